@@ -1,0 +1,22 @@
+"""Restart-free gradient sliding for CVXPY. Importing this registers `method="rf_sliding"`."""
+
+import cvxpy as _cp
+
+from cvxsliding.frontend import method as _method
+from cvxsliding.frontend.cross_check import cross_check
+from cvxsliding.frontend.errors import UnsupportedProblemError
+from cvxsliding.frontend.explain import explain
+from cvxsliding.frontend.operator import operator
+from cvxsliding.frontend.slope import slope
+from cvxsliding.reporting.plots import plot_convergence
+
+__all__ = [
+    "UnsupportedProblemError",
+    "cross_check",
+    "explain",
+    "operator",
+    "plot_convergence",
+    "slope",
+]
+
+_cp.Problem.register_solve(_method.METHOD, _method.solve)

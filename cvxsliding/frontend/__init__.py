@@ -1,0 +1,1 @@
+"""CVXPY trees in, results out. The only subpackage that imports CVXPY."""

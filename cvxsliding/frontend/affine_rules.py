@@ -1,0 +1,171 @@
+"""The linear map of each affine atom."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsliding.arrays import Array
+from cvxsliding.frontend.context import Context
+from cvxsliding.frontend.errors import Node
+from cvxsliding.operators.affine import INLINE_ENTRIES, Affine
+from cvxsliding.operators.entries import Entries
+from cvxsliding.operators.structured import Convolution, RunningSum, along_axis
+
+Rule = Callable[[Context, Node], Affine]
+
+
+def reduced_axes(node: Node) -> tuple[int, ...]:
+    """The axes of its first argument that an atom reduces over."""
+    dimensions = len(node.args[0].shape)
+    axis = getattr(node, "axis", None)
+    if axis is None or not dimensions:
+        return tuple(range(dimensions))
+    return tuple(int(one) % dimensions for one in np.atleast_1d(axis))
+
+
+def _take(affine: Affine, index: Array) -> Affine:
+    index = np.asarray(index).ravel().astype(np.intp, copy=False)
+    unchanged = len(index) == affine.size and (index[1:] > index[:-1]).all()
+    return affine if unchanged else affine.take(index)
+
+
+def _same(context: Context, node: Node) -> Affine:
+    return context.affine(node.args[0])
+
+
+def _gather(context: Context, node: Node) -> Affine:
+    """The atom only rearranges entries, so its effect on their positions is its map."""
+    return _take(_same(context, node), node.numeric([context.positions(node.args[0].shape)]))
+
+
+def _stack(context: Context, node: Node) -> Affine:
+    starts = np.cumsum([0] + [arg.size for arg in node.args])
+    positions = [context.positions(arg.shape) + starts[i] for i, arg in enumerate(node.args)]
+    whole = Affine.stacked([context.affine(arg) for arg in node.args])
+    return _take(whole, node.numeric(positions))
+
+
+def _diagonal_matrix(context: Context, node: Node) -> Affine:
+    target = np.diagonal(context.positions(node.shape), getattr(node, "k", 0))
+    return _same(context, node).moved(target, node.size)
+
+
+def _trace(context: Context, node: Node) -> Affine:
+    diagonals = np.diagonal(context.positions(node.args[0].shape), axis1=-2, axis2=-1)
+    target = np.arange(node.size).repeat(diagonals.shape[-1])
+    return _same(context, node).take(diagonals.ravel()).moved(target, node.size)
+
+
+def sum_over_axes(affine: Affine, node: Node) -> Affine:
+    if node.size == 1:
+        return affine.summed()
+    shape, axes = node.args[0].shape, reduced_axes(node)
+    kept = [1 if axis in axes else length for axis, length in enumerate(shape)]
+    target = np.broadcast_to(np.arange(node.size).reshape(kept), shape)
+    return affine.moved(target.ravel(), node.size)
+
+
+def _add(context: Context, node: Node) -> Affine:
+    return Affine.total([context.broadcast(arg, node.shape) for arg in node.args])
+
+
+def _factors(context: Context, node: Node) -> tuple[Node, Node, bool]:
+    """The constant factor of a product, the other one, and whether the constant comes first."""
+    first, second = node.args
+    return (first, second, True) if context.tree.is_constant(first) else (second, first, False)
+
+
+def _multiply(context: Context, node: Node) -> Affine:
+    constant, other, _ = _factors(context, node)
+    return context.broadcast(other, node.shape).scaled(
+        context.broadcast(constant, node.shape).offset
+    )
+
+
+def _divide(context: Context, node: Node) -> Affine:
+    divisor = context.broadcast(node.args[1], node.shape).offset
+    if not np.isfinite(divisor).all():
+        raise context.tree.reject_non_finite(node)
+    return context.broadcast(node.args[0], node.shape).scaled(1 / divisor)
+
+
+def _matrix_product(context: Context, node: Node) -> Affine:
+    constant, other, on_left = _factors(context, node)
+    if constant.shape == () or other.shape == ():
+        return _multiply(context, node)
+    inner = node.args[0].shape[-1]
+    small = node.size * inner <= INLINE_ENTRIES and not sp.issparse(context.tree.matrix(constant))
+    if small or len(constant.shape) > 2:
+        entries = _product_entries(
+            context.tree.array(constant), context.positions(other.shape), on_left
+        )
+        return context.affine(other).mixed(entries)
+    axis = max(len(other.shape) - (2 if on_left else 1), 0)
+    core = context.operator(constant, not on_left, node)
+    return context.affine(other).through(along_axis(core, other.shape, axis))
+
+
+def _product_entries(values: Array, positions: Array, on_left: bool) -> Entries:
+    """Every multiplication of a matrix product, under NumPy's rules for vectors and batches."""
+    left, right = (values, positions) if on_left else (positions, values)
+    left = left[None] if left.ndim == 1 else left
+    right = right[None] if right.ndim == 1 else right.swapaxes(-1, -2)
+    left, right = left[..., :, None, :], right[..., None, :, :]
+    values, positions = (left, right) if on_left else (right, left)
+    spread = np.zeros(np.broadcast(left, right).shape, dtype=np.intp)
+    height = spread.size // spread.shape[-1]
+    rows = np.arange(height).repeat(spread.shape[-1])
+    return Entries(rows, (positions + spread).ravel(), (values + spread).ravel(), height)
+
+
+def _kron(context: Context, node: Node) -> Affine:
+    constant, other, on_left = _factors(context, node)
+    order = 1 if on_left else -1
+    index = np.kron(*[np.ones(constant.shape, np.intp), context.positions(other.shape)][::order])
+    scale = np.kron(*[context.tree.array(constant), np.ones(other.shape)][::order])
+    return context.affine(other).take(index.ravel()).scaled(scale.ravel())
+
+
+def _convolve(context: Context, node: Node) -> Affine:
+    constant, other, _ = _factors(context, node)
+    kernel = context.affine(constant).offset
+    if not np.isfinite(kernel).all():
+        raise context.tree.reject_non_finite(node)
+    return context.affine(other).through(Convolution(kernel, other.size))
+
+
+def _cumsum(context: Context, node: Node) -> Affine:
+    shape, axes = node.args[0].shape, reduced_axes(node)
+    if len(axes) != 1:
+        shape, axes = (node.size,), (0,)
+    return _same(context, node).through(along_axis(RunningSum(shape[axes[0]]), shape, axes[0]))
+
+
+def _external(context: Context, node: Node) -> Affine:
+    return _same(context, node).through(along_axis(node.linear_map, node.args[0].shape, 0))
+
+
+_WRAPS = ("nonneg", "nonpos", "psd", "nsd", "symmetric", "hermitian", "skew_symmetric")
+_GATHERS = ("index", "special_index", "transpose", "reshape", "diag_mat", "upper_tri")
+
+AFFINE_RULES: dict[str, Rule] = {
+    **dict.fromkeys(["real", "conj", *(f"{name}_wrap" for name in _WRAPS)], _same),
+    **dict.fromkeys(_GATHERS, _gather),
+    **dict.fromkeys(["Hstack", "Vstack", "Concatenate"], _stack),
+    **dict.fromkeys(["conv", "convolve"], _convolve),
+    "Promote": lambda context, node: _same(context, node).take(np.zeros(node.size, np.intp)),
+    "broadcast_to": lambda context, node: context.broadcast(node.args[0], node.shape),
+    "imag": lambda context, node: _same(context, node).scaled(0.0),
+    "NegExpression": lambda context, node: _same(context, node).scaled(-1.0),
+    "Sum": lambda context, node: sum_over_axes(_same(context, node), node),
+    "AddExpression": _add,
+    "multiply": _multiply,
+    "DivExpression": _divide,
+    "MulExpression": _matrix_product,
+    "diag_vec": _diagonal_matrix,
+    "trace": _trace,
+    "kron": _kron,
+    "cumsum": _cumsum,
+    "OperatorProduct": _external,
+}

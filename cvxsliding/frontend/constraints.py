@@ -1,0 +1,132 @@
+"""From one CVXPY constraint to terms, and from their duals back to its dual."""
+
+import bisect
+
+import cvxpy as cp
+import numpy as np
+
+from cvxsliding.arrays import Array
+from cvxsliding.frontend.context import Context, Lift
+from cvxsliding.frontend.errors import Node, kind, shorten, unsupported
+from cvxsliding.frontend.tree import CONCAVE, CONVEX
+from cvxsliding.functions.balls import Ball
+from cvxsliding.functions.euclidean import Norm2
+from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.functions.quadratic_form import QuadraticForm
+from cvxsliding.functions.square import Square
+from cvxsliding.operators.affine import Affine
+from cvxsliding.splitting.epigraphs import Lowered, as_squares, bound_above, epigraph_term
+from cvxsliding.splitting.program import Term
+
+# For each side: its sign in `expression <= 0` or `expression == 0`, and the curvature it may have.
+_SIDES = {
+    "Inequality": ((1.0, CONVEX), (-1.0, CONCAVE)),
+    "NonPos": ((1.0, CONVEX),),
+    "NonNeg": ((-1.0, CONCAVE),),
+    "Equality": ((1.0, None), (-1.0, None)),
+    "Zero": ((1.0, None),),
+    "SOC": ((1.0, None), (1.0, None)),
+}
+
+
+def signed_sides(constraint: Node) -> list[tuple[float, Node]]:
+    rules = _SIDES[kind(constraint)]
+    return [(sign, side) for (sign, _), side in zip(rules, constraint.args, strict=True)]
+
+
+def is_equality(constraint: Node) -> bool:
+    return kind(constraint) in ("Equality", "Zero")
+
+
+def lower_constraint(context: Context, constraint: Node) -> Lowered:
+    if kind(constraint) not in _SIDES:
+        raise unsupported(constraint, f"{kind(constraint)} constraints are not supported")
+    for (_, allowed), side in zip(_SIDES[kind(constraint)], constraint.args, strict=True):
+        if context.curved.get(id(side), allowed) != allowed:
+            raise cp.DCPError(
+                f"Problem does not follow DCP rules: the constraint {shorten(constraint)} is not "
+                "convex. Write it as convex <= concave, or as affine == affine."
+            )
+    if kind(constraint) == "SOC":
+        return _second_order_cone(context, constraint)
+    shape = constraint.shape
+    sides = [(sign, context.broadcast(side, shape)) for sign, side in signed_sides(constraint)]
+    rows = Affine.total([side if sign > 0 else side.scaled(sign) for sign, side in sides])
+    valid = np.isfinite(rows.offset) if is_equality(constraint) else ~np.isnan(rows.offset)
+    if not (rows.is_finite() and valid.all()):
+        raise context.tree.reject_non_finite(constraint)
+    if not rows.size:
+        return [], lambda duals: np.zeros(0)
+    is_curved = any(id(side) in context.curved for side in constraint.args)
+    if is_curved and (lowered := _bound_on_atoms(context, rows.compact(), constraint)):
+        return lowered
+    function = Piecewise.uniform(rows.size, -np.inf if is_equality(constraint) else 0.0, np.inf)
+    term = Term(function, rows, [constraint])
+    return [term], lambda duals: duals[term]
+
+
+def _second_order_cone(context: Context, constraint: Node) -> Lowered:
+    level, points = (context.affine(side) for side in constraint.args)
+    for affine in (level, points):
+        if not (affine.is_finite() and np.isfinite(affine.offset).all()):
+            raise context.tree.reject_non_finite(constraint)
+    if constraint.axis == 0:
+        points = points.take(context.positions(constraint.args[1].shape).T.ravel())
+    norms = Norm2(np.ones(level.size), points.size // level.size)
+    term = epigraph_term(Term(norms, points, [constraint]), level)
+    return [term], lambda duals: -np.roll(term.function.grouped(duals[term]), 1, axis=1).ravel()
+
+
+def _bound_on_atoms(context: Context, rows: Affine, constraint: Node) -> Lowered | None:
+    """The constraint without placeholders, where it has the form `one function <= affine`."""
+    entries = rows.entries
+    is_lifted = entries.columns >= context.user_width
+    in_chains = any((c.right.columns() >= context.user_width).any() for c in rows.chains)
+    if in_chains or not is_lifted.any() or not np.isfinite(rows.offset).all():
+        return None
+    lifted = entries.where(is_lifted)
+    if (lifted.values < 0).any():
+        return None
+    bound = Affine(entries.where(~is_lifted), rows.offset, rows.chains).scaled(-1.0)
+    parts = _weighted_parts(context.lifts, lifted.columns, lifted.values, constraint)
+    if rows.size == 1 and (lowered := _bound_on_sum(context, parts, bound)):
+        return lowered
+    if len(parts) == 1 and np.array_equal(lifted.rows, np.arange(rows.size)):
+        return bound_above(parts[0], bound, context.new_columns)
+    return None
+
+
+def _weighted_parts(lifts: list[Lift], columns: Array, weights: Array, source: Node) -> list[Term]:
+    """The terms that some placeholders stand for, one for each run of them from one lift."""
+    parts, done = [], 0
+    while done < len(columns):
+        lift = lifts[bisect.bisect_right(lifts, columns[done], key=lambda one: one.start) - 1]
+        ahead = columns[done : done + lift.term.function.groups]
+        outside = np.flatnonzero((ahead < lift.start) | (ahead >= lift.columns.stop))
+        count = outside[0] if len(outside) else len(ahead)
+        term = lift.term.restricted(ahead[:count] - lift.start)
+        scaled = term.function.scaled(weights[done : done + count])
+        parts.append(Term(scaled, term.argument, [source]))
+        done += count
+    return parts
+
+
+def _bound_on_sum(context: Context, parts: list[Term], bound: Affine) -> Lowered | None:
+    """A sum of squares, or of absolute values of variables, as one set instead of many."""
+    sources = parts[0].sources
+    if all(isinstance(part.function, Square | QuadraticForm) for part in parts):
+        argument = Affine.stacked([as_squares(part) for part in parts])
+        whole = Term(Square(np.ones(1), argument.size), argument, sources)
+        return bound_above(whole, bound, context.new_columns)
+    scaled = []
+    for part in parts:
+        function = part.function
+        if not (isinstance(function, Piecewise) and function.is_absolute_value):
+            return None
+        scaled.append(part.argument.scaled(function.upper))
+    argument = Affine.stacked(scaled).compact()
+    if not (bound.is_constant and bound.offset[0] > 0 and (argument.entry_counts() == 1).all()):
+        return None
+    ball = Ball(bound.offset, argument.size, 1)
+    term = Term(ball, argument, sources)
+    return [term], lambda duals: ball.multipliers(duals[term])

@@ -1,0 +1,106 @@
+"""The split of a problem, in terms of the user's own expressions."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from cvxsliding.errors import InfeasibleError, Refusal
+from cvxsliding.frontend.context import Reusable
+from cvxsliding.frontend.errors import UnsupportedProblemError, shorten
+from cvxsliding.frontend.parser import parse
+from cvxsliding.options import Options
+from cvxsliding.reporting.explanation import Entry, Explanation
+from cvxsliding.solvers.published import GapTest, first_gap
+from cvxsliding.solvers.schedules import AssgsSchedule
+from cvxsliding.splitting.blocks import Block
+from cvxsliding.splitting.constants import Constants
+from cvxsliding.splitting.model import Model, Split
+from cvxsliding.splitting.program import Term
+
+_MOST_SOURCES = 3
+
+
+def explain(problem: cp.Problem, algorithm: str = "auto") -> Explanation:
+    """Which expression goes to f, h and chi, and the paper's constants. Nothing is solved."""
+    Options(algorithm=algorithm)
+    with np.errstate(all="ignore"):
+        program = parse(problem, Reusable()).program
+        try:
+            published = Split(program, as_published=True)
+        except InfeasibleError:
+            return Explanation(
+                program.size, (), (), (), notes=("Its simple constraints conflict.",)
+            )
+        split = Split(program) if algorithm == "auto" else published
+        return _with_constants(describe(split), published.model)
+
+
+def describe(split: Split) -> Explanation:
+    f, chi = split.model.f, split.model.chi
+    smooth = [_entry(loss.block) for loss in f.losses]
+    smooth += [_term_entry("ridge", term) for term in split.assignment.ridge_terms]
+    if f.cost.any():
+        smooth.append(Entry("linear", np.count_nonzero(f.cost)))
+    special = {
+        stage.block: name
+        for stage, name in ((chi.differences, "total variation"), (chi.budget, "budget"))
+        if stage
+    }
+    proximable = [_entry(block, special.get(block)) for block in chi.blocks]
+    is_bounded = np.isfinite(chi.lower) | np.isfinite(chi.upper)
+    if is_bounded.any():
+        is_simplex = chi.budget is not None and bool(np.isfinite(chi.lower).all())
+        proximable.append(
+            Entry("bounds" + ", a simplex with the budget" * is_simplex, is_bounded.sum())
+        )
+    rough = tuple(_entry(block) for block in split.model.h.blocks)
+    return Explanation(split.model.size, tuple(smooth), rough, tuple(proximable))
+
+
+def _entry(block: Block, name: str | None = None) -> Entry:
+    assert block.term is not None
+    return _term_entry(name or block.function.describe(), block.term)
+
+
+def _term_entry(name: str, term: Term) -> Entry:
+    sources = term.present_sources()
+    shown = tuple(shorten(source) for source in sources[:_MOST_SOURCES])
+    return Entry(name, term.argument.size, shown, len(sources) - len(shown))
+
+
+def _with_constants(explanation: Explanation, model: Model) -> Explanation:
+    constants = Constants(model)
+    values, mu = {}, max(constants.mu, 0.0)
+    with suppress(Refusal):
+        values["L"] = max(constants.smoothness - mu, 0.0)
+    values["mu"] = mu
+    if constants.needs_remark_2:
+        notes = [
+            f"Remark 2 applies: strong convexity {mu - constants.ridge:.4g} moves from f to chi."
+        ]
+    else:
+        notes = ["Remark 2 does not apply: f has no known strong convexity beyond a ridge."]
+    try:
+        values["M"] = constants.M
+        values["B_h"], values["C_h"] = constants.smoothing
+        constants.require_strong_convexity()
+        gap = first_gap(model, GapTest(model, mu, 1e-6), np.zeros(model.size)).verdict.gap
+        values["Delta_0"] = AssgsSchedule.initial_bound(gap or 0.0, constants.smoothness - mu, mu)
+    except Refusal as refusal:
+        notes.append(f'Only algorithm="auto" solves this model: {_reason(refusal)}.')
+    return replace(
+        explanation, constants=values, remark_2=constants.needs_remark_2, notes=tuple(notes)
+    )
+
+
+def _reason(refusal: Refusal) -> str:
+    return str(refusal) if refusal.source is None else f"in {shorten(refusal.source)}, {refusal}"
+
+
+def refusal_error(refusal: Refusal, algorithm: str) -> UnsupportedProblemError:
+    return UnsupportedProblemError(
+        f'algorithm="{algorithm}" cannot solve this model: {_reason(refusal)}. '
+        'Use algorithm="auto", the default.'
+    )

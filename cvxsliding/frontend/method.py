@@ -1,0 +1,52 @@
+"""The function behind `prob.solve(method="rf_sliding")`."""
+
+import warnings
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxsliding.frontend.errors import UnsupportedProblemError
+from cvxsliding.frontend.results import warn_if_inaccurate
+from cvxsliding.frontend.solve import Solve
+from cvxsliding.options import Options
+
+METHOD = "rf_sliding"
+
+_POSITIONAL = ("solver", "warm_start", "verbose")
+# Libraries built on CVXPY pass these along whatever the method. None changes the answer.
+_IGNORED = ("solver", "enforce_dpp", "ignore_dpp", "canon_backend", "solver_verbose", "bibtex")
+_OTHER_MODES = ("gp", "qcp", "nlp", "requires_grad")
+
+
+def solve(problem: cp.Problem, *positional: Any, **keywords: Any) -> float:
+    if len(positional) > len(_POSITIONAL):
+        raise TypeError(f"Only {', '.join(_POSITIONAL)} may be positional. Name the other options.")
+    keywords = dict(zip(_POSITIONAL, positional, strict=False)) | keywords
+    modes = {name: True for name in _OTHER_MODES if keywords.pop(name, False)}
+    options = Options.from_keywords({k: v for k, v in keywords.items() if k not in _IGNORED})
+    if options.fallback and options.fallback.upper() not in cp.installed_solvers():
+        raise ValueError(
+            f"Option 'fallback' names {options.fallback!r}, which is not installed. "
+            f"Choose one of {cp.installed_solvers()}."
+        )
+    try:
+        if modes:
+            raise UnsupportedProblemError(
+                f"rf_sliding does not support {next(iter(modes))}=True. Call prob.solve() "
+                'without method=, or pass fallback="CLARABEL".'
+            )
+        # Infinite slopes and empty groups are ordinary here, and every result is checked.
+        with np.errstate(all="ignore"):
+            value = Solve(problem, options).run()
+    except UnsupportedProblemError as error:
+        if options.fallback is None:
+            raise
+        reason = str(error)
+    else:
+        if options.fallback is None or problem.status not in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
+            warn_if_inaccurate(problem.status)
+            return value
+        reason = f"rf_sliding ended with status {problem.status}."
+    warnings.warn(f"Falling back to {options.fallback}: {reason}", stacklevel=3)
+    return problem.solve(solver=options.fallback, verbose=options.verbose, **modes)

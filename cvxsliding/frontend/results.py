@@ -1,0 +1,94 @@
+"""Writing a result into the user's problem, as stock solvers do.
+
+`Problem.unpack` would evaluate the objective recursively, once for every path through shared
+subtrees, and it leaves the statistics of an earlier solve in place. So the fields are set here.
+"""
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solution import Solution
+
+from cvxsliding.arrays import Array, Matrix, dense
+from cvxsliding.frontend.constraints import is_equality, signed_sides
+from cvxsliding.frontend.errors import Node, kind
+from cvxsliding.frontend.parser import Parsed
+from cvxsliding.frontend.tree import evaluate, post_order
+from cvxsliding.reporting.stats import SlidingStats
+from cvxsliding.splitting.program import Answer
+
+SOLVER_NAME = "RF_SLIDING"
+
+
+def _values_at(parsed: Parsed, x: Array, nodes: list[Node]) -> dict[int, Matrix]:
+    variables = {id(slot.variable): slot.value(x) for slot in parsed.slots}
+    return evaluate(nodes, parsed.tree.constants | variables)
+
+
+def objective_at(parsed: Parsed, x: Array) -> float:
+    """The user's objective, by CVXPY's own definition of each atom."""
+    objective = parsed.tree.objective
+    return float(dense(_values_at(parsed, x, post_order([objective]))[id(objective)]).sum())
+
+
+def worst_violation(parsed: Parsed, x: Array) -> float:
+    """Of the user's nonlinear inequalities, each relative to the largest value that enters it."""
+    tree = parsed.tree
+    values, sizes, worst = _values_at(parsed, x, tree.varying), {}, 0.0
+    for node in tree.nodes:
+        own = float(
+            np.abs(np.nan_to_num(dense(values[id(node)]), posinf=0, neginf=0)).max(initial=0)
+        )
+        is_sum = kind(node) in ("AddExpression", "NegExpression", "Sum", "max", "maximum")
+        sizes[id(node)] = max([own, *(sizes[id(arg)] for arg in node.args if is_sum)])
+    for constraint in tree.constraints:
+        if kind(constraint) != "SOC" and not is_equality(constraint):
+            excess = sum(sign * dense(values[id(side)]) for sign, side in signed_sides(constraint))
+            size = max(sizes[id(side)] for side in constraint.args)
+            worst = max(worst, np.max(excess, initial=0.0) / (size or 1.0))
+    return worst
+
+
+def store(
+    problem: cp.Problem,
+    parsed: Parsed,
+    status: str,
+    answer: Answer | None,
+    stats: SlidingStats,
+    times: tuple[float, float],
+) -> float:
+    """Set the values, duals, status and statistics. `times` is for the setup and the solve."""
+    primal, dual = {}, {}
+    for slot in parsed.slots:
+        primal[slot.variable.id] = slot.stored_value(answer.x) if answer else None
+        slot.variable.save_value(primal[slot.variable.id])
+    for constraint, read in zip(parsed.tree.constraints, parsed.dual_readers, strict=True):
+        if answer is None:
+            for variable in constraint.dual_variables:
+                variable.save_value(None)
+            continue
+        y = np.array(read(answer.duals))
+        if kind(constraint) != "SOC":
+            y = y.reshape(constraint.shape) if constraint.shape else float(y[0])
+        constraint.save_dual_value(dual.setdefault(constraint.id, y))
+    if answer:
+        value = objective_at(parsed, answer.x)
+    else:
+        value = parsed.tree.sense * (np.inf if status == cp.INFEASIBLE else -np.inf)
+    problem._value, problem._status = np.float64(value), status
+    problem._solution = Solution(status, value, primal if answer else {}, dual, {})
+    problem._solver_stats = SolverStats(SOLVER_NAME, times[1], times[0], len(stats.history), stats)
+    problem._compilation_time, problem._solve_time = times
+    return problem.value
+
+
+def warn_if_inaccurate(status: str) -> None:
+    if status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
+        warnings.warn(
+            f"Solution may be inaccurate. rf_sliding ended with status {status} before its "
+            "stopping test passed. Raise max_iters or time_limit, loosen tol, pass "
+            'fallback="CLARABEL", or solve with verbose=True for more information.',
+            stacklevel=4,
+        )

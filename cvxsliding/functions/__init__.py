@@ -1,0 +1,1 @@
+"""Convex functions and sets, all behind the interface in `base`."""

@@ -1,0 +1,72 @@
+"""Balls of the 1-norm and the 2-norm."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxsliding.arrays import TINY, Array
+from cvxsliding.functions.base import Function
+from cvxsliding.functions.curvature import Curvature, RankOnes
+from cvxsliding.functions.maximum import project_on_l1_ball
+
+
+@dataclass(eq=False)
+class Ball(Function):
+    """The constraint |z|_p <= radius, for p of 1 or 2 and a positive radius."""
+
+    radius: Array
+    width: int
+    p: int
+    name = "ball"
+    is_sign_symmetric = True
+    per_group = ("radius",)
+    is_constraint = True
+
+    def _norms(self, z: Array) -> Array:
+        return self.group_norms(z) if self.p == 2 else self.group_sums(np.abs(z))
+
+    def values(self, z: Array) -> Array:
+        return np.zeros(self.groups)
+
+    def subgradient(self, z: Array) -> Array:
+        return np.zeros(self.size)
+
+    def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
+        if self.p == 1:
+            z = project_on_l1_ball(self.grouped(v), self.radius).ravel()
+            return z, (v - z) / step
+        share = self.spread(self.radius / np.maximum(self._norms(v), self.radius))
+        return v * share, v * (1 - share) / step
+
+    def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
+        outside = self.spread(self._norms(v) > self.radius)
+        if self.p == 1:
+            diagonal, normal, share = (z == 0) * 1.0, np.sign(z), np.ones(self.size)
+        else:
+            share = self.spread(self.radius / np.maximum(self._norms(v), self.radius))
+            diagonal, normal = 1 - share, z
+        normal = outside * normal / self.spread(self.group_norms(normal) + TINY)
+        face = RankOnes.per_group(self.grouped(normal * np.sqrt(share / step)), 1.0)
+        return Curvature(outside * diagonal / step, (face,))
+
+    def multipliers(self, y: Array) -> Array:
+        """The dual of each inequality |z|_p <= radius."""
+        return self.group_norms(y) if self.p == 2 else self.grouped(np.abs(y)).max(axis=1)
+
+    def recession(self, direction: Array) -> tuple[Array, Array]:
+        return np.zeros(self.groups), np.abs(direction)
+
+    def violation(self, z: Array, sizes: Array) -> Array:
+        return np.maximum(self._norms(z) - self.radius, 0.0) / (
+            self.radius + 1e-6 * self._norms(sizes)
+        )
+
+    def anchors(self, sizes: Array, offset: Array) -> Array:
+        return np.hypot(offset, self.spread(self.radius / self.width ** (1 / self.p)))
+
+    def kind(self) -> Hashable:
+        return Ball, self.width, self.p
+
+    def describe(self) -> str:
+        return f"l{self.p} ball"

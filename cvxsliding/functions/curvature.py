@@ -1,0 +1,70 @@
+"""Generalised Jacobians: a diagonal matrix and a few low-rank corrections."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsliding.arrays import Array, Matrix
+
+
+@dataclass(frozen=True)
+class Correction(ABC):
+    """The matrix sign * R'R, where R reads the entries `rows` of a vector and scales them."""
+
+    rows: Array
+    values: Array
+    sign: float
+
+    @abstractmethod
+    def apply(self, vector: Array) -> Array:
+        """The product with a whole vector, on `rows` alone."""
+
+    @abstractmethod
+    def root(self, size: int) -> Matrix:
+        """R, as a CSR array with `size` columns."""
+
+    def shifted(self, start: int) -> Self:
+        return replace(self, rows=self.rows + start)
+
+    def placed(self, position: Array, factor: Array) -> Self:
+        """Row i moved to position[i], and its block of the matrix multiplied by factor[i]."""
+        values = self.values * np.sqrt(factor[self.rows])
+        return replace(self, rows=position[self.rows], values=values)
+
+
+@dataclass(frozen=True)
+class RankOnes(Correction):
+    """One rank-one term for each label, on disjoint rows."""
+
+    labels: Array
+
+    @classmethod
+    def per_group(cls, vectors: Array, sign: float) -> "RankOnes":
+        """One term for each row of `vectors`, on consecutive groups of entries."""
+        rows = np.arange(vectors.size)
+        return cls(rows, vectors.ravel(), sign, rows // vectors.shape[1])
+
+    def apply(self, vector: Array) -> Array:
+        products = np.bincount(self.labels, self.values * vector[self.rows])
+        return self.sign * self.values * products[self.labels]
+
+    def root(self, size: int) -> Matrix:
+        shape = (self.labels.max(initial=0) + 1, size)
+        return sp.csr_array((self.values, (self.labels, self.rows)), shape=shape)
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """A positive semidefinite matrix. Negative corrections are `RankOnes` on disjoint rows."""
+
+    diagonal: Array
+    corrections: tuple[Correction, ...] = ()
+
+    def apply(self, vector: Array) -> Array:
+        result = self.diagonal * vector
+        for correction in self.corrections:
+            result[correction.rows] += correction.apply(vector)
+        return result

@@ -1,0 +1,134 @@
+"""The epigraph of any function: the general rule for nested atoms and for constraints."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from cvxsliding.arrays import TINY, Array, clip
+from cvxsliding.functions.base import Function
+from cvxsliding.functions.curvature import Curvature, RankOnes
+from cvxsliding.functions.euclidean import Norm2
+from cvxsliding.functions.roots import increasing_root
+
+_LARGEST_MULTIPLIER = 1e100
+
+
+class Epigraph(Function):
+    """The constraint inner(z) <= t. Each group is z followed by t, which has a step of its own."""
+
+    name = "epigraph"
+    is_constraint = True
+
+    def __init__(self, inner: Function) -> None:
+        self.inner = inner
+        self.width = inner.width + 1
+
+    @property
+    def groups(self) -> int:
+        return self.inner.groups
+
+    def parts(self, values: Array) -> tuple[Array, Array]:
+        table = self.grouped(values)
+        return table[:, :-1].ravel(), table[:, -1]
+
+    def _whole(self, z: Array, t: Array) -> Array:
+        return np.concatenate([self.inner.grouped(z), t[:, None]], axis=1).ravel()
+
+    def values(self, z: Array) -> Array:
+        return np.zeros(self.groups)
+
+    def subgradient(self, z: Array) -> Array:
+        return np.zeros(self.size)
+
+    def _inner_step(self, multiplier: Array, step: Array) -> Array:
+        return np.maximum(self.inner.spread(multiplier) * step, 1e-100)
+
+    def _multipliers(self, v: Array, step: Array) -> Array:
+        """The projection is a prox of `inner`, with the step that lands on the boundary."""
+        inner = self.inner
+        (point, level), (z_step, t_step) = self.parts(v), self.parts(step)
+        excess = np.maximum(inner.values(point) - level, 0.0)
+        if isinstance(inner, Norm2):
+            on_side = excess / (t_step + inner.weight**2 * z_step[:: inner.width])
+            return np.maximum(on_side, -level / t_step)
+        if not excess.any():
+            return excess
+
+        def equation(multiplier: Array) -> tuple[Array, Array]:
+            length = self._inner_step(multiplier, z_step)
+            z, y = inner.resolve(point, length)
+            normal = y - length * inner.curvature(point, length, z, y).apply(y)
+            slope = t_step + np.maximum(inner.group_sums(z_step * y * normal), 0.0)
+            return level + t_step * multiplier - inner.values(z), slope
+
+        upper = np.minimum(excess / t_step, _LARGEST_MULTIPLIER)
+        guess = excess / (t_step + inner.group_sums(z_step * inner.subgradient(point) ** 2))
+        guess = np.where(guess > 0, guess, 1e-3 * upper)
+        return increasing_root(equation, np.zeros(self.groups), upper, guess, positive=True)
+
+    def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
+        (point, level), (z_step, _) = self.parts(v), self.parts(step)
+        multiplier = self._multipliers(v, step)
+        z, y = self.inner.resolve(point, self._inner_step(multiplier, z_step))
+        active = multiplier > 0
+        z = np.where(self.inner.spread(active), z, point)
+        t = np.where(active, self.inner.values(z), level)
+        return self._whole(z, t), self._whole(self.inner.spread(multiplier) * y, -multiplier)
+
+    def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
+        inner = self.inner
+        (z_step, t_step), (dual, minus_multiplier) = self.parts(step), self.parts(y)
+        multiplier = inner.spread(-minus_multiplier)
+        length = self._inner_step(-minus_multiplier, z_step)
+        slope = dual / (multiplier + TINY)
+        bend = inner.curvature(self.parts(v)[0], length, self.parts(z)[0], slope)
+        normal = slope - length * bend.apply(slope)
+        give = t_step + np.maximum(inner.group_sums(z_step * slope * normal), 0.0)
+        face = self._whole(normal, -np.ones(self.groups))
+        face = face * self.spread((minus_multiplier < 0) / np.sqrt(give))
+        position = self.parts(np.arange(self.size))[0]
+        corrections = [correction.placed(position, multiplier) for correction in bend.corrections]
+        return Curvature(
+            self._whole(multiplier * bend.diagonal, np.zeros(self.groups)),
+            (*corrections, RankOnes.per_group(self.grouped(face), 1.0)),
+        )
+
+    def recession(self, direction: Array) -> tuple[Array, Array]:
+        z, t = self.parts(direction)
+        slope, escape = self.inner.recession(z)
+        return np.zeros(self.groups), self._whole(escape, np.maximum(slope - t, 0.0))
+
+    def violation(self, z: Array, sizes: Array) -> Array:
+        (point, level), (z_sizes, t_sizes) = self.parts(z), self.parts(sizes)
+        value = self.inner.values(point)
+        sensitivity = self.inner.group_sums(np.abs(self.inner.subgradient(point)) * z_sizes)
+        ratio = np.maximum(value - level, 0.0) / (t_sizes + 1e-3 * sensitivity + TINY)
+        return np.nan_to_num(ratio, nan=np.inf)
+
+    def anchors(self, sizes: Array, offset: Array) -> Array:
+        """z and t are each compared with the size that the other implies."""
+        inner = self.inner
+        (z_sizes, _), (z_offset, t_offset) = self.parts(sizes), self.parts(offset)
+        z_anchors = inner.anchors(z_sizes, z_offset)
+        has_natural_unit = z_anchors is not z_offset
+        reached = np.abs(inner.values(np.minimum(z_sizes, 1.0) if has_natural_unit else z_sizes))
+        if not has_natural_unit:
+            shrink = np.sqrt(clip(np.abs(t_offset) / (reached + TINY), 0.0, 1e12))
+            z_anchors = np.where(z_offset == 0, z_sizes * inner.spread(shrink), z_offset)
+        return self._whole(z_anchors, np.where(t_offset == 0, reached, t_offset))
+
+    def pooled(self, values: Array) -> Array:
+        z, t = self.parts(values)
+        return self._whole(self.inner.pooled(z), t)
+
+    def restricted(self, groups: Array) -> "Epigraph":
+        return Epigraph(self.inner.restricted(groups))
+
+    def kind(self) -> Hashable:
+        return Epigraph, self.inner.kind()
+
+    def joined(self, others: Sequence["Epigraph"]) -> "Epigraph":
+        return Epigraph(self.inner.joined([other.inner for other in others]))
+
+    def describe(self) -> str:
+        return f"bound on {self.inner.describe()}"

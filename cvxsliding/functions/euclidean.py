@@ -1,0 +1,40 @@
+"""The 2-norm of each group."""
+
+import numpy as np
+
+from cvxsliding.arrays import TINY, Array
+from cvxsliding.functions.base import Weighted
+from cvxsliding.functions.curvature import Curvature, RankOnes
+
+
+class Norm2(Weighted):
+    """weight * |z|."""
+
+    name = "2-norm"
+    is_sign_symmetric = True
+
+    def values(self, z: Array) -> Array:
+        return self.weight * self.group_norms(z)
+
+    def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
+        kept = self._kept(v, step)
+        return v * (1 - kept), v * (kept / step)
+
+    def _kept(self, v: Array, step: Array) -> Array:
+        """The share of v that goes to the dual."""
+        radius = self.weight * step[:: self.width]
+        return self.spread(radius / np.maximum(self.group_norms(v), radius))
+
+    def project(self, w: Array, rate: Array) -> Array:
+        return w * self.spread(self.weight / np.maximum(self.group_norms(w), self.weight))
+
+    def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
+        diagonal = self._kept(v, step) / step
+        radial = np.sqrt(diagonal) * z / self.spread(self.group_norms(z) + TINY)
+        return Curvature(diagonal, (RankOnes.per_group(self.grouped(radial), -1.0),))
+
+    def subgradient(self, z: Array) -> Array:
+        return z / self.spread(self.group_norms(z) + TINY) * self.spread(self.weight)
+
+    def dual_radii(self) -> Array:
+        return self.weight

@@ -1,0 +1,93 @@
+"""The exponential and log-sum-exp."""
+
+import numpy as np
+from scipy.special import wrightomega
+
+from cvxsliding.arrays import TINY, Array
+from cvxsliding.functions.base import Weighted
+from cvxsliding.functions.curvature import Curvature, RankOnes
+from cvxsliding.functions.roots import increasing_root
+
+
+class Exp(Weighted):
+    """weight * exp(z)."""
+
+    name = "exp"
+    is_smooth = True
+
+    def values(self, z: Array) -> Array:
+        return self.weight * np.exp(z)
+
+    def subgradient(self, z: Array) -> Array:
+        return self.values(z)
+
+    def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
+        log_reach = np.log(step * self.weight)
+        moved = wrightomega(v + log_reach)
+        z = np.where(moved > 1, np.log(moved + TINY) - log_reach, v - moved)
+        return z, self.values(z)
+
+    def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
+        return Curvature(y / (1 + step * y))
+
+    def recession(self, direction: Array) -> tuple[Array, Array]:
+        return np.zeros(self.size), np.maximum(direction, 0.0)
+
+    def reference(self, z: Array) -> float:
+        return super().reference(np.minimum(z, 0.0))
+
+    def typical_slopes(self, sizes: Array) -> Array:
+        return self.weight
+
+    def anchors(self, sizes: Array, offset: Array) -> Array:
+        return np.hypot(offset, 1.0)
+
+
+class LogSumExp(Weighted):
+    """weight * log(sum(exp(z)))."""
+
+    name = "log-sum-exp"
+    is_smooth = True
+
+    def _log_totals(self, z: Array) -> Array:
+        top = self.grouped(z).max(axis=1)
+        return top + np.log(self.group_sums(np.exp(z - self.spread(top))))
+
+    def values(self, z: Array) -> Array:
+        return self.weight * self._log_totals(z)
+
+    def subgradient(self, z: Array) -> Array:
+        shares = np.exp(z - self.pooled(z))
+        return shares * self.spread(self.weight / self.group_sums(shares))
+
+    def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
+        reach = step[:: self.width] * self.weight
+        shifted = v + self.spread(np.log(reach))
+
+        def equation(log_total: Array) -> tuple[Array, Array]:
+            moved = wrightomega(shifted - self.spread(log_total))
+            total = self.group_sums(moved)
+            return np.log(reach / total), self.group_sums(moved / (1 + moved)) / total
+
+        upper = self._log_totals(v)
+        moved = wrightomega(
+            shifted - self.spread(increasing_root(equation, upper - reach, upper, upper))
+        )
+        return v - moved, moved * self.spread(self.weight / self.group_sums(moved))
+
+    def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
+        diagonal = y / (1 + step * y)
+        mean = diagonal / self.spread(np.sqrt(self.group_sums(diagonal)))
+        return Curvature(diagonal, (RankOnes.per_group(self.grouped(mean), -1.0),))
+
+    def recession(self, direction: Array) -> tuple[Array, Array]:
+        return self.weight * self.grouped(direction).max(axis=1), np.zeros(self.size)
+
+    def smoothness(self) -> Array:
+        return self.spread(self.weight / 2)
+
+    def floor(self) -> float:
+        return -np.inf
+
+    def anchors(self, sizes: Array, offset: Array) -> Array:
+        return np.hypot(offset, 1.0)

@@ -1,0 +1,45 @@
+"""The logistic loss."""
+
+import numpy as np
+from scipy.special import expit
+
+from cvxsliding.arrays import Array, clip
+from cvxsliding.functions.base import Weighted
+from cvxsliding.functions.curvature import Curvature
+from cvxsliding.functions.roots import increasing_root
+
+
+class Logistic(Weighted):
+    """weight * log(1 + exp(z))."""
+
+    name = "logistic"
+    is_smooth = True
+
+    def values(self, z: Array) -> Array:
+        return self.weight * np.logaddexp(0.0, z)
+
+    def subgradient(self, z: Array) -> Array:
+        return self.weight * expit(z)
+
+    def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
+        reach = step * self.weight
+
+        def equation(z: Array) -> tuple[Array, Array]:
+            share = expit(z)
+            return z + reach * share - v, 1 + reach * share * (1 - share)
+
+        z = increasing_root(equation, v - reach, v, clip(np.zeros(self.size), v - reach, v))
+        return z, self.subgradient(z)
+
+    def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
+        second = y * expit(-z)
+        return Curvature(second / (1 + step * second))
+
+    def recession(self, direction: Array) -> tuple[Array, Array]:
+        return self.weight * np.maximum(direction, 0.0), np.zeros(self.size)
+
+    def smoothness(self) -> Array:
+        return self.weight / 4
+
+    def anchors(self, sizes: Array, offset: Array) -> Array:
+        return np.hypot(offset, 1.0)

@@ -1,0 +1,84 @@
+"""The largest entry, or the largest absolute value, of each group."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxsliding.arrays import TINY, Array
+from cvxsliding.functions.base import Weighted
+from cvxsliding.functions.curvature import Curvature, RankOnes
+
+
+def project_on_simplex(points: Array, totals: Array) -> Array:
+    """Each row projected onto {y >= 0, sum(y) = total}."""
+    # Measuring from the top keeps the result accurate when the points dwarf the total.
+    points = points - points.max(axis=1, keepdims=True)
+    descending = -np.sort(-points, axis=1)
+    thresholds = (descending.cumsum(axis=1) - totals[:, None]) / np.arange(1, points.shape[1] + 1)
+    return np.maximum(points - thresholds.max(axis=1, keepdims=True), 0.0)
+
+
+def project_on_l1_ball(points: Array, radii: Array) -> Array:
+    """Each row projected onto {sum(|y|) <= radius}."""
+    sizes = np.abs(points)
+    outside = sizes.sum(axis=1) > radii
+    return np.where(outside[:, None], np.sign(points) * project_on_simplex(sizes, radii), points)
+
+
+@dataclass(eq=False)
+class Max(Weighted):
+    """weight * max(z), or weight * max(|z|)."""
+
+    absolute: bool = False
+    name = "max of affines"
+
+    def values(self, z: Array) -> Array:
+        return self.weight * self.grouped(np.abs(z) if self.absolute else z).max(axis=1)
+
+    def project(self, w: Array, rate: Array) -> Array:
+        onto = project_on_l1_ball if self.absolute else project_on_simplex
+        return onto(self.grouped(w), self.weight).ravel()
+
+    def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
+        w = v / step
+        y = self.project(w, step)
+        return np.where(y == w, 0.0, v - step * y), y
+
+    def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
+        inside = self.spread(~self.grouped(z).any(axis=1) & self.absolute)
+        signs = np.where(inside, 0.0, np.sign(y))
+        normal = signs / (self.spread(self.group_norms(signs)) * np.sqrt(step) + TINY)
+        diagonal = (inside | (y != 0)) / step
+        return Curvature(diagonal, (RankOnes.per_group(self.grouped(normal), -1.0),))
+
+    def subgradient(self, z: Array) -> Array:
+        top = self.grouped(np.abs(z) if self.absolute else z).argmax(axis=1)
+        y = np.zeros(self.size)
+        y[top + self.width * np.arange(self.groups)] = self.weight
+        return y * np.sign(z) if self.absolute else y
+
+    def dual_radii(self) -> Array:
+        return self.weight
+
+    def smoothed_gradient(self, z: Array, eta: float) -> Array:
+        """Of the shifted log-sum-exp, over z and -z for the absolute form."""
+        scores = self.grouped(z) / eta
+        top = (np.abs(scores) if self.absolute else scores).max(axis=1, keepdims=True)
+        up = np.exp(scores - top)
+        down = np.exp(-scores - top) if self.absolute else 0.0
+        return ((up - down) * (self.weight / (up + down).sum(axis=1))[:, None]).ravel()
+
+    def smoothing_constants(self) -> tuple[float, float]:
+        pieces = self.width * (2 if self.absolute else 1)
+        return float(self.weight.sum() * np.log(pieces)), float(self.weight.max())
+
+    @property
+    def is_sign_symmetric(self) -> bool:
+        return self.absolute
+
+    def floor(self) -> float:
+        return 0.0 if self.absolute else -np.inf
+
+    def kind(self) -> Hashable:
+        return Max, self.width, self.absolute

@@ -1,0 +1,117 @@
+"""Every function of one entry whose dual set is an interval."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxsliding.arrays import TINY, Array, clip
+from cvxsliding.functions.base import Function
+from cvxsliding.functions.curvature import Curvature
+
+
+@dataclass(eq=False)
+class Piecewise(Function):
+    """max over lower <= y <= upper of y z - softness y^2 / 2, with lower <= 0 <= upper.
+
+    Without softness this is |z|, the hinge, z <= 0 or z == 0; with it, Huber's loss or the
+    squared hinge. The flags describe a function whose entries are all of one of those families.
+    """
+
+    lower: Array
+    upper: Array
+    softness: Array
+    width = 1
+    name = "l1 or hinge"
+    per_group = ("lower", "upper", "softness")
+
+    @classmethod
+    def uniform(cls, size: int, lower: float, upper: float, softness: float = 0.0) -> "Piecewise":
+        table = np.empty((3, size))
+        table[0], table[1], table[2] = lower, upper, softness
+        return cls(table[0], table[1], table[2])
+
+    @classmethod
+    def nonpositive(cls, size: int) -> "Piecewise":
+        return cls.uniform(size, 0.0, np.inf)
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        return bool(self.softness.all())
+
+    @cached_property
+    def is_constraint(self) -> bool:
+        return bool(self.upper[0] == np.inf and self.softness[0] == 0)
+
+    @property
+    def is_kink(self) -> bool:
+        return not (self.is_smooth or self.is_constraint)
+
+    @property
+    def is_absolute_value(self) -> bool:
+        return self.is_kink and bool((self.lower == -self.upper).all())
+
+    @cached_property
+    def _is_soft(self) -> bool:
+        return bool(self.softness.any())
+
+    @cached_property
+    def _finite_slopes(self) -> tuple[Array, Array]:
+        return (
+            np.where(np.isinf(self.lower), 0.0, self.lower),
+            np.where(np.isinf(self.upper), 0.0, self.upper),
+        )
+
+    def values(self, z: Array) -> Array:
+        if self._is_soft:
+            y = self.subgradient(z)
+            return y * (z - self.softness * y / 2)
+        lower, upper = self._finite_slopes
+        return np.maximum(lower * z, upper * z)
+
+    def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
+        free = v / (step + self.softness)
+        y = clip(free, self.lower, self.upper)
+        return np.where(y == free, self.softness * y, v - step * y), y
+
+    def project(self, w: Array, rate: Array) -> Array:
+        return clip(w / (1 + rate * self.softness) if self._is_soft else w, self.lower, self.upper)
+
+    def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
+        return Curvature(((y > self.lower) & (y < self.upper)) / (step + self.softness))
+
+    def subgradient(self, z: Array) -> Array:
+        if self.is_smooth:
+            return clip(z / self.softness, self.lower, self.upper)
+        lower, upper = self._finite_slopes
+        return np.where(z > 0, upper, np.where(z < 0, lower, 0.0))
+
+    def recession(self, direction: Array) -> tuple[Array, Array]:
+        lower, upper = self._finite_slopes
+        return np.maximum(lower * direction, upper * direction), self._forbidden(direction)
+
+    def violation(self, z: Array, sizes: Array) -> Array:
+        return np.where(self.softness > 0, 0.0, self._forbidden(z) / (sizes + TINY))
+
+    def _forbidden(self, z: Array) -> Array:
+        return np.abs(z) * np.isinf(np.where(z > 0, self.upper, self.lower))
+
+    def smoothness(self) -> Array:
+        return 1 / self.softness
+
+    def dual_radii(self) -> Array:
+        return np.maximum(self.upper, -self.lower)
+
+    def scaled(self, factors: Array) -> "Piecewise":
+        return Piecewise(self.lower * factors, self.upper * factors, self.softness / factors)
+
+    def kind(self) -> Hashable:
+        return Piecewise, bool(self.softness[0]), bool(self.upper[0] == np.inf)
+
+    def describe(self) -> str:
+        if self.is_smooth:
+            return "Huber or squared hinge"
+        if self.is_constraint:
+            return "linear constraint"
+        return "l1" if self.is_absolute_value else "hinge"

@@ -1,0 +1,130 @@
+"""Powers of the absolute value, and p-norms, for p > 1."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxsliding.arrays import TINY, Array, clip
+from cvxsliding.functions.base import Weighted
+from cvxsliding.functions.curvature import Curvature, RankOnes
+from cvxsliding.functions.roots import increasing_root
+
+
+def _log_shrunk(log_size: Array, log_reach: Array, p: float) -> tuple[Array, Array]:
+    """log z for z + reach * z^(p - 1) = size, and the share of the second summand."""
+    # In logarithms the equation is convex and nearly linear: Newton descends to its root.
+    log_z = np.minimum(log_size, (log_size - log_reach) / (p - 1))
+    for _ in range(50):
+        log_moved = log_reach + (p - 1) * log_z
+        log_total = np.logaddexp(log_z, log_moved)
+        share = np.exp(log_moved - log_total)
+        change = (log_total - log_size) / (1 + (p - 2) * share)
+        log_z = log_z - change
+        if not change.max() > 1e-9:
+            break
+    return log_z, share
+
+
+@dataclass(eq=False)
+class Power(Weighted):
+    """weight * |z|^p."""
+
+    p: float = 3.0
+    name = "power"
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.p >= 2
+
+    def values(self, z: Array) -> Array:
+        return self.weight * np.abs(z) ** self.p
+
+    def subgradient(self, z: Array) -> Array:
+        return self.p * self.weight * np.sign(z) * np.abs(z) ** (self.p - 1)
+
+    def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
+        slope = self.p * self.weight
+        log_z, _ = _log_shrunk(np.log(np.abs(v) + TINY), np.log(step * slope), self.p)
+        return np.sign(v) * np.exp(log_z), np.sign(v) * slope * np.exp((self.p - 1) * log_z)
+
+    def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
+        second = self.p * (self.p - 1) * self.weight * (np.abs(z) + TINY) ** (self.p - 2)
+        return Curvature(1 / (step + 1 / (second + TINY)))
+
+    def recession(self, direction: Array) -> tuple[Array, Array]:
+        return np.zeros(self.size), np.abs(direction)
+
+    def reference(self, z: Array) -> float:
+        # A high power of a residual is tiny long before the residual is.
+        return super().reference(z) * 1e-6 ** max(self.p - 2, 0.0)
+
+    def kind(self) -> Hashable:
+        return Power, self.p
+
+
+@dataclass(eq=False)
+class PNorm(Weighted):
+    """weight * |z|_p."""
+
+    p: float = 3.0
+    name = "p-norm"
+    is_sign_symmetric = True
+
+    def _norms(self, z: Array, p: float) -> Array:
+        top = self.grouped(np.abs(z)).max(axis=1) + TINY
+        return top * self.group_sums((np.abs(z) / self.spread(top)) ** p) ** (1 / p)
+
+    def values(self, z: Array) -> Array:
+        return self.weight * self._norms(z, self.p)
+
+    def subgradient(self, z: Array) -> Array:
+        unit = np.abs(z) / self.spread(self._norms(z, self.p) + TINY)
+        return self.spread(self.weight) * np.sign(z) * unit ** (self.p - 1)
+
+    def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
+        p, q = self.p, self.p / (self.p - 1)
+        radius = self.weight * step[:: self.width]
+        outside = self._norms(v, q) > radius * (1 + 1e-14)
+        if not outside.any():
+            return np.zeros(self.size), v / step
+        log_size = np.log(np.abs(v) / self.spread(radius) + TINY)
+
+        # In units of the radius, z + (z / |z|_p)^(p - 1) = |v|: a root in the unknown log |z|_p.
+        def shrunk(log_norm: Array) -> tuple[Array, Array]:
+            log_z, share = _log_shrunk(log_size, self.spread((1 - p) * log_norm), p)
+            return log_z - self.spread(log_norm), share
+
+        def equation(log_norm: Array) -> tuple[Array, Array]:
+            log_unit, share = shrunk(log_norm)
+            top = self.pooled(log_unit)
+            mass = np.exp(p * (log_unit - top))
+            total = self.group_sums(mass)
+            slope = self.group_sums(mass * (1 - share) / (1 + (p - 2) * share)) / total
+            return -np.log(total) / p - top[:: self.width], slope
+
+        upper = np.log(self._norms(v, p) / radius + TINY)
+        guess = upper + np.log(clip(1 - radius / (self._norms(v, q) + TINY), 1e-14, 1.0))
+        log_norm = increasing_root(equation, np.where(outside, upper - 60, upper), upper, guess)
+        log_unit, _ = shrunk(log_norm)
+        z = np.sign(v) * np.exp(log_unit) * self.spread(radius * np.exp(log_norm) * outside)
+        y = np.sign(v) * np.exp((p - 1) * log_unit) * self.spread(self.weight)
+        return z, np.where(self.spread(outside), y, v / step)
+
+    def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
+        norms = self.spread(self._norms(z, self.p))
+        unit = np.abs(z) / (norms + TINY)
+        flatness = (
+            norms * (unit + 1e-100) ** (2 - self.p) / (self.spread(self.weight) * (self.p - 1))
+        )
+        diagonal = 1 / (step + np.where(norms > 0, flatness, 0.0))
+        # The norm is linear along z, which fixes the rank-one term.
+        radial = diagonal * np.sign(z) * unit
+        radial /= self.spread(np.sqrt(self.group_sums(diagonal * unit**2)) + TINY)
+        return Curvature(diagonal, (RankOnes.per_group(self.grouped(radial), -1.0),))
+
+    def dual_radii(self) -> Array:
+        return self.weight * self.width ** max(1 / self.p - 0.5, 0.0)
+
+    def kind(self) -> Hashable:
+        return PNorm, self.width, self.p

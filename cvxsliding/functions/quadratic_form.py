@@ -1,0 +1,78 @@
+"""Quadratic forms with a positive semidefinite matrix."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsliding.arrays import EPSILON, TINY, Array, Matrix, dense, fill_zeros
+from cvxsliding.functions.base import Function
+from cvxsliding.functions.curvature import Curvature, RankOnes
+
+# Forms up to this width are joined into one block-diagonal matrix.
+_WIDEST_JOINED = 64
+
+
+@dataclass(eq=False)
+class QuadraticForm(Function):
+    """weight * z'Pz, as one group. P is never copied: a negative definite one has weight < 0."""
+
+    weight: Array
+    width: int
+    matrix: Matrix
+    diagonal_share: float
+    """A t with weight * P >= t * diag(weight * P)."""
+    name = "quadratic form"
+    is_smooth = True
+
+    def values(self, z: Array) -> Array:
+        return self.weight * (z @ (self.matrix @ z))
+
+    def subgradient(self, z: Array) -> Array:
+        return 2 * self.weight[0] * (self.matrix @ z)
+
+    def linearised(self, z: Array) -> tuple[float, Array]:
+        gradient = self.subgradient(z)
+        return float(z @ gradient) / 2, gradient
+
+    def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
+        z = np.linalg.solve(np.eye(self.width) + 2 * step[0] * self.weight * dense(self.matrix), v)
+        return z, self.subgradient(z)
+
+    def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
+        eigenvalues, vectors = np.linalg.eigh(2 * self.weight * dense(self.matrix))
+        eigenvalues = np.maximum(eigenvalues, 0)
+        roots = vectors * np.sqrt(eigenvalues / (1 + step[0] * eigenvalues))
+        terms = tuple(RankOnes.per_group(root[None], 1.0) for root in roots.T)
+        return Curvature(np.zeros(self.width), terms)
+
+    def recession(self, direction: Array) -> tuple[Array, Array]:
+        # What P leaves of the direction, beyond the rounding of a singular P.
+        roots = np.sqrt(self.hessian_diagonal())
+        left = np.abs(self.subgradient(direction)) / (roots + TINY)
+        flat = left.max() <= 1e3 * EPSILON * (roots @ np.abs(direction))
+        return np.zeros(1), np.zeros(self.width) if flat else np.abs(direction)
+
+    def hessian_diagonal(self) -> Array:
+        return np.abs(2 * self.weight[0] * self.matrix.diagonal())
+
+    def root(self) -> Matrix:
+        """An R with R'R = weight * P, and no more rows than the rank."""
+        diagonal = self.hessian_diagonal() / 2
+        if sp.issparse(self.matrix) and self.matrix.count_nonzero() == np.count_nonzero(diagonal):
+            return sp.diags_array(np.sqrt(diagonal), format="csr")
+        scale = np.sqrt(fill_zeros(diagonal))
+        unit = self.weight * dense(self.matrix) / np.outer(scale, scale)
+        eigenvalues, vectors = np.linalg.eigh(unit)
+        kept = eigenvalues >= min(self.width * EPSILON * eigenvalues[-1], eigenvalues[-1])
+        return (vectors[:, kept] * np.sqrt(np.abs(eigenvalues[kept]))).T * scale
+
+    def kind(self) -> Hashable:
+        return QuadraticForm if self.width <= _WIDEST_JOINED else id(self)
+
+    def joined(self, others: Sequence["QuadraticForm"]) -> "QuadraticForm":
+        parts = [self, *others]
+        matrix = sp.csr_array(sp.block_diag([part.weight[0] * part.matrix for part in parts]))
+        share = min(part.diagonal_share for part in parts)
+        return QuadraticForm(np.ones(1), matrix.shape[0], matrix, share)

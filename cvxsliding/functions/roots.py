@@ -1,0 +1,45 @@
+"""Many scalar equations at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cvxsliding.arrays import Array
+
+_MOST_STEPS = 200
+
+
+def increasing_root(
+    equation: Callable[[Array], tuple[Array, Array]],
+    lower: Array,
+    upper: Array,
+    start: Array,
+    positive: bool = False,
+) -> Array:
+    """Roots within brackets, by Newton's method with bisection wherever that stalls.
+
+    `equation` returns values and slopes. With `positive`, the roots may span many decades: the
+    bisection is geometric and the accuracy relative.
+    """
+    point, last_value = start, np.full(len(start), np.inf)
+    settled = lower >= upper
+    for _ in range(_MOST_STEPS):
+        value, slope = equation(point)
+        below = value < 0
+        lower, upper = np.where(below, point, lower), np.where(below, upper, point)
+        newton = point - value / slope
+        inside = (newton >= lower) & (newton <= upper) & np.isfinite(slope)
+        unit = np.abs(point) if positive else np.abs(point) + 1
+        # Convergence is quadratic, so the step after one this short would be rounding.
+        arrived = inside & (np.abs(newton - point) <= 1e-9 * unit)
+        if positive:
+            middle = np.where(lower > 0, np.sqrt(lower) * np.sqrt(upper), 1e-3 * upper)
+        else:
+            middle = (lower + upper) / 2
+        trusted = arrived | (inside & (np.abs(value) <= 0.3 * last_value))
+        point = np.where(settled, point, np.where(trusted, newton, middle))
+        last_value = np.where(trusted, np.abs(value), np.inf)
+        settled = settled | arrived | (upper - lower <= 1e-15 * unit)
+        if settled.all():
+            break
+    return point

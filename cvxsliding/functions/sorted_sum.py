@@ -1,0 +1,93 @@
+"""Sorted weighted sums: SLOPE, dotsort, sum_largest and CVaR."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxsliding.arrays import Array
+from cvxsliding.functions.base import Function
+from cvxsliding.functions.curvature import Curvature, RankOnes
+
+
+@dataclass(eq=False)
+class SortedSum(Function):
+    """The inner product of decreasing levels with z, or |z|, sorted decreasingly.
+
+    The dual set is the permutahedron of the levels, signed in the absolute form. Nesterov's
+    smoothing over it is the Moreau envelope, with B_h = M^2 / 2.
+    """
+
+    levels: Array
+    """One row for each group."""
+    width: int
+    absolute: bool
+    name = "sorted sum"
+    per_group = ("levels",)
+
+    def _keys(self, z: Array) -> Array:
+        return self.grouped(np.abs(z) if self.absolute else z)
+
+    def values(self, z: Array) -> Array:
+        return (np.sort(self._keys(z), axis=1)[:, ::-1] * self.levels).sum(axis=1)
+
+    def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
+        from scipy.optimize import isotonic_regression
+
+        keys = self._keys(v)
+        z, y = np.empty(keys.shape), np.empty(keys.shape)
+        for group, (levels, length) in enumerate(
+            zip(self.levels, step[:: self.width], strict=True)
+        ):
+            order = (-keys[group]).argsort()
+            ordered = keys[group, order]
+            shrunk = ordered - length * levels
+            fitted = isotonic_regression(shrunk, increasing=False).x
+            # Written as a correction of the levels, so that it is exact outside the ties.
+            dual = levels + (shrunk - fitted) / length
+            if self.absolute:
+                dual = np.where(fitted > 0, dual, ordered / length)
+                fitted = np.maximum(fitted, 0.0)
+            z[group, order], y[group, order] = fitted, dual
+        signs = np.sign(v) if self.absolute else 1.0
+        return z.ravel() * signs, y.ravel() * signs
+
+    def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
+        order = (
+            self._keys(z).argsort(axis=1) + self.width * np.arange(self.groups)[:, None]
+        ).ravel()
+        keys = self._keys(z).ravel()[order]
+        starts = np.concatenate([[True], keys[1:] != keys[:-1]])
+        starts[:: self.width] = True
+        ties = np.empty(self.size, dtype=np.intp)
+        ties[order] = starts.cumsum() - 1
+        counts = np.bincount(ties)[ties]
+        signs = np.sign(z) if self.absolute else np.ones(self.size)
+        rows = np.flatnonzero((counts > 1) & (signs != 0))
+        labels = np.unique(ties[rows], return_inverse=True)[1]
+        means = RankOnes(rows, (signs / np.sqrt(counts * step))[rows], -1.0, labels)
+        return Curvature(((counts > 1) | (signs == 0)) / step, (means,) if len(rows) else ())
+
+    def subgradient(self, z: Array) -> Array:
+        y = np.empty(self.levels.shape)
+        np.put_along_axis(y, (-self._keys(z)).argsort(axis=1, kind="stable"), self.levels, axis=1)
+        return y.ravel() * np.sign(z) if self.absolute else y.ravel()
+
+    def dual_radii(self) -> Array:
+        return np.linalg.norm(self.levels, axis=1)
+
+    @property
+    def is_sign_symmetric(self) -> bool:
+        return self.absolute
+
+    def floor(self) -> float:
+        return 0.0 if self.absolute else -np.inf
+
+    def scaled(self, factors: Array) -> "SortedSum":
+        return SortedSum(self.levels * factors[:, None], self.width, self.absolute)
+
+    def kind(self) -> Hashable:
+        return SortedSum, self.width, self.absolute
+
+    def describe(self) -> str:
+        return "SLOPE" if self.absolute else self.name

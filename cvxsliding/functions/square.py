@@ -1,0 +1,33 @@
+"""Squares and squared 2-norms."""
+
+import numpy as np
+
+from cvxsliding.arrays import Array
+from cvxsliding.functions.base import Weighted
+from cvxsliding.functions.curvature import Curvature
+
+
+class Square(Weighted):
+    """weight * |z|^2."""
+
+    name = "sum of squares"
+    is_smooth = True
+
+    def values(self, z: Array) -> Array:
+        return self.weight * self.group_sums(z * z)
+
+    def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
+        z = v / (1 + step * self.smoothness())
+        return z, self.subgradient(z)
+
+    def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
+        return Curvature(1 / (step + 1 / self.smoothness()))
+
+    def subgradient(self, z: Array) -> Array:
+        return self.smoothness() * z
+
+    def recession(self, direction: Array) -> tuple[Array, Array]:
+        return np.zeros(self.groups), np.abs(direction)
+
+    def smoothness(self) -> Array:
+        return self.spread(2 * self.weight)

@@ -1,0 +1,1 @@
+"""Linear maps, explicit and matrix-free."""

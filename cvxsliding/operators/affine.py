@@ -1,0 +1,191 @@
+"""Affine maps under construction: sparse entries, plus large operators held by reference."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxsliding.arrays import Array, join
+from cvxsliding.operators.base import Operator
+from cvxsliding.operators.composite import Sum, product
+from cvxsliding.operators.entries import Entries
+from cvxsliding.operators.explicit import Dense, Sparse
+
+# An operator this small is multiplied out: holding it by reference would cost a call per product.
+INLINE_ENTRIES = 4096
+
+
+class Chain(NamedTuple):
+    """The linear map left @ core @ right. The offset of `right` is ignored."""
+
+    left: Entries
+    core: Operator
+    right: "Affine"
+
+
+class Affine:
+    """The immutable map x -> entries @ x + sum of chains @ x + offset."""
+
+    __slots__ = ("chains", "entries", "offset", "size")
+
+    def __init__(self, entries: Entries, offset: Array, chains: tuple[Chain, ...] = ()) -> None:
+        self.entries, self.offset, self.chains = entries, offset, chains
+        self.size = len(offset)
+
+    @classmethod
+    def constant(cls, values: Array) -> "Affine":
+        return cls(Entries.empty(len(values)), values)
+
+    @classmethod
+    def selecting(cls, columns: Array) -> "Affine":
+        return cls(Entries.selecting(columns), np.zeros(len(columns)))
+
+    @classmethod
+    def total(cls, parts: Sequence["Affine"]) -> "Affine":
+        offset = sum((part.offset for part in parts[1:]), parts[0].offset)
+        chains = _merged(chain for part in parts for chain in part.chains)
+        return cls(Entries.total([part.entries for part in parts]), offset, chains)
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Affine"]) -> "Affine":
+        if len(parts) == 1:
+            return parts[0]
+        offset = np.concatenate([part.offset for part in parts])
+        chains, start = [], 0
+        for part in parts:
+            for left, core, right in part.chains:
+                moved = left.moved(np.arange(start, start + part.size), len(offset))
+                chains.append(Chain(moved, core, right))
+            start += part.size
+        return cls(Entries.stacked([part.entries for part in parts]), offset, _merged(chains))
+
+    def _mix_rows(self, change: Callable[[Entries], Entries], offset: Array) -> "Affine":
+        if not self.chains:
+            return Affine(change(self.entries), offset)
+        chains = [Chain(change(left), core, right) for left, core, right in self.chains]
+        return Affine(change(self.entries), offset, tuple(c for c in chains if len(c.left.rows)))
+
+    def scaled(self, factor: Array | float) -> "Affine":
+        return self._mix_rows(lambda part: part.scaled(factor), self.offset * factor)
+
+    def shifted(self, offset: Array | float) -> "Affine":
+        return Affine(self.entries, self.offset + offset, self.chains)
+
+    def minus(self, other: "Affine") -> "Affine":
+        if other.is_constant:
+            return self.shifted(-other.offset)
+        return Affine.total([self, other.scaled(-1.0)])
+
+    def take(self, index: Array) -> "Affine":
+        return self._mix_rows(lambda part: part.take(index), self.offset[index])
+
+    def moved(self, target: Array, size: int) -> "Affine":
+        """Row i added into row target[i]."""
+        offset = np.bincount(target, self.offset, size).astype(float, copy=False)
+        return self._mix_rows(lambda part: part.moved(target, size), offset)
+
+    def summed(self) -> "Affine":
+        return self.moved(np.zeros(self.size, dtype=np.intp), 1)
+
+    def mixed(self, matrix: Entries) -> "Affine":
+        """The product matrix @ self."""
+        return self._mix_rows(matrix.times, matrix.apply(self.offset))
+
+    def through(self, core: Operator) -> "Affine":
+        """The product core @ self."""
+        thin = core.stored <= (1 if isinstance(core, Dense) else 4) * max(core.shape)
+        if isinstance(core, Sparse) or thin or core.stored <= INLINE_ENTRIES:
+            return self.mixed(Entries.of(core.matrix()))
+        height = core.shape[0]
+        offset = core.apply(self.offset) if self.offset.any() else np.zeros(height)
+        chain = Chain(Entries.selecting(np.arange(height)), core, self)
+        return Affine(Entries.empty(height), offset, (chain,))
+
+    def without(self, dropped: Array) -> "Affine":
+        """Without the entries in the columns that a mask marks. Chains must not read those."""
+        return Affine(self.entries.where(~dropped[self.entries.columns]), self.offset, self.chains)
+
+    def compact(self) -> "Affine":
+        return self._mix_rows(Entries.compact, self.offset)
+
+    @property
+    def is_constant(self) -> bool:
+        return not (self.chains or len(self.entries.rows))
+
+    def columns(self) -> Array:
+        """Every column that is read, possibly more than once."""
+        return join([self.entries.columns, *(chain.right.columns() for chain in self.chains)])
+
+    def entry_counts(self) -> Array:
+        """Entries per row of a compact map, and -1 for the rows that a chain feeds."""
+        counts = np.bincount(self.entries.rows, minlength=self.size)
+        for chain in self.chains:
+            counts[chain.left.rows] = -1
+        return counts
+
+    def renumbered(self, number: Array) -> "Affine":
+        """Column j becomes column number[j], or is dropped where that is negative."""
+        old = self.entries
+        new = Entries(old.rows, number[old.columns], old.values, old.height, old.one_per_row)
+        if len(new.columns) and new.columns.min() < 0:
+            new = new.where(new.columns >= 0)
+        chains = (Chain(left, core, right.renumbered(number)) for left, core, right in self.chains)
+        return Affine(new, self.offset, tuple(chains))
+
+    def trimmed(self) -> "Affine":
+        """With each dense core copied down to the columns that anything feeds."""
+        chains = []
+        for left, core, right in self.chains:
+            needed = np.flatnonzero(right.entry_counts())
+            if not isinstance(core, Dense) or len(needed) == right.size:
+                chains.append(Chain(left, core, right.compact()))
+            elif len(needed):
+                core = Dense(core.array.take(needed, axis=1))
+                chains.append(Chain(left, core, right.take(needed).compact()))
+        return Affine(self.entries, self.offset, tuple(chains))
+
+    def after(self, inner: "Affine") -> "Affine":
+        """The composition x -> self(inner(x))."""
+        parts = [inner.mixed(self.entries).shifted(self.offset)]
+        for left, core, right in self.chains:
+            linear = right.shifted(-right.offset)
+            parts.append(linear.after(inner).through(core).mixed(left))
+        return Affine.total(parts)
+
+    def operator(self, width: int) -> Operator:
+        """The linear part."""
+        parts = [
+            product(left.compact().operator(core.shape[0]), core, right.operator(width))
+            for left, core, right in self.chains
+        ]
+        if len(self.entries.rows) or not parts:
+            parts.append(self.entries.operator(width))
+        return parts[0] if len(parts) == 1 else Sum(parts)
+
+    def has_linear_part_of(self, other: "Affine") -> bool:
+        """Whether the two are built alike. Equal maps that are built differently may fail."""
+        return (
+            self.entries.equals(other.entries)
+            and len(self.chains) == len(other.chains)
+            and all(
+                a.core is b.core and a.left.equals(b.left) and a.right.has_linear_part_of(b.right)
+                for a, b in zip(self.chains, other.chains, strict=True)
+            )
+        )
+
+    def is_finite(self) -> bool:
+        """Whether the linear part is finite, apart from the cores, which check themselves."""
+        return bool(np.isfinite(self.entries.values).all()) and all(
+            np.isfinite(left.values).all() and right.is_finite() for left, _, right in self.chains
+        )
+
+
+def _merged(chains: Iterable[Chain]) -> tuple[Chain, ...]:
+    """One chain for each product that several share, as the rows of (A @ x)[i] do."""
+    shared: dict[tuple[int, int], list[Chain]] = {}
+    for chain in chains:
+        shared.setdefault((id(chain.core), id(chain.right)), []).append(chain)
+    return tuple(
+        same[0]._replace(left=Entries.total([chain.left for chain in same]))
+        for same in shared.values()
+    )

@@ -1,0 +1,104 @@
+"""The interface of a linear map."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from cvxsliding.arrays import Array, Matrix, dense
+
+# Work is counted in nominal nanoseconds and never timed, so that every solve is reproducible.
+CALL_WORK = 1000.0
+DENSE_ENTRY_WORK = 0.15
+SPARSE_ENTRY_WORK = 1.0
+FLOP_WORK = 0.012
+
+PANEL_ENTRIES = 1 << 16
+
+
+class Operator(ABC):
+    """A real matrix, known through its products."""
+
+    shape: tuple[int, int]
+    work: float
+    """The cost of one product."""
+    stored: float
+    """Entries of the explicit matrix; infinite when it must never be formed."""
+
+    @abstractmethod
+    def apply(self, x: Array) -> Array:
+        """The product Kx. It may be a view of x, so callers must not write to it."""
+
+    @abstractmethod
+    def adjoint(self, y: Array) -> Array:
+        """The product K'y. It may be a view of y."""
+
+    @abstractmethod
+    def rows(self, index: Array) -> Matrix:
+        """Some rows, as a dense or a CSR array."""
+
+    @abstractmethod
+    def entrywise(self, power: int) -> "Operator":
+        """Roughly the map with entries |K_ij| ** power, for power 0 or 2. It guides scaling."""
+
+    @cached_property
+    def squares(self) -> "Operator":
+        return self.entrywise(2)
+
+    def matrix(self) -> Matrix:
+        return self.rows(np.arange(self.shape[0]))
+
+    def gram(self, weights: Array) -> Array:
+        """K' diag(weights) K."""
+        total = np.zeros((self.shape[1], self.shape[1]))
+        self.add_gram(total, weights)
+        return total
+
+    @property
+    def gram_work(self) -> float:
+        """The cost of `gram`."""
+        height, width = self.shape
+        if not np.isfinite(self.stored):
+            return 2 * width * self.work
+        by_panels = height * width * (FLOP_WORK * width + 1)
+        return min(by_panels, 10 * self.stored**2 / max(height, 1) + width**2)
+
+    def add_gram(self, total: Array, weights: Array) -> None:
+        """Add K' diag(weights) K to `total`, one panel of rows at a time."""
+        if not np.isfinite(self.stored):
+            for row, unit in zip(total, np.eye(len(total)), strict=True):
+                row += self.adjoint(weights * self.apply(unit))
+            return
+        active = np.flatnonzero(weights)
+        height = max(PANEL_ENTRIES // max(self.shape[1], 1), 256)
+        for start in range(0, len(active), height):
+            index = active[start : start + height]
+            panel = dense(self.rows(index))
+            panel *= np.sqrt(weights[index])[:, None]
+            total += panel.T @ panel
+
+
+class RankOne(Operator):
+    """The outer product of two vectors: stands in for entries that cannot be read."""
+
+    def __init__(self, left: Array, right: Array) -> None:
+        self.left, self.right = left, right
+        self.shape = (len(left), len(right))
+        self.work = CALL_WORK + sum(self.shape)
+        self.stored = len(left) * len(right)
+
+    @classmethod
+    def filled(cls, shape: tuple[int, int], value: float) -> "RankOne":
+        return cls(np.full(shape[0], value), np.ones(shape[1]))
+
+    def apply(self, x: Array) -> Array:
+        return self.left * (self.right @ x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.right * (self.left @ y)
+
+    def rows(self, index: Array) -> Matrix:
+        return np.outer(self.left[index], self.right)
+
+    def entrywise(self, power: int) -> Operator:
+        return RankOne(np.abs(self.left) ** power, np.abs(self.right) ** power)

@@ -1,0 +1,150 @@
+"""Products, sums and stacks of linear maps."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsliding.arrays import Array, Matrix, consecutive_slices, dense
+from cvxsliding.operators.base import CALL_WORK, Operator
+from cvxsliding.operators.explicit import Dense, Selection, Sparse
+
+# Up to this size one dense product beats the call overhead of any smarter layout.
+SMALL_ENTRIES = 1 << 15
+
+
+class Product(Operator):
+    def __init__(self, left: Operator, right: Operator) -> None:
+        self.left, self.right = left, right
+        self.shape = (left.shape[0], right.shape[1])
+        self.work = left.work + right.work
+        self.stored = np.inf
+        if np.isfinite(left.stored + right.stored):
+            paths = left.stored * max(right.stored / max(right.shape[0], 1), 1)
+            self.stored = min(paths, self.shape[0] * self.shape[1])
+
+    def apply(self, x: Array) -> Array:
+        return self.left.apply(self.right.apply(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.right.adjoint(self.left.adjoint(y))
+
+    def rows(self, index: Array) -> Matrix:
+        left, right = self.left, self.right
+        if isinstance(left, Selection):
+            picked = right.rows(left.columns[index])
+            if sp.issparse(picked):
+                return picked.multiply(left.scale[index, None]).tocsr()
+            picked *= left.scale[index, None]
+            return picked
+        outer = left.rows(index)
+        if sp.issparse(outer):
+            needed = np.unique(outer.indices)
+            return outer[:, needed] @ right.rows(needed)
+        return outer @ right.matrix()
+
+    def entrywise(self, power: int) -> Operator:
+        return Product(self.left.entrywise(power), self.right.entrywise(power))
+
+
+class Sum(Operator):
+    def __init__(self, parts: Sequence[Operator]) -> None:
+        self.parts = parts
+        self.shape = parts[0].shape
+        self.work = sum(part.work + CALL_WORK for part in parts)
+        self.stored = sum(part.stored for part in parts)
+
+    def apply(self, x: Array) -> Array:
+        return sum((part.apply(x) for part in self.parts[1:]), self.parts[0].apply(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return sum((part.adjoint(y) for part in self.parts[1:]), self.parts[0].adjoint(y))
+
+    def rows(self, index: Array) -> Matrix:
+        return sum((part.rows(index) for part in self.parts[1:]), self.parts[0].rows(index))
+
+    def entrywise(self, power: int) -> Operator:
+        return Sum([part.entrywise(power) for part in self.parts])
+
+
+class Stack(Operator):
+    """Maps of equal width, one above the other."""
+
+    def __init__(self, parts: Sequence[Operator]) -> None:
+        self.parts = parts
+        self.slices = consecutive_slices([part.shape[0] for part in parts])
+        self.shape = (self.slices[-1].stop, parts[0].shape[1])
+        self.work = sum(part.work + CALL_WORK for part in parts)
+        self.stored = sum(part.stored for part in parts)
+
+    def apply(self, x: Array) -> Array:
+        return np.concatenate([part.apply(x) for part in self.parts])
+
+    def adjoint(self, y: Array) -> Array:
+        total = np.zeros(self.shape[1])
+        for part, rows in zip(self.parts, self.slices, strict=True):
+            total += part.adjoint(y[rows])
+        return total
+
+    def rows(self, index: Array) -> Matrix:
+        owned = [np.flatnonzero((index >= at.start) & (index < at.stop)) for at in self.slices]
+        pieces = [
+            sp.csr_array(part.rows(index[own] - at.start))
+            for part, at, own in zip(self.parts, self.slices, owned, strict=True)
+        ]
+        return sp.vstack(pieces, format="csr")[np.argsort(np.concatenate(owned))]
+
+    def entrywise(self, power: int) -> Operator:
+        return Stack([part.entrywise(power) for part in self.parts])
+
+    def add_gram(self, total: Array, weights: Array) -> None:
+        for part, rows in zip(self.parts, self.slices, strict=True):
+            part.add_gram(total, weights[rows])
+
+
+class Transpose(Operator):
+    def __init__(self, source: Operator) -> None:
+        self.source = source
+        self.shape, self.work, self.stored = source.shape[::-1], source.work, source.stored
+
+    def apply(self, x: Array) -> Array:
+        return self.source.adjoint(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.source.apply(y)
+
+    def rows(self, index: Array) -> Matrix:
+        columns = self.source.matrix()[:, index].T
+        return columns.tocsr() if sp.issparse(columns) else columns
+
+    def entrywise(self, power: int) -> Operator:
+        return Transpose(self.source.entrywise(power))
+
+
+def product(*factors: Operator) -> Operator:
+    """The composition, leftmost factor last, without its identities."""
+    kept = [f for f in factors if not (isinstance(f, Selection) and f.is_identity)]
+    result = kept.pop() if kept else factors[0]
+    for factor in reversed(kept):
+        result = Product(factor, result)
+    return result
+
+
+def stack(parts: Sequence[Operator], width: int) -> Operator:
+    """A stack, fused into one matrix where that makes its products cheaper."""
+    if len(parts) == 1:
+        return parts[0]
+    if not parts:
+        return Dense(np.zeros((0, width)))
+    whole = Stack(parts)
+    if whole.shape[0] * width <= SMALL_ENTRIES and np.isfinite(whole.stored):
+        array = np.zeros(whole.shape)
+        for part, rows in zip(parts, whole.slices, strict=True):
+            if isinstance(part, Selection):
+                array[np.arange(rows.start, rows.stop), part.columns] = part.scale
+            else:
+                array[rows] = dense(part.matrix())
+        return Dense(array)
+    if all(isinstance(part, Sparse | Selection) for part in parts):
+        return Sparse(sp.vstack([part.matrix() for part in parts], format="csr"))
+    return whole

@@ -1,0 +1,151 @@
+"""Linear maps whose entries are in memory."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsliding.arrays import Array, Matrix
+from cvxsliding.operators.base import (
+    CALL_WORK,
+    DENSE_ENTRY_WORK,
+    PANEL_ENTRIES,
+    SPARSE_ENTRY_WORK,
+    Operator,
+    RankOne,
+)
+
+
+class Dense(Operator):
+    """A view of a two-dimensional array."""
+
+    def __init__(self, array: Array) -> None:
+        self.array = array
+        self.shape = (array.shape[0], array.shape[1])
+        self.work = CALL_WORK + DENSE_ENTRY_WORK * array.size
+        self.stored = array.size
+
+    @cached_property
+    def column_squares(self) -> Array:
+        return np.einsum("ij,ij->j", self.array, self.array)
+
+    def apply(self, x: Array) -> Array:
+        return self.array @ x
+
+    def adjoint(self, y: Array) -> Array:
+        return y @ self.array
+
+    def rows(self, index: Array) -> Matrix:
+        return self.array[index]
+
+    def matrix(self) -> Matrix:
+        return self.array
+
+    def gram(self, weights: Array) -> Array:
+        if weights.min() < weights.max():
+            return super().gram(weights)
+        total = self.array.T @ self.array
+        total *= weights[0]
+        return total
+
+    def entrywise(self, power: int) -> Operator:
+        if self.array.size <= PANEL_ENTRIES:
+            return Dense(self.array**2 if power else (self.array != 0).astype(float))
+        return _DenseSquares(self) if power else RankOne.filled(self.shape, 1.0)
+
+
+class _DenseSquares(Operator):
+    """The squared entries of a large array, which are never stored."""
+
+    def __init__(self, source: Dense) -> None:
+        self.source = source
+        self.shape, self.work, self.stored = source.shape, 5 * source.work, source.stored
+
+    def apply(self, x: Array) -> Array:
+        return np.einsum("ij,ij,j->i", self.source.array, self.source.array, x)
+
+    def adjoint(self, y: Array) -> Array:
+        if y.min() == y.max():
+            return y[0] * self.source.column_squares
+        return np.einsum("ij,ij,i->j", self.source.array, self.source.array, y)
+
+    def rows(self, index: Array) -> Matrix:
+        return self.source.array[index] ** 2
+
+    def entrywise(self, power: int) -> Operator:
+        return Dense(self.matrix()).entrywise(power)
+
+
+class Sparse(Operator):
+    def __init__(self, matrix: Matrix) -> None:
+        self.csr = sp.csr_array(matrix)
+        self.shape = self.csr.shape
+        self.work = 4 * CALL_WORK + SPARSE_ENTRY_WORK * (self.csr.nnz + self.shape[0])
+        self.stored = self.csr.nnz
+
+    @cached_property
+    def transposed(self) -> Matrix:
+        return self.csr.T.tocsr()
+
+    def apply(self, x: Array) -> Array:
+        return self.csr @ x
+
+    def adjoint(self, y: Array) -> Array:
+        return self.transposed @ y
+
+    def rows(self, index: Array) -> Matrix:
+        return self.csr[index]
+
+    def matrix(self) -> Matrix:
+        return self.csr
+
+    def entrywise(self, power: int) -> Operator:
+        values = self.csr.data**2 if power else (self.csr.data != 0).astype(float)
+        return Sparse(sp.csr_array((values, self.csr.indices, self.csr.indptr), shape=self.shape))
+
+    def add_gram(self, total: Array, weights: Array) -> None:
+        if self.stored > 0.05 * self.shape[0] * self.shape[1]:
+            super().add_gram(total, weights)
+        else:
+            total += (self.transposed @ self.csr.multiply(weights[:, None]).tocsr()).toarray()
+
+
+class Selection(Operator):
+    """One entry in each row: x -> scale * x[columns]."""
+
+    def __init__(self, columns: Array, scale: Array, width: int) -> None:
+        self.columns, self.scale = columns, scale
+        self.shape = (len(columns), width)
+        self.work = 2 * CALL_WORK + SPARSE_ENTRY_WORK * len(columns)
+        self.stored = len(columns)
+        self.unscaled = bool((scale == 1).all())
+        self.is_identity = (
+            self.unscaled and len(columns) == width and bool((columns == np.arange(width)).all())
+        )
+
+    def apply(self, x: Array) -> Array:
+        if self.is_identity:
+            return x
+        return x[self.columns] if self.unscaled else self.scale * x[self.columns]
+
+    def adjoint(self, y: Array) -> Array:
+        if self.is_identity:
+            return y
+        scaled = y if self.unscaled else self.scale * y
+        return np.bincount(self.columns, scaled, self.shape[1]).astype(float, copy=False)
+
+    def rows(self, index: Array) -> Matrix:
+        starts = np.arange(len(index) + 1)
+        shape = (len(index), self.shape[1])
+        return sp.csr_array((self.scale[index], self.columns[index], starts), shape=shape)
+
+    def entrywise(self, power: int) -> Operator:
+        scale = self.scale**2 if power else (self.scale != 0).astype(float)
+        return Selection(self.columns, scale, self.shape[1])
+
+    def add_gram(self, total: Array, weights: Array) -> None:
+        total.flat[:: len(total) + 1] += self.squares.adjoint(weights)
+
+
+def explicit(matrix: Matrix) -> Operator:
+    return Sparse(matrix) if sp.issparse(matrix) else Dense(matrix)

@@ -1,0 +1,108 @@
+"""A user's matrix-free operator, checked on the way in and at every product."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cvxsliding.arrays import Array, Matrix, fill_zeros
+from cvxsliding.errors import Refusal
+from cvxsliding.operators.base import CALL_WORK, Operator, RankOne
+
+_PROBES = 8
+# The variance of the logarithm of a mean of that many squared normal numbers.
+_PROBE_NOISE = 0.284
+
+
+def check_finite(output: Array, given: Array, owner: str) -> None:
+    """An overflowing trial point is the solver's to handle; anything else is the data's fault."""
+    if not np.isfinite(output).all() and np.abs(given).max(initial=0.0) < 1e30:
+        raise ValueError(
+            f"{owner} returned NaN or infinite values for a finite input. "
+            "Check its data and its code."
+        )
+
+
+class External(Operator):
+    """Anything with `shape`, `matvec` and `rmatvec`: SciPy's and PyLops's operators."""
+
+    stored = np.inf
+
+    def __init__(self, source: Any) -> None:
+        self.source = source
+        self.shape = (int(source.shape[0]), int(source.shape[1]))
+        self.work = 20 * CALL_WORK + 15 * sum(self.shape)
+        self._name = f"The {self.shape[0]}x{self.shape[1]} operator {type(source).__name__}"
+        random = np.random.default_rng(0)
+        self._check_adjoint(random)
+        probes = (self.adjoint(random.standard_normal(self.shape[0])) for _ in range(_PROBES))
+        self._column_squares = _without_probe_noise(sum(p * p for p in probes) / _PROBES)
+
+    def _check_adjoint(self, random: np.random.Generator) -> None:
+        x, y = random.standard_normal(self.shape[1]), random.standard_normal(self.shape[0])
+        image = self.apply(x)
+        try:
+            # Probing along the image too exposes a wrong scale, however large the operator.
+            y = y + image / (np.sqrt(np.mean(image**2)) or 1.0)
+            back = self.adjoint(y)
+        except (NotImplementedError, AttributeError, TypeError) as error:
+            raise ValueError(
+                f"{self._name} has no working adjoint ({error}). Define rmatvec, the product "
+                "with its transpose."
+            ) from error
+        forward, backward = image @ y, x @ back
+        is_single = np.dtype(getattr(self.source, "dtype", None) or float).itemsize <= 4
+        size = np.linalg.norm(image * y) + np.linalg.norm(x * back)
+        if abs(forward - backward) > (1e-3 if is_single else 1e-5) * size:
+            raise ValueError(
+                f"{self._name} has a wrong adjoint: <Ax, y> is {forward:.8g} but <x, A'y> is "
+                f"{backward:.8g} for random x and y. Make rmatvec the exact transpose of matvec."
+            )
+
+    def _call(self, method: str, vector: Array, length: int) -> Array:
+        multiply: Callable[[Array], Any] = getattr(self.source, method)
+        try:
+            # Copies, because user code may work in place or reuse its output buffer.
+            result = np.array(multiply(vector.copy())).ravel()
+        except ValueError as error:
+            raise ValueError(
+                f"{self._name} failed in {method} ({error}). Check that it maps {len(vector)} "
+                f"entries to {length}, as its shape says."
+            ) from error
+        if len(result) != length:
+            raise ValueError(
+                f"{self._name} returned {len(result)} entries from {method}, but its shape "
+                f"promises {length}. Correct one of the two."
+            )
+        check_finite(result, vector, self._name)
+        if np.iscomplexobj(result) and np.abs(result.imag).max() > 1e-9 * np.abs(result).max():
+            raise ValueError(
+                f"{self._name} returned complex values. Stack their real and imaginary parts."
+            )
+        return result.real.astype(float, copy=False)
+
+    def apply(self, x: Array) -> Array:
+        return self._call("matvec", x, self.shape[0])
+
+    def adjoint(self, y: Array) -> Array:
+        return self._call("rmatvec", y, self.shape[1])
+
+    def rows(self, index: Array) -> Matrix:
+        raise Refusal("the rows of a matrix-free operator cannot be sampled")
+
+    def entrywise(self, power: int) -> Operator:
+        return column_profile(self.shape, self._column_squares if power else None)
+
+
+def column_profile(shape: tuple[int, int], column_squares: Array | None) -> Operator:
+    """Squared entries as if all rows were alike, or a full pattern for None."""
+    if column_squares is None:
+        return RankOne.filled(shape, 1.0)
+    return RankOne(np.full(shape[0], 1 / shape[0]), column_squares)
+
+
+def _without_probe_noise(estimates: Array) -> Array:
+    """Keep only the differences between columns that chance cannot explain."""
+    logs = np.log(fill_zeros(estimates))
+    trust = max(1 - 1.5 * _PROBE_NOISE / max(logs.var(), 1e-9), 0.0)
+    return np.exp(logs.mean() + trust * (logs - logs.mean()))

@@ -1,0 +1,1 @@
+"""What users read: explanations, comparisons, progress and plots."""

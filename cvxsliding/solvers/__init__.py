@@ -1,0 +1,1 @@
+"""The sliding loops, the Newton finish and the stopping test."""

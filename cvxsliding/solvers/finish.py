@@ -1,0 +1,86 @@
+"""The problem as the second-order methods see it: a quadratic, and every other term stacked."""
+
+import numpy as np
+
+from cvxsliding.arrays import Array, clip, join
+from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.operators.explicit import Selection
+from cvxsliding.solvers.monitor import Candidate, Monitor
+from cvxsliding.solvers.planning import Planner
+from cvxsliding.solvers.stopping import Evidence, StoppingTest
+from cvxsliding.splitting.blocks import Block, Blocks
+from cvxsliding.splitting.model import Duals, Model
+
+
+class Finish:
+    def __init__(self, model: Model, planner: Planner, monitor: Monitor) -> None:
+        self.model, self.monitor, self.quadratic = model, monitor, planner.quadratic
+        self.bounds = _bound_rows(model.chi.lower, model.chi.upper)
+        self.blocks = Blocks(planner.varying + ([self.bounds] if self.bounds else []), model.size)
+        self.system = planner.best.build(self.quadratic, self.blocks.operator)
+        self.is_direct = planner.best.is_direct
+        scales = model.scales
+        self.metric = scales.metric
+        sizes, rates = dict(scales.image_sizes), dict(scales.rates)
+        if self.bounds:
+            assert isinstance(self.bounds.operator, Selection)
+            columns = self.bounds.operator.columns
+            sizes[self.bounds], rates[self.bounds] = scales.sizes[columns], self.metric[columns]
+        self.image_sizes = join([sizes[block] for block in self.blocks.blocks])
+        self.rates = join([rates[block] for block in self.blocks.blocks])
+        self.is_smooth = self.blocks.each(lambda g, _: np.full(g.size, g.is_smooth)) > 0
+        self.test = StoppingTest(model, self.blocks, self.metric, monitor.options.tol)
+        self._pins = self._rows_on_single_variables()
+
+    def _rows_on_single_variables(self) -> tuple[Array, Array, Array]:
+        """The rows, columns and scales through which a penalty or a bound can pin a variable."""
+        rows, columns, scales = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)], [np.zeros(0)]
+        for block, at in self.blocks.rows.items():
+            if isinstance(block.operator, Selection) and not block.function.is_smooth:
+                rows.append(np.arange(at.start, at.stop))
+                columns.append(block.operator.columns)
+                scales.append(block.operator.scale)
+        return join(rows), join(columns), join(scales)
+
+    def stacked_duals(self, duals: Duals) -> Array:
+        y = np.zeros(self.blocks.size)
+        for block, rows in self.blocks.rows.items():
+            if block is self.bounds:
+                y[rows] = block.function.project(block.operator.apply(duals[1]), self.rates[rows])
+            elif block in duals[0]:
+                y[rows] = duals[0][block]
+        return y
+
+    def candidate(self, x: Array, z: Array, y: Array, curvature: float) -> Candidate:
+        """The point with its zeros and bounds made exact, and the verdict on it."""
+        rows, columns, scales = self._pins
+        pinned = z[rows] == 0
+        x = np.where(np.abs(x) <= 1e-14 * self.model.scales.sizes, 0.0, x)
+        x[columns[pinned]] = -self.blocks.offset[rows[pinned]] / scales[pinned] + 0.0
+        x = clip(x, self.model.chi.lower, self.model.chi.upper)
+        ((value, gradient),) = self.quadratic.evaluate(x)
+        verdict = self.test.judge(Evidence(x, z, y, value, gradient, curvature), fresh=True)
+
+        def duals() -> Duals:
+            by_block = {block: y[at] for block, at in self.blocks.rows.items()}
+            if not self.bounds:
+                return by_block, np.zeros(len(x))
+            of_bounds = self.bounds.operator.adjoint(by_block.pop(self.bounds))
+            return by_block, of_bounds
+
+        return Candidate(x, verdict, duals)
+
+
+def _bound_rows(lower: Array, upper: Array) -> Block | None:
+    is_fixed = lower == upper
+    above, below = np.flatnonzero(upper < np.inf), np.flatnonzero((lower > -np.inf) & ~is_fixed)
+    count = len(above) + len(below)
+    if not count:
+        return None
+    signs = np.concatenate([np.ones(len(above)), -np.ones(len(below))])
+    columns = np.concatenate([above, below])
+    function = Piecewise(
+        np.where(is_fixed[columns], -np.inf, 0.0), np.full(count, np.inf), np.zeros(count)
+    )
+    offset = np.concatenate([-upper[above], lower[below]])
+    return Block(function, Selection(columns, signs, len(lower)), offset)

@@ -1,0 +1,164 @@
+"""Which linear system the Newton finish would use, what it would cost, and whether it fits."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsliding.arrays import Matrix
+from cvxsliding.functions.nuclear import Nuclear
+from cvxsliding.operators.base import CALL_WORK, FLOP_WORK, Operator
+from cvxsliding.solvers.linear_systems import (
+    MOST_CONJUGATE_STEPS,
+    DenseSystem,
+    IterativeSystem,
+    SparseSystem,
+    System,
+)
+from cvxsliding.splitting.losses import Form
+from cvxsliding.splitting.model import Model
+from cvxsliding.splitting.smooth import Smooth
+
+TYPICAL_STEPS = 20
+# Below this cost for the whole finish, no better plan is worth looking for.
+CHEAP_WORK = 1.5e7
+
+
+def memory_budget() -> float:
+    """Half of what this process could still allocate, in bytes."""
+    try:
+        free = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    except (AttributeError, ValueError, OSError):
+        return 2e9
+    import resource
+
+    for limit in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+        if (cap := resource.getrlimit(limit)[0]) > 0:
+            used = "VmSize" if limit == resource.RLIMIT_AS else "VmData"
+            free = min(free, cap - (_listed_bytes("/proc/self/status", used) or cap / 2))
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.exists() and (text := container.read_text().strip()).isdigit():
+        free = min(free, int(text) - _listed_bytes("/proc/self/status", "RssAnon"))
+    return min(free, _listed_bytes("/proc/meminfo", "MemAvailable") or free) / 2
+
+
+def _listed_bytes(path: str, name: str) -> float:
+    lines = Path(path).read_text().splitlines() if Path(path).exists() else []
+    return next((1024.0 * int(line.split()[1]) for line in lines if line.startswith(name)), 0.0)
+
+
+def _fits(size_in_bytes: float) -> bool:
+    return size_in_bytes < 1e7 or size_in_bytes < memory_budget()
+
+
+@dataclass
+class Plan:
+    work: float
+    build: Callable[[Smooth, Operator], System]
+    is_direct: bool = True
+
+
+class Planner:
+    def __init__(self, model: Model, on_step: Callable[[], None]) -> None:
+        self.model, self.on_step = model, on_step
+        self.quadratic = model.f.quadratic_part()
+        losses = [loss.block for loss in model.f.losses if not loss.is_quadratic]
+        self.varying = losses + model.nonsmooth
+        height = model.size + sum(len(block.offset) for block in self.varying)
+        self._products = sum(block.operator.work for block in self.varying)
+        self._overhead = (
+            100 * CALL_WORK * (1 + len(self.varying) / 4) + 40 * height + 6 * self._products
+        )
+        # The Jacobian of a singular value threshold is a dense matrix.
+        inner = (getattr(block.function, "inner", block.function) for block in self.varying)
+        self._spectral = sum(
+            function.size**2 for function in inner if isinstance(function, Nuclear)
+        )
+
+    @cached_property
+    def _dense(self) -> Plan:
+        size = self.model.size
+        if not _fits(8 * (5 * size**2 + 8 * self._spectral)):
+            return Plan(np.inf, DenseSystem)
+        step = self._overhead + FLOP_WORK * size**3 + 4 * size**2 + 50 * self._spectral
+        step += FLOP_WORK * size * self._spectral
+        step += sum(block.operator.gram_work for block in self.varying) / 2
+        setup = sum(loss.hessian_work for loss in self.quadratic.losses)
+        return Plan(setup + TYPICAL_STEPS * step, DenseSystem)
+
+    @cached_property
+    def _iterative(self) -> Plan:
+        product = self.quadratic.work + 2 * self._products + self._overhead / 10
+        work = 4 * TYPICAL_STEPS * min(2 * self.model.size, MOST_CONJUGATE_STEPS) * product
+        return Plan(work, lambda f, operator: IterativeSystem(f, operator, self.on_step), False)
+
+    @cached_property
+    def _stored(self) -> float:
+        blocks = self.varying + [loss.block for loss in self.quadratic.losses]
+        forms = sum(loss.stored for loss in self.quadratic.losses if isinstance(loss, Form))
+        return sum(block.operator.stored for block in blocks) + forms + self._spectral
+
+    @property
+    def least_work(self) -> float:
+        """A lower bound on the cost of `best`, which is itself too costly to ask for early."""
+        sparse = TYPICAL_STEPS * (3 * self._overhead + 30 * self._stored)
+        return min(self._dense.work, sparse, self._iterative.work)
+
+    @cached_property
+    def best(self) -> Plan:
+        direct = self._dense
+        if direct.work > max(self.least_work, CHEAP_WORK) and _fits(100 * self._stored):
+            direct = min(direct, self._sparse(), key=lambda plan: plan.work)
+        # Conjugate gradients may stall where a factorisation would not.
+        return direct if direct.work <= 20 * self._iterative.work else self._iterative
+
+    def _sparse(self) -> Plan:
+        size = self.model.size
+        blocks = self.varying + [loss.block for loss in self.quadratic.losses]
+        parts = [sp.csr_array((0, size))]
+        for block in blocks:
+            rows = sp.csr_array(block.operator.matrix())
+            parts.append(rows)
+            if (width := block.function.width) > 1:  # a group's correction joins all its rows
+                members = sp.kron(sp.eye_array(block.function.groups), np.ones((1, width)))
+                parts.append(sp.csr_array(members @ abs(rows)))
+        corner = sp.eye_array(size, format="csr")
+        for loss in self.quadratic.losses:
+            if isinstance(loss, Form):
+                corner = corner + abs(sp.csr_array(loss.hessian_matrix()))
+        rows = sp.vstack(parts, format="csr")
+        pattern = sp.block_array(
+            [[corner, rows.T], [rows, sp.eye_array(rows.shape[0])]], format="csr"
+        )
+        entries, flops = _factor_bounds(pattern)
+        entries, flops = entries + self._spectral, flops + self._spectral**1.5
+        if not _fits(24 * entries):
+            return Plan(np.inf, SparseSystem)
+        has_groups = any(block.function.width > 1 for block in self.varying)
+        step = (10 if has_groups else 3) * self._overhead + (
+            100 if has_groups else 30
+        ) * self._stored
+        return Plan(TYPICAL_STEPS * (step + 0.3 * flops + 4 * entries), SparseSystem)
+
+
+def _factor_bounds(pattern: Matrix) -> tuple[float, float]:
+    """Entries and flops of an envelope factorisation with the crowded rows last.
+
+    The minimum-degree ordering that is then used nearly always does better.
+    """
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    size, degrees = pattern.shape[0], np.diff(pattern.indptr)
+    is_crowded = degrees > max(50, 2 * np.sqrt(size))
+    ordinary, crowded = np.flatnonzero(~is_crowded), np.flatnonzero(is_crowded)
+    if len(ordinary):
+        ordinary = ordinary[reverse_cuthill_mckee(pattern[ordinary][:, ordinary], True)]
+    position = np.empty(size, dtype=np.intp)
+    position[np.concatenate([ordinary, crowded[degrees[crowded].argsort()]])] = np.arange(size)
+    firsts = np.minimum.reduceat(position[pattern.indices], pattern.indptr[:-1])
+    heights = (np.bincount(firsts, minlength=size) - 1).cumsum().astype(float)
+    return float(heights.sum()), float(heights @ heights)

@@ -1,0 +1,1 @@
+"""From a flat list of terms to f + h + chi."""

@@ -1,0 +1,170 @@
+"""Which groups of which terms go to f, to chi and to h."""
+
+import numpy as np
+
+from cvxsliding.arrays import Array, fill_zeros
+from cvxsliding.functions.balls import Ball
+from cvxsliding.functions.epigraph import Epigraph
+from cvxsliding.functions.euclidean import Norm2
+from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.functions.square import Square
+from cvxsliding.operators.entries import Entries
+from cvxsliding.splitting.blocks import Block
+from cvxsliding.splitting.budget import Budget, least_products
+from cvxsliding.splitting.losses import loss_for
+from cvxsliding.splitting.program import Program, Term
+from cvxsliding.splitting.proximable import Differences, Groups, Kinks, Proximable
+from cvxsliding.splitting.smooth import Smooth
+
+# Below this many differences, loading the compiled prox takes longer than it can ever save.
+_FEWEST_DIFFERENCES = 128
+
+
+class Assignment:
+    """Hands out the groups of a merged program's terms. What nothing claims is h."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, self.size = program, program.size
+        self.unclaimed = {term: np.ones(term.function.groups, bool) for term in program.terms}
+        self.origins: dict[Block, tuple[Term, Array]] = {}
+        self.ridge_terms: list[Term] = []
+
+    def _claim(self, term: Term, groups: Array) -> Block:
+        self.unclaimed[term][groups] = False
+        block = Block.of(term.restricted(groups), self.size)
+        self.origins[block] = term, term.function.group_rows(groups)
+        return block
+
+    def _rest(self, term: Term) -> list[Block]:
+        groups = np.flatnonzero(self.unclaimed[term])
+        return [self._claim(term, groups)] if len(groups) else []
+
+    def remaining(self) -> list[Block]:
+        return [block for term in self.program.terms for block in self._rest(term)]
+
+    def smooth(self) -> Smooth:
+        terms = [term for term in self.program.terms if term.function.is_smooth]
+        ridge, pull, squares = np.zeros(self.size), np.zeros(self.size), []
+        for term in terms:
+            if isinstance(term.function, Square) and len((single := _singles(term)).rows):
+                self.unclaimed[term][single.rows] = False
+                self.ridge_terms.append(term.restricted(single.rows))
+                weights = term.function.smoothness()[single.rows] * single.values**2
+                targets = -term.argument.offset[single.rows] / single.values
+                ridge += np.bincount(single.columns, weights, self.size)
+                pull += np.bincount(single.columns, weights * targets, self.size)
+                squares.append((single.columns, weights, targets))
+        centre = pull / fill_zeros(ridge)
+        spread = sum(w @ (targets - centre[columns]) ** 2 / 2 for columns, w, targets in squares)
+        losses = [loss_for(block) for term in terms for block in self._rest(term)]
+        return Smooth(self.program.constant + spread, self.program.cost, ridge, centre, losses)
+
+    def proximable(self, sets_only: bool) -> Proximable:
+        """With `sets_only`, nonsmooth penalties are left for h, as the paper has them."""
+        chi = Proximable(self.program.lower, self.program.upper)
+        rough = [term for term in self.program.terms if not term.function.is_smooth]
+        kinked = [t for t in rough if isinstance(t.function, Piecewise) and t.function.is_kink]
+        taken = np.zeros(self.size, dtype=bool)
+        if kinked and not sets_only:
+            chi.kinks = self._kinks(kinked[0])
+        for term in sorted(rough, key=lambda one: not one.function.is_constraint):
+            simple = isinstance(term.function, Piecewise | Epigraph)
+            if not simple and (term.function.is_constraint or not sets_only):
+                chi.groups += self._groups(term, chi, taken)
+        if kinked and not sets_only:
+            chi.differences = self._differences(kinked[0], chi, taken)
+        chi.budget = self._budget([term for term in rough if term.function.is_constraint], chi)
+        return chi
+
+    def _kinks(self, term: Term) -> Kinks | None:
+        single = _singles(term)
+        if not len(single.rows):
+            return None
+        # One kink for each coordinate, and preferably one at zero, which makes its zeros exact.
+        order = (term.argument.offset[single.rows] != 0).argsort(kind="stable")
+        chosen = np.sort(order[np.unique(single.columns[order], return_index=True)[1]])
+        block = self._claim(term, single.rows[chosen])
+        assert isinstance(block.function, Piecewise)
+        columns, scale = single.columns[chosen], single.values[chosen]
+        slopes = scale * block.function.lower, scale * block.function.upper
+        at, left, right = np.zeros((3, self.size))
+        at[columns] = -block.offset / scale + 0.0
+        left[columns], right[columns] = np.minimum(*slopes), np.maximum(*slopes)
+        return Kinks(block, columns, scale, at, left, right)
+
+    def _groups(self, term: Term, chi: Proximable, taken: Array) -> list[Groups]:
+        function, single = term.function, _singles(term)
+        if len(single.rows) < function.width:
+            return []
+        columns, scale = np.zeros(function.size, dtype=np.intp), np.zeros(function.size)
+        columns[single.rows], scale[single.rows] = single.columns, single.values
+        lower, upper = chi.lower[columns], chi.upper[columns]
+        is_free = np.isinf(lower) & np.isinf(upper)
+        # A sign-symmetric prox keeps signs and zeros, so sign constraints can go before it.
+        keeps_signs = function.is_sign_symmetric & (term.argument.offset == 0)
+        only_signs = ((lower == 0) | np.isinf(lower)) & ((upper == 0) | np.isinf(upper))
+        fits = (scale != 0) & ~taken[columns] & (is_free | (keeps_signs & only_signs))
+        if kinks := chi.kinks:
+            # Only a prox that scales its whole group commutes with soft thresholding.
+            is_round = isinstance(function, Norm2) or (
+                isinstance(function, Ball) and function.p == 2
+            )
+            commutes = is_round & keeps_signs & (kinks.at[columns] == 0)
+            fits &= (kinks.left == kinks.right)[columns] | commutes
+        fits = function.spread(function.grouped(fits).all(axis=1))
+        rows = np.flatnonzero(fits)
+        is_first_use = np.zeros(function.size, dtype=bool)
+        is_first_use[rows[np.unique(columns[rows], return_index=True)[1]]] = True
+        groups = np.flatnonzero(function.grouped(is_first_use).all(axis=1))
+        if not len(groups):
+            return []
+        rows = function.group_rows(groups)
+        taken[columns[rows]] = True
+        return [Groups(self._claim(term, groups), columns[rows], scale[rows])]
+
+    def _differences(self, term: Term, chi: Proximable, taken: Array) -> Differences | None:
+        function, entries = term.function, term.argument.entries
+        assert isinstance(function, Piecewise)
+        is_pair = (term.argument.entry_counts() == 2) & (term.argument.offset == 0)
+        is_pair &= function.lower == -function.upper
+        if is_pair.sum() < _FEWEST_DIFFERENCES:
+            return None
+        pairs = entries.where(is_pair[entries.rows])
+        rows, first, second = pairs.rows[::2], pairs.columns[::2], pairs.columns[1::2]
+        fits = (second == first + 1) & (pairs.values[::2] == -pairs.values[1::2])
+        fits &= ~taken[first] & ~taken[second]
+        # The later stages keep neighbours in order only if they treat both alike.
+        kinks = (chi.kinks.at, chi.kinks.left, chi.kinks.right) if chi.kinks else ()
+        for values in (chi.lower, chi.upper, *kinks):
+            fits &= values[first] == values[second]
+        chosen = np.flatnonzero(fits)
+        chosen = np.sort(chosen[np.unique(first[chosen], return_index=True)[1]])
+        if len(chosen) < _FEWEST_DIFFERENCES:
+            return None
+        scale, penalties = pairs.values[1::2][chosen], np.zeros(self.size - 1)
+        penalties[first[chosen]] = np.abs(scale) * function.upper[rows[chosen]]
+        return Differences(self._claim(term, rows[chosen]), first[chosen], scale, penalties)
+
+    def _budget(self, constraints: list[Term], chi: Proximable) -> Budget | None:
+        """The last constraint left, if it is one linear row: every iterate is then feasible."""
+        left = [term for term in constraints if self.unclaimed[term].any()]
+        if len(left) != 1 or any(stage.block.function.is_constraint for stage in chi.groups):
+            return None
+        function, argument = left[0].function, left[0].argument
+        if not isinstance(function, Piecewise) or argument.size > 1:
+            return None
+        normal, total = argument.operator(self.size).adjoint(np.ones(1)), -argument.offset[0]
+        is_equality = bool(function.lower[0] < 0)
+        for sign in (1.0, -1.0) if is_equality else (1.0,):
+            least = least_products(sign * normal, chi.lower, chi.upper).sum()
+            if not (normal.any() and least < sign * total - 1e-9 * abs(total)):
+                return None
+        return Budget(self._claim(left[0], np.zeros(1, dtype=np.intp)), normal, total, is_equality)
+
+
+def _singles(term: Term) -> Entries:
+    """The entries that are alone in their rows."""
+    entries = term.argument.entries
+    if entries.one_per_row and not term.argument.chains:
+        return entries
+    return entries.where((term.argument.entry_counts() == 1)[entries.rows])

@@ -1,0 +1,97 @@
+"""Constraints of the form function(argument) <= bound, group by group."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from cvxsliding.arrays import Array, clip
+from cvxsliding.functions.balls import Ball
+from cvxsliding.functions.epigraph import Epigraph
+from cvxsliding.functions.euclidean import Norm2
+from cvxsliding.functions.maximum import Max
+from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.functions.quadratic_form import QuadraticForm
+from cvxsliding.functions.sorted_sum import SortedSum
+from cvxsliding.functions.square import Square
+from cvxsliding.operators.affine import Affine
+from cvxsliding.operators.explicit import explicit
+from cvxsliding.splitting.program import Term
+
+DualReader = Callable[[Mapping[Term, Array]], Array]
+Lowered = tuple[list[Term], DualReader]
+"""Terms that express a constraint, and the way from their duals to the constraint's."""
+
+
+def bound_above(term: Term, bound: Affine, new_columns: Callable[[int], Affine]) -> Lowered:
+    """Linear inequalities where the function is polyhedral, then a ball, then the general rule."""
+    function, argument = term.function, term.argument
+    if isinstance(function, Piecewise) and function.is_kink:
+        pieces = [argument.scaled(function.upper), argument.scaled(function.lower)]
+        return _pieces_below(term, pieces, bound)
+    if isinstance(function, Max):
+        scaled = argument.scaled(function.spread(function.weight))
+        return _pieces_below(term, [scaled] + [scaled.scaled(-1.0)] * function.absolute, bound)
+    if isinstance(function, SortedSum) and (count := _count_of_largest(function)):
+        return _largest_below(term, function.levels[0, 0], count, bound, new_columns)
+    if isinstance(function, QuadraticForm):
+        root = as_squares(term)
+        return bound_above(
+            Term(Square(np.ones(1), root.size), root, term.sources), bound, new_columns
+        )
+    if isinstance(function, Norm2 | Square) and bound.is_constant and (bound.offset > 0).all():
+        degree = 2 if isinstance(function, Square) else 1
+        ball = Ball((bound.offset / function.weight) ** (1 / degree), function.width, 2)
+        inside = Term(ball, argument, term.sources)
+        rate = ball.radius / (degree * bound.offset)
+        return [inside], lambda duals: rate * ball.multipliers(duals[inside])
+    general = epigraph_term(term, bound)
+    return [general], lambda duals: -general.function.grouped(duals[general])[:, -1]
+
+
+def epigraph_term(term: Term, bound: Affine) -> Term:
+    function = term.function
+    levels = function.size + np.arange(function.groups)
+    order = np.column_stack([function.grouped(np.arange(function.size)), levels]).ravel()
+    return Term(
+        Epigraph(function), Affine.stacked([term.argument, bound]).take(order), term.sources
+    )
+
+
+def as_squares(term: Term) -> Affine:
+    """The vector whose squared norm is the value of a quadratic term."""
+    function = term.function
+    if isinstance(function, QuadraticForm):
+        return term.argument.through(explicit(function.root()))
+    return term.argument.scaled(np.sqrt(function.smoothness() / 2))
+
+
+def _pieces_below(term: Term, pieces: list[Affine], bound: Affine) -> Lowered:
+    function = term.function
+    level = bound.take(function.spread(np.arange(bound.size)))
+    rows = Affine.stacked([piece.minus(level) for piece in pieces])
+    below = Term(Piecewise.nonpositive(rows.size), rows, term.sources)
+    shape = (len(pieces), function.groups, function.width)
+    return [below], lambda duals: duals[below].reshape(shape).sum(axis=(0, 2))
+
+
+def _count_of_largest(function: SortedSum) -> float:
+    """k if the function is a multiple of one sum_largest(z, k), and otherwise 0."""
+    top = function.levels[0, 0]
+    if function.absolute or function.groups > 1 or top <= 0:
+        return 0.0
+    count = function.levels.sum() / top
+    expected = clip(count - np.arange(function.width), 0.0, 1.0)
+    return float(count) if np.abs(function.levels[0] / top - expected).max() < 1e-12 else 0.0
+
+
+def _largest_below(
+    term: Term, weight: float, count: float, bound: Affine, new_columns: Callable[[int], Affine]
+) -> Lowered:
+    """sum_largest(z, k) is the least k t + sum(pos(z - t)) over the thresholds t."""
+    size = term.argument.size
+    threshold, excess = new_columns(1), new_columns(size)
+    total = Affine.total([threshold.scaled(count), excess.summed()]).scaled(weight).minus(bound)
+    covered = term.argument.minus(excess).minus(threshold.take(np.zeros(size, dtype=np.intp)))
+    rows = Affine.stacked([total, covered, excess.scaled(-1.0)])
+    below = Term(Piecewise.nonpositive(rows.size), rows, term.sources)
+    return [below], lambda duals: duals[below][:1]
