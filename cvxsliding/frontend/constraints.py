@@ -14,6 +14,8 @@ from cvxsliding.functions.euclidean import Norm2
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.functions.square import Square
+from cvxsliding.functions.summed import Summed
+from cvxsliding.functions.maximum import Max
 from cvxsliding.operators.affine import Affine
 from cvxsliding.splitting.epigraphs import Lowered, as_squares, bound_above, epigraph_term
 from cvxsliding.splitting.program import Term
@@ -112,12 +114,17 @@ def _weighted_parts(lifts: list[Lift], columns: Array, weights: Array, source: N
 
 
 def _bound_on_sum(context: Context, parts: list[Term], bound: Affine) -> Lowered | None:
-    """A sum of squares, or of absolute values of variables, as one set instead of many."""
+    """A sum of functions of one kind as one set instead of many. Polyhedra stay linear rows."""
     sources = parts[0].sources
     if all(isinstance(part.function, Square | QuadraticForm) for part in parts):
         argument = Affine.stacked([as_squares(part) for part in parts])
         whole = Term(Square(np.ones(1), argument.size), argument, sources)
         return bound_above(whole, bound, context.new_columns)
+    if len({part.function.kind() for part in parts}) == 1 and not _is_polyhedral(parts[0]):
+        function = parts[0].function.joined([part.function for part in parts[1:]])
+        if function.groups > 1:
+            whole = Term(Summed(function), Affine.stacked([part.argument for part in parts]), sources)
+            return bound_above(whole, bound, context.new_columns)
     scaled = []
     for part in parts:
         function = part.function
@@ -130,3 +137,8 @@ def _bound_on_sum(context: Context, parts: list[Term], bound: Affine) -> Lowered
     ball = Ball(bound.offset, argument.size, 1)
     term = Term(ball, argument, sources)
     return [term], lambda duals: ball.multipliers(duals[term])
+
+
+def _is_polyhedral(term: Term) -> bool:
+    function = term.function
+    return isinstance(function, Max) or (isinstance(function, Piecewise) and function.is_kink)

@@ -54,9 +54,6 @@ class Ball(Function):
         """The dual of each inequality |z|_p <= radius."""
         return self.group_norms(y) if self.p == 2 else self.grouped(np.abs(y)).max(axis=1)
 
-    def recession(self, direction: Array) -> tuple[Array, Array]:
-        return np.zeros(self.groups), np.abs(direction)
-
     def violation(self, z: Array, sizes: Array) -> Array:
         return np.maximum(self._norms(z) - self.radius, 0.0) / (
             self.radius + 1e-6 * self._norms(sizes)

@@ -47,10 +47,6 @@ class Function(ABC):
         """The prox of rate times the conjugate: for a norm, the projection onto its dual ball."""
         return self.resolve(w / rate, 1 / rate)[1]
 
-    def recession(self, direction: Array) -> tuple[Array, Array]:
-        """Each group's slope far along a ray, and the entries that make that slope infinite."""
-        return self.values(direction), np.zeros(self.size)
-
     def violation(self, z: Array, sizes: Array) -> Array:
         """Each group's distance from the domain, relative to the given sizes of z's entries."""
         return np.zeros(self.groups)

@@ -31,8 +31,8 @@ class Epigraph(Function):
         table = self.grouped(values)
         return table[:, :-1].ravel(), table[:, -1]
 
-    def _whole(self, z: Array, t: Array) -> Array:
-        return np.concatenate([self.inner.grouped(z), t[:, None]], axis=1).ravel()
+    def whole(self, z: Array, t: Array) -> Array:
+        return np.concatenate([z.reshape(len(t), -1), t[:, None]], axis=1).ravel()
 
     def values(self, z: Array) -> Array:
         return np.zeros(self.groups)
@@ -73,7 +73,7 @@ class Epigraph(Function):
         active = multiplier > 0
         z = np.where(self.inner.spread(active), z, point)
         t = np.where(active, self.inner.values(z), level)
-        return self._whole(z, t), self._whole(self.inner.spread(multiplier) * y, -multiplier)
+        return self.whole(z, t), self.whole(self.inner.spread(multiplier) * y, -multiplier)
 
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
         inner = self.inner
@@ -84,19 +84,14 @@ class Epigraph(Function):
         bend = inner.curvature(self.parts(v)[0], length, self.parts(z)[0], slope)
         normal = slope - length * bend.apply(slope)
         give = t_step + np.maximum(inner.group_sums(z_step * slope * normal), 0.0)
-        face = self._whole(normal, -np.ones(self.groups))
+        face = self.whole(normal, -np.ones(self.groups))
         face = face * self.spread((minus_multiplier < 0) / np.sqrt(give))
         position = self.parts(np.arange(self.size))[0]
         corrections = [correction.placed(position, multiplier) for correction in bend.corrections]
         return Curvature(
-            self._whole(multiplier * bend.diagonal, np.zeros(self.groups)),
+            self.whole(multiplier * bend.diagonal, np.zeros(self.groups)),
             (*corrections, RankOnes.per_group(self.grouped(face), 1.0)),
         )
-
-    def recession(self, direction: Array) -> tuple[Array, Array]:
-        z, t = self.parts(direction)
-        slope, escape = self.inner.recession(z)
-        return np.zeros(self.groups), self._whole(escape, np.maximum(slope - t, 0.0))
 
     def violation(self, z: Array, sizes: Array) -> Array:
         (point, level), (z_sizes, t_sizes) = self.parts(z), self.parts(sizes)
@@ -115,11 +110,11 @@ class Epigraph(Function):
         if not has_natural_unit:
             shrink = np.sqrt(clip(np.abs(t_offset) / (reached + TINY), 0.0, 1e12))
             z_anchors = np.where(z_offset == 0, z_sizes * inner.spread(shrink), z_offset)
-        return self._whole(z_anchors, np.where(t_offset == 0, reached, t_offset))
+        return self.whole(z_anchors, np.where(t_offset == 0, reached, t_offset))
 
     def pooled(self, values: Array) -> Array:
         z, t = self.parts(values)
-        return self._whole(self.inner.pooled(z), t)
+        return self.whole(self.inner.pooled(z), t)
 
     def restricted(self, groups: Array) -> "Epigraph":
         return Epigraph(self.inner.restricted(groups))

@@ -30,9 +30,6 @@ class Exp(Weighted):
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
         return Curvature(y / (1 + step * y))
 
-    def recession(self, direction: Array) -> tuple[Array, Array]:
-        return np.zeros(self.size), np.maximum(direction, 0.0)
-
     def reference(self, z: Array) -> float:
         return super().reference(np.minimum(z, 0.0))
 
@@ -77,11 +74,8 @@ class LogSumExp(Weighted):
 
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
         diagonal = y / (1 + step * y)
-        mean = diagonal / self.spread(np.sqrt(self.group_sums(diagonal)))
+        mean = diagonal / self.spread(np.sqrt(self.group_sums(diagonal)) + TINY)
         return Curvature(diagonal, (RankOnes.per_group(self.grouped(mean), -1.0),))
-
-    def recession(self, direction: Array) -> tuple[Array, Array]:
-        return self.weight * self.grouped(direction).max(axis=1), np.zeros(self.size)
 
     def smoothness(self) -> Array:
         return self.spread(self.weight / 2)

@@ -35,9 +35,6 @@ class Logistic(Weighted):
         second = y * expit(-z)
         return Curvature(second / (1 + step * second))
 
-    def recession(self, direction: Array) -> tuple[Array, Array]:
-        return self.weight * np.maximum(direction, 0.0), np.zeros(self.size)
-
     def smoothness(self) -> Array:
         return self.weight / 4
 

@@ -42,7 +42,7 @@ class Piecewise(Function):
 
     @cached_property
     def is_constraint(self) -> bool:
-        return bool(self.upper[0] == np.inf and self.softness[0] == 0)
+        return bool(self.upper[0] - self.lower[0] == np.inf and self.softness[0] == 0)
 
     @property
     def is_kink(self) -> bool:
@@ -87,15 +87,9 @@ class Piecewise(Function):
         lower, upper = self._finite_slopes
         return np.where(z > 0, upper, np.where(z < 0, lower, 0.0))
 
-    def recession(self, direction: Array) -> tuple[Array, Array]:
-        lower, upper = self._finite_slopes
-        return np.maximum(lower * direction, upper * direction), self._forbidden(direction)
-
     def violation(self, z: Array, sizes: Array) -> Array:
-        return np.where(self.softness > 0, 0.0, self._forbidden(z) / (sizes + TINY))
-
-    def _forbidden(self, z: Array) -> Array:
-        return np.abs(z) * np.isinf(np.where(z > 0, self.upper, self.lower))
+        is_forbidden = np.isinf(np.where(z > 0, self.upper, self.lower)) & (self.softness == 0)
+        return np.abs(z) * is_forbidden / (sizes + TINY)
 
     def smoothness(self) -> Array:
         return 1 / self.softness

@@ -52,9 +52,6 @@ class Power(Weighted):
         second = self.p * (self.p - 1) * self.weight * (np.abs(z) + TINY) ** (self.p - 2)
         return Curvature(1 / (step + 1 / (second + TINY)))
 
-    def recession(self, direction: Array) -> tuple[Array, Array]:
-        return np.zeros(self.size), np.abs(direction)
-
     def reference(self, z: Array) -> float:
         # A high power of a residual is tiny long before the residual is.
         return super().reference(z) * 1e-6 ** max(self.p - 2, 0.0)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsliding.arrays import EPSILON, TINY, Array, Matrix, dense, fill_zeros
+from cvxsliding.arrays import EPSILON, Array, Matrix, dense, fill_zeros
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.curvature import Curvature, RankOnes
 
@@ -46,13 +46,6 @@ class QuadraticForm(Function):
         roots = vectors * np.sqrt(eigenvalues / (1 + step[0] * eigenvalues))
         terms = tuple(RankOnes.per_group(root[None], 1.0) for root in roots.T)
         return Curvature(np.zeros(self.width), terms)
-
-    def recession(self, direction: Array) -> tuple[Array, Array]:
-        # What P leaves of the direction, beyond the rounding of a singular P.
-        roots = np.sqrt(self.hessian_diagonal())
-        left = np.abs(self.subgradient(direction)) / (roots + TINY)
-        flat = left.max() <= 1e3 * EPSILON * (roots @ np.abs(direction))
-        return np.zeros(1), np.zeros(self.width) if flat else np.abs(direction)
 
     def hessian_diagonal(self) -> Array:
         return np.abs(2 * self.weight[0] * self.matrix.diagonal())

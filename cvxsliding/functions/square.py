@@ -1,6 +1,5 @@
 """Squares and squared 2-norms."""
 
-import numpy as np
 
 from cvxsliding.arrays import Array
 from cvxsliding.functions.base import Weighted
@@ -25,9 +24,6 @@ class Square(Weighted):
 
     def subgradient(self, z: Array) -> Array:
         return self.smoothness() * z
-
-    def recession(self, direction: Array) -> tuple[Array, Array]:
-        return np.zeros(self.groups), np.abs(direction)
 
     def smoothness(self) -> Array:
         return self.spread(2 * self.weight)

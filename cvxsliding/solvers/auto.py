@@ -1,25 +1,24 @@
 """The default algorithm: sliding, and a Newton finish when that is predicted to be cheaper."""
 
-from dataclasses import replace
 
 import numpy as np
 
 from cvxsliding.arrays import Array, clip
 from cvxsliding.solvers.adaptive import AdaptiveSliding
 from cvxsliding.solvers.barrier import BarrierMethod
-from cvxsliding.solvers.certificates import is_descending_ray, proves_infeasible
+from cvxsliding.solvers.certificates import has_descending_ray, is_feasible, proves_infeasible
 from cvxsliding.solvers.finish import Finish
 from cvxsliding.solvers.monitor import Candidate, Monitor, Outcome
 from cvxsliding.solvers.newton import MultiplierMethod
 from cvxsliding.solvers.planning import CHEAP_WORK, Planner
-from cvxsliding.splitting.blocks import Block, Blocks
+from cvxsliding.solvers.whitening import make_finish
+from cvxsliding.splitting.blocks import Block
 from cvxsliding.splitting.model import Model
-from cvxsliding.splitting.proximable import Proximable
-from cvxsliding.splitting.smooth import Smooth
 
 # Where more digits cost next to nothing, the test is passed with this much to spare.
 _SPARE = 1e-3
 _FEWEST_SLIDING_ITERATIONS = 4
+_ROUNDS_BEFORE_DOUBT = 12
 
 
 def solve_auto(
@@ -40,15 +39,9 @@ def solve_auto(
         trail.append((sliding.work, min(verdict.shortfall, trail[-1][1] if trail else np.inf)))
         if not np.isfinite(verdict.objective) or _finish_is_cheaper(trail, planner, is_small):
             break
-    outcome = _finish(Finish(model, planner, monitor), candidate)
+    outcome = _finish(make_finish(model, planner, monitor), candidate)
     if outcome.status == "user_limit" and verdict.is_proven and monitor.accepts(candidate):
         return Outcome("optimal", candidate)
-    if outcome.status == "unbounded" or (
-        outcome.status == "user_limit" and model.h.has_constraints
-    ):
-        feasibility = _feasibility(model, monitor)
-        if feasibility != "optimal":
-            return Outcome(feasibility)
     return outcome
 
 
@@ -71,7 +64,7 @@ def _finish_is_cheaper(trail: list[tuple[float, float]], planner: Planner, is_sm
 
 def _finish(finish: Finish, start: Candidate) -> Outcome:
     monitor, model = finish.monitor, finish.model
-    x, y = start.x, finish.stacked_duals(start.duals())
+    x, y = finish.coordinates(start.x, start.duals())
     is_near = start.verdict.shortfall * monitor.options.tol < 1e-4
     if not (
         np.isfinite(start.verdict.objective)
@@ -83,39 +76,27 @@ def _finish(finish: Finish, start: Candidate) -> Outcome:
             monitor.record(candidate, "barrier")
             if monitor.accepts(candidate):
                 return Outcome("optimal", candidate)
-            x, y, is_near = candidate.x, finish.stacked_duals(candidate.duals()), True
+            (x, y), is_near = finish.coordinates(candidate.x, candidate.duals()), True
             if attempt == 3:
                 break
-    passed = None
-    for step in MultiplierMethod(finish).rounds(x, y, 1e3 if is_near else 10.0):
-        monitor.record(step.candidate, "newton")
-        if monitor.accepts(step.candidate):
-            return Outcome("optimal", step.candidate)
-        if proves_infeasible(finish, step.x, step.z, step.y):
+    is_checked = False
+    for number, state in enumerate(MultiplierMethod(finish).rounds(x, y, 1e3 if is_near else 10.0)):
+        monitor.record(state.candidate, "newton")
+        if monitor.accepts(state.candidate):
+            return Outcome("optimal", state.candidate)
+        if proves_infeasible(finish, state):
             return Outcome("infeasible")
-        if is_descending_ray(finish, step.move):
-            return Outcome("unbounded")
-    return Outcome("user_limit", passed)
+        is_far = (np.abs(state.x) > 1e5 * model.scales.sizes).any()
+        if not is_checked and (is_far or number >= _ROUNDS_BEFORE_DOUBT):
+            is_checked = True
+            if status := _certified_status(model, monitor):
+                return Outcome(status)
+    return Outcome("user_limit")
 
 
-def _feasibility(model: Model, monitor: Monitor) -> str:
-    """The status of the constraints alone."""
-    constraints = [block for block in model.nonsmooth if block.function.is_constraint]
-    if not constraints:
-        return "optimal"
-    zeros = np.zeros(model.size)
-    nothing = Smooth(0.0, zeros, zeros, zeros, [])
-    bare = Model(
-        nothing, Blocks(constraints, model.size), Proximable(model.chi.lower, model.chi.upper)
-    )
-    quiet = Monitor(replace(monitor.options, callback=None), nothing.tally, monitor.started)
-    finish = Finish(bare, Planner(bare, quiet.check_time), quiet)
-    try:
-        for step in MultiplierMethod(finish).rounds(zeros, np.zeros(finish.blocks.size), 10.0):
-            if step.candidate.verdict.primal_residual <= 1e-9:
-                return "optimal"
-            if proves_infeasible(finish, step.x, step.z, step.y):
-                return "infeasible"
-    finally:
-        monitor.newton_steps += quiet.newton_steps
-    return "user_limit"
+def _certified_status(model: Model, monitor: Monitor) -> str | None:
+    """The status of a model without a solution, if that can be shown."""
+    feasible = is_feasible(model, monitor)
+    if feasible is False:
+        return "infeasible"
+    return "unbounded" if feasible and has_descending_ray(model, monitor) else None

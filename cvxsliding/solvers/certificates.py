@@ -1,22 +1,37 @@
-"""Checks that a dual vector proves infeasibility, or a direction unboundedness."""
+"""Certificates of infeasibility and unboundedness: the search for them, and their checks."""
+
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from cvxsliding.arrays import Array, clip
+from cvxsliding.functions.quadratic_form import QuadraticForm
+from cvxsliding.functions.recession import recession
+from cvxsliding.functions.square import Square
+from cvxsliding.operators.composite import product
+from cvxsliding.operators.explicit import explicit
 from cvxsliding.solvers.finish import Finish
+from cvxsliding.solvers.monitor import Monitor
+from cvxsliding.solvers.newton import MultiplierMethod, Round
+from cvxsliding.solvers.planning import Planner
+from cvxsliding.splitting.blocks import Block, Blocks
+from cvxsliding.splitting.model import Model
+from cvxsliding.splitting.proximable import Proximable
+from cvxsliding.splitting.smooth import Smooth
 
 # Infeasible means: no feasible point within this many times the size of x or of the data.
 _SEARCH_RADIUS = 1e7
-# Unbounded means: a ray descends after a change of the data by at most this relative amount.
-_RAY_ROUNDING = 1e-10
+# A feasible point, or a ray, may miss its constraints by this relative amount.
+_ROUNDING = 1e-10
+_WIDEST_DECOMPOSED = 3000
 
 
-def proves_infeasible(finish: Finish, x: Array, z: Array, y: Array) -> bool:
+def proves_infeasible(finish: Finish, state: Round) -> bool:
     """With y normal to the constraint sets at z, a feasible u has <y, Ku + c - z> <= 0."""
-    blocks, metric = finish.blocks, finish.metric
+    blocks, metric, x, z = finish.blocks, finish.metric, state.x, state.z
     if not blocks.has_constraints:
         return False
-    y = blocks.each(lambda function, rows: y[rows] * function.is_constraint)
+    y = blocks.each(lambda function, rows: state.y[rows] * function.is_constraint)
     margin = y @ (blocks.image(x) - z)
     sizes = np.sqrt(blocks.operator.squares.apply(x * x)) + np.abs(blocks.offset) + np.abs(z)
     tilt = blocks.operator.adjoint(y)
@@ -24,22 +39,64 @@ def proves_infeasible(finish: Finish, x: Array, z: Array, y: Array) -> bool:
     return bool(margin > max(radius * np.sqrt(tilt @ (tilt / metric)), 1e-9 * (np.abs(y) @ sizes)))
 
 
-def is_descending_ray(finish: Finish, direction: Array) -> bool:
-    """Whether the objective falls for ever along it, from any feasible point."""
-    model = finish.model
-    if not direction @ model.f.cost < 0 and all(g.floor() == 0 for g, _ in finish.blocks):
+def _side_solve(model: Model, monitor: Monitor) -> Iterator[tuple[Finish, Round]]:
+    """Rounds on an auxiliary model, which count as Newton steps but stay out of the history."""
+    quiet = Monitor(replace(monitor.options, tol=1e-6), model.f.tally, monitor.started)
+    finish = Finish(model, Planner(model, quiet.check_time), quiet)
+    for state in MultiplierMethod(finish).rounds(np.zeros(model.size), np.zeros(finish.blocks.size), 10.0):
+        monitor.newton_steps += quiet.newton_steps
+        quiet.newton_steps = 0
+        yield finish, state
+
+
+def is_feasible(model: Model, monitor: Monitor) -> bool | None:
+    """Of the constraints alone. None if neither answer could be certified."""
+    constraints = [block for block in model.nonsmooth if block.function.is_constraint]
+    if not constraints:
+        return True
+    zeros, box = np.zeros(model.size), Proximable(model.chi.lower, model.chi.upper)
+    bare = Model(Smooth(0.0, zeros, zeros, zeros, []), Blocks(constraints, model.size), box)
+    for finish, state in _side_solve(bare, monitor):
+        if state.candidate.verdict.primal_residual <= 10 * _ROUNDING:
+            return True
+        if proves_infeasible(finish, state):
+            return False
+    return None
+
+
+def has_descending_ray(model: Model, monitor: Monitor) -> bool:
+    """Whether the objective falls for ever along some direction that the constraints allow.
+
+    The steepest such direction minimises the slope at infinity plus a squared norm. That problem
+    is strongly convex, and its solution is zero unless there is a ray.
+    """
+    f, chi, metric = model.f, model.chi, model.scales.metric
+    everything = model.nonsmooth + [loss.block for loss in f.losses]
+    if not f.cost.any() and all(block.function.floor() == 0 for block in everything):
         return False
-    lengths = np.abs(direction) * np.sqrt(finish.metric)
-    direction = np.where((lengths > 1e-9 * lengths.max()) & (model.f.ridge == 0), direction, 0.0)
-    least = np.where(model.chi.lower > -np.inf, 0.0, -np.inf)
-    direction = clip(direction, least, np.where(model.chi.upper < np.inf, 0.0, np.inf))
-    slope, summands = model.f.cost @ direction, np.abs(model.f.cost) @ np.abs(direction)
-    for block in model.nonsmooth + [loss.block for loss in model.f.losses]:
-        function = block.function
-        slopes, escape = function.recession(block.operator.apply(direction))
-        if escape.any():
-            sizes = function.pooled(np.sqrt(block.operator.squares.apply(direction**2)))
-            if not (escape <= _RAY_ROUNDING * sizes).all():
-                return False
-        slope, summands = slope + slopes.sum(), summands + np.abs(slopes).sum()
-    return bool(slope < -1e-7 * summands)
+    blocks = Blocks([_at_infinity(block) for block in everything], model.size)
+    lower = np.where((chi.lower > -np.inf) | (f.ridge > 0), 0.0, -np.inf)
+    upper = np.where((chi.upper < np.inf) | (f.ridge > 0), 0.0, np.inf)
+    rays = Model(Smooth(0.0, f.cost, metric, np.zeros(model.size), []), blocks, Proximable(lower, upper))
+    forces = f.cost**2 + blocks.operator.squares.adjoint(
+        blocks.each(lambda g, _: g.typical_slopes(np.ones(g.size))) ** 2
+    )
+    negligible = 1e-20 * (forces @ (1 / metric))
+    for _, state in _side_solve(rays, monitor):
+        direction, verdict = state.candidate.x, state.candidate.verdict
+        length = metric @ direction**2
+        if length <= negligible and verdict.dual_residual <= 1e-6:
+            return False
+        if verdict.primal_residual <= _ROUNDING and verdict.objective < 0 and length > negligible:
+            slopes = np.abs(f.cost) @ np.abs(direction) + sum(abs(b.value(direction)) for b in blocks.blocks)
+            if verdict.objective - length / 2 < -1e-7 * slopes and verdict.shortfall < 1e4:
+                return True
+    return False
+
+
+def _at_infinity(block: Block) -> Block:
+    function, operator = block.function, block.operator
+    if isinstance(function, QuadraticForm):
+        rows = function.root() if function.width <= _WIDEST_DECOMPOSED else function.matrix
+        function, operator = Square(np.ones(rows.shape[0])), product(explicit(rows), operator)
+    return Block(recession(function), operator, np.zeros(function.size))

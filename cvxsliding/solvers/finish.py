@@ -1,5 +1,7 @@
 """The problem as the second-order methods see it: a quadratic, and every other term stacked."""
 
+from functools import cached_property
+
 import numpy as np
 
 from cvxsliding.arrays import Array, clip, join
@@ -32,6 +34,18 @@ class Finish:
         self.test = StoppingTest(model, self.blocks, self.metric, monitor.options.tol)
         self._pins = self._rows_on_single_variables()
 
+    @cached_property
+    def _negligible(self) -> float:
+        """Zero, for terms with no constant to compare with: their value at a vanishing size."""
+        model, scales = self.model, self.model.scales
+        small = 1e-7 * scales.sizes
+        total = np.abs(model.f.cost) @ small + model.f.diagonal @ small**2
+        for block in self.blocks.blocks:
+            if not block.function.is_constraint:
+                values = block.function.values(1e-7 * scales.image_sizes[block])
+                total += np.abs(values - block.function.values(np.zeros(len(block.offset)))).sum()
+        return 1e-4 * float(total)
+
     def _rows_on_single_variables(self) -> tuple[Array, Array, Array]:
         """The rows, columns and scales through which a penalty or a bound can pin a variable."""
         rows, columns, scales = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)], [np.zeros(0)]
@@ -42,33 +56,39 @@ class Finish:
                 scales.append(block.operator.scale)
         return join(rows), join(columns), join(scales)
 
-    def stacked_duals(self, duals: Duals) -> Array:
+    def coordinates(self, x: Array, duals: Duals) -> tuple[Array, Array]:
+        """A point of the model and its duals, as the methods take them."""
         y = np.zeros(self.blocks.size)
         for block, rows in self.blocks.rows.items():
             if block is self.bounds:
                 y[rows] = block.function.project(block.operator.apply(duals[1]), self.rates[rows])
             elif block in duals[0]:
                 y[rows] = duals[0][block]
-        return y
+        return x, y
 
-    def candidate(self, x: Array, z: Array, y: Array, curvature: float) -> Candidate:
-        """The point with its zeros and bounds made exact, and the verdict on it."""
+    def split_duals(self, y: Array) -> Duals:
+        by_block = {block: y[at] for block, at in self.blocks.rows.items()}
+        if not self.bounds:
+            return by_block, np.zeros(self.model.size)
+        of_bounds = self.bounds.operator.adjoint(by_block.pop(self.bounds))
+        return by_block, of_bounds
+
+    def made_exact(self, x: Array, z: Array) -> Array:
+        """The point with its zeros and bounds exact."""
         rows, columns, scales = self._pins
         pinned = z[rows] == 0
         x = np.where(np.abs(x) <= 1e-14 * self.model.scales.sizes, 0.0, x)
         x[columns[pinned]] = -self.blocks.offset[rows[pinned]] / scales[pinned] + 0.0
-        x = clip(x, self.model.chi.lower, self.model.chi.upper)
+        return clip(x, self.model.chi.lower, self.model.chi.upper)
+
+    def candidate(self, x: Array, z: Array, y: Array, curvature: float) -> Candidate:
+        z = np.where(np.abs(z) <= 1e-15 * self.image_sizes, 0.0, z)
+        x = self.made_exact(x, z)
         ((value, gradient),) = self.quadratic.evaluate(x)
-        verdict = self.test.judge(Evidence(x, z, y, value, gradient, curvature), fresh=True)
-
-        def duals() -> Duals:
-            by_block = {block: y[at] for block, at in self.blocks.rows.items()}
-            if not self.bounds:
-                return by_block, np.zeros(len(x))
-            of_bounds = self.bounds.operator.adjoint(by_block.pop(self.bounds))
-            return by_block, of_bounds
-
-        return Candidate(x, verdict, duals)
+        size = np.sqrt(self.metric @ (x * x) / (self.metric @ self.model.scales.sizes**2))
+        negligible = self._negligible * min(max(size, 1e-3), 1.0) ** 2
+        evidence = Evidence(x, z, y, value, gradient, curvature, negligible=negligible)
+        return Candidate(x, self.test.judge(evidence, fresh=True), lambda: self.split_duals(y))
 
 
 def _bound_rows(lower: Array, upper: Array) -> Block | None:

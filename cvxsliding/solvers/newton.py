@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxsliding.arrays import TINY, Array
+from cvxsliding.arrays import TINY, Array, clip
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.solvers.finish import Finish
 from cvxsliding.solvers.monitor import Candidate
 
 _MOST_ROUNDS = 80
-_MOST_STEPS_PER_ROUND = 50
+_MOST_STEPS_PER_ROUND = 25
 _LEAST_PROXIMITY = 1e-13
 # A kink at zero is resolved to full precision however sharp; others lose a digit per decade.
 _SHARPEST_PIECEWISE, _SHARPEST_OTHER = 1e10, 1e6
@@ -23,11 +23,10 @@ _SHARPEST_PIECEWISE, _SHARPEST_OTHER = 1e10, 1e6
 
 @dataclass
 class Round:
-    """What the certificates need: the step of x, and the pairs at its end."""
+    """The end of a round: its candidate, and the point and pairs before any were made exact."""
 
     candidate: Candidate
     x: Array
-    move: Array
     z: Array
     y: Array
 
@@ -43,24 +42,38 @@ class MultiplierMethod:
 
     def rounds(self, x: Array, y: Array, sharpness: float) -> Iterator[Round]:
         finish = self.finish
-        proximity = 1e-2 / sharpness**2
+        proximity, rates = 1e-2 / sharpness**2, finish.rates
         for _ in range(_MOST_ROUNDS):
             finish.monitor.begin_iteration()
-            step = ~finish.is_smooth / (finish.rates * np.minimum(sharpness, self.sharpest))
+            step = ~finish.is_smooth / (rates * np.minimum(sharpness, self.sharpest))
             proximity = max(proximity, _LEAST_PROXIMITY)
-            move, z, y, steps, solved = self._minimise(x, y, step, proximity)
+            move, z, y, steps, solved = self._minimise(x, y, step, proximity, rates)
             x = x + move
             candidate = finish.candidate(x, z, y, max(proximity / 1e3, 1e-12))
-            yield Round(candidate, x, move, z, y)
+            yield Round(candidate, x, z, y)
+            rates = self._measured_rates(rates, z, y)
             if solved:
                 growth = 30.0 if steps <= 2 else 10.0 if steps <= 8 else 4.0
                 sharpness = min(sharpness * growth, _SHARPEST_PIECEWISE)
                 proximity /= growth
             else:
-                sharpness, proximity = sharpness / 3, proximity * 3
+                sharpness = max(sharpness / 3, 1.0)
+
+    def _measured_rates(self, rates: Array, z: Array, y: Array) -> Array:
+        """Newton's method crawls along a curved boundary that is smoothed too little for its
+        multiplier, so the guess from the data gives way to the duals found."""
+        finish = self.finish
+        blocks, rates = finish.blocks, rates.copy()
+        for function, rows in blocks:
+            if function.is_constraint and not isinstance(function, Piecewise):
+                sizes = np.maximum(function.pooled(np.abs(z[rows])), 0.01 * finish.image_sizes[rows])
+                measured = function.pooled(np.abs(y[rows])) / sizes
+                is_known = function.spread(function.grouped(measured > 0).all(axis=1))
+                rates[rows] = np.where(is_known, clip(measured, rates[rows] / 1e3, rates[rows] * 10), rates[rows])
+        return rates
 
     def _minimise(
-        self, centre: Array, y_centre: Array, step: Array, proximity: float
+        self, centre: Array, y_centre: Array, step: Array, proximity: float, rates: Array
     ) -> tuple[Array, Array, Array, int, bool]:
         finish = self.finish
         blocks, system, metric = finish.blocks, finish.system, finish.metric
@@ -75,7 +88,7 @@ class MultiplierMethod:
             gradient = pull + blocks.operator.adjoint(y)
             steepness = gradient @ (gradient / metric)
             drift = step * (y - y_centre)
-            outer = drift @ (finish.rates * drift) + proximity * (move @ (shift * move))
+            outer = drift @ (rates * drift) + proximity * (move @ (shift * move))
             if steps and not steepness > 1e-2 * outer:
                 return move, z, y, steps, True
             finish.monitor.check_time()

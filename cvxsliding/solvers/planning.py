@@ -51,7 +51,7 @@ def _listed_bytes(path: str, name: str) -> float:
     return next((1024.0 * int(line.split()[1]) for line in lines if line.startswith(name)), 0.0)
 
 
-def _fits(size_in_bytes: float) -> bool:
+def fits_in_memory(size_in_bytes: float) -> bool:
     return size_in_bytes < 1e7 or size_in_bytes < memory_budget()
 
 
@@ -82,7 +82,7 @@ class Planner:
     @cached_property
     def _dense(self) -> Plan:
         size = self.model.size
-        if not _fits(8 * (5 * size**2 + 8 * self._spectral)):
+        if not fits_in_memory(8 * (5 * size**2 + 8 * self._spectral)):
             return Plan(np.inf, DenseSystem)
         step = self._overhead + FLOP_WORK * size**3 + 4 * size**2 + 50 * self._spectral
         step += FLOP_WORK * size * self._spectral
@@ -97,7 +97,7 @@ class Planner:
         return Plan(work, lambda f, operator: IterativeSystem(f, operator, self.on_step), False)
 
     @cached_property
-    def _stored(self) -> float:
+    def stored(self) -> float:
         blocks = self.varying + [loss.block for loss in self.quadratic.losses]
         forms = sum(loss.stored for loss in self.quadratic.losses if isinstance(loss, Form))
         return sum(block.operator.stored for block in blocks) + forms + self._spectral
@@ -105,13 +105,13 @@ class Planner:
     @property
     def least_work(self) -> float:
         """A lower bound on the cost of `best`, which is itself too costly to ask for early."""
-        sparse = TYPICAL_STEPS * (3 * self._overhead + 30 * self._stored)
+        sparse = TYPICAL_STEPS * (3 * self._overhead + 30 * self.stored)
         return min(self._dense.work, sparse, self._iterative.work)
 
     @cached_property
     def best(self) -> Plan:
         direct = self._dense
-        if direct.work > max(self.least_work, CHEAP_WORK) and _fits(100 * self._stored):
+        if direct.work > max(self.least_work, CHEAP_WORK) and fits_in_memory(100 * self.stored):
             direct = min(direct, self._sparse(), key=lambda plan: plan.work)
         # Conjugate gradients may stall where a factorisation would not.
         return direct if direct.work <= 20 * self._iterative.work else self._iterative
@@ -136,12 +136,12 @@ class Planner:
         )
         entries, flops = _factor_bounds(pattern)
         entries, flops = entries + self._spectral, flops + self._spectral**1.5
-        if not _fits(24 * entries):
+        if not fits_in_memory(24 * entries):
             return Plan(np.inf, SparseSystem)
         has_groups = any(block.function.width > 1 for block in self.varying)
         step = (10 if has_groups else 3) * self._overhead + (
             100 if has_groups else 30
-        ) * self._stored
+        ) * self.stored
         return Plan(TYPICAL_STEPS * (step + 0.3 * flops + 4 * entries), SparseSystem)
 
 

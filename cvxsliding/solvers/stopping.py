@@ -41,6 +41,8 @@ class Evidence:
     curvature: float
     """The least curvature to reckon with, in the test's metric."""
     other_mismatch: float = 0.0
+    negligible: float = 0.0
+    """A further level below which the objective counts as zero."""
 
 
 @dataclass(frozen=True)
@@ -128,8 +130,9 @@ class StoppingTest:
         # A large constant in the objective must not excuse a poor point.
         scale = min(abs(objective), max(abs(objective - f.constant), 1e-3 * abs(objective)))
         allowed = self.tol * scale + 4 * noise
-        if abs(objective) <= NEGLIGIBLE * self._reference:
-            allowed = max(allowed, NEGLIGIBLE * self._reference)
+        negligible = max(NEGLIGIBLE * self._reference, evidence.negligible)
+        if abs(objective) <= negligible:
+            allowed = max(allowed, negligible)
 
         excess = np.maximum(np.abs(residual) - self._residual_noise, 0.0)
         steepness = np.sqrt(excess @ (excess / self.metric))

@@ -76,13 +76,14 @@ def _balanced_variances(
     targets = np.minimum(targets, largest)
     variances = 1 / fill_zeros(squares.adjoint(np.ones(rows.size)) + curvature)
     votes = None
+    # Anchors that follow the sizes could run away with them, so only the others set the level.
+    is_given = _anchors(rows, np.zeros(rows.size)) != 0
     for _ in range(_MOST_ROUNDS):
         spread = squares.apply(variances)
-        root = np.sqrt(spread)
-        anchors = rows.each(lambda function, at: function.anchors(root[at], rows.offset[at]))  # noqa: B023
+        anchors = _anchors(rows, np.sqrt(spread))
         is_anchored = (anchors != 0) & (spread > 0)
         ratios = np.where(is_anchored, anchors**2 / (spread + TINY), 0.0)
-        level = _middle(np.concatenate([ratios, targets / variances]), largest / variances)
+        level = _middle(np.concatenate([ratios[is_given], targets / variances]), largest / variances)
         before, variances, spread = variances, variances * level, spread * level
         totals = spread * np.where(is_anchored, clip(np.sqrt(ratios / level), 1 / 30, 30), 1.0)
         informative = ((counts > 1) | is_anchored) & (spread > 0)
@@ -99,6 +100,10 @@ def _balanced_variances(
         if drift.max() < 4 * drift.min():
             break
     return variances
+
+
+def _anchors(rows: Blocks, sizes: Array) -> Array:
+    return rows.each(lambda function, at: function.anchors(sizes[at], rows.offset[at]))
 
 
 def _middle(ratios: Array, fallback: Array) -> float:

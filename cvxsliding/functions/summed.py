@@ -1,0 +1,39 @@
+"""All the groups of a function as one, so that a bound on their sum is one epigraph."""
+
+from collections.abc import Hashable
+
+from cvxsliding.arrays import Array
+from cvxsliding.functions.base import Function
+from cvxsliding.functions.curvature import Curvature
+
+
+class Summed(Function):
+    name = "sum"
+    groups = 1
+
+    def __init__(self, inner: Function) -> None:
+        self.inner, self.width = inner, inner.size
+
+    def values(self, z: Array) -> Array:
+        return self.inner.values(z).sum(keepdims=True)
+
+    def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
+        return self.inner.resolve(v, step)
+
+    def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
+        return self.inner.curvature(v, step, z, y)
+
+    def subgradient(self, z: Array) -> Array:
+        return self.inner.subgradient(z)
+
+    def anchors(self, sizes: Array, offset: Array) -> Array:
+        return self.inner.anchors(sizes, offset)
+
+    def floor(self) -> float:
+        return self.inner.floor()
+
+    def kind(self) -> Hashable:
+        return id(self)
+
+    def describe(self) -> str:
+        return f"a sum of {self.inner.describe()}"
