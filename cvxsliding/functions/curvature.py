@@ -1,13 +1,14 @@
 """Generalised Jacobians: a diagonal matrix and a few low-rank corrections."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsliding.arrays import Array, Matrix
+from cvxsliding.arrays import Array, Matrix, consecutive_slices, join
 
 
 @dataclass(frozen=True)
@@ -25,9 +26,6 @@ class Correction(ABC):
     @abstractmethod
     def root(self, size: int) -> Matrix:
         """R, as a CSR array with `size` columns."""
-
-    def shifted(self, start: int) -> Self:
-        return replace(self, rows=self.rows + start)
 
     def placed(self, position: Array, factor: Array) -> Self:
         """Row i moved to position[i], and its block of the matrix multiplied by factor[i]."""
@@ -62,6 +60,19 @@ class Curvature:
 
     diagonal: Array
     corrections: tuple[Correction, ...] = ()
+
+    @staticmethod
+    def stacked(parts: Sequence["Curvature"]) -> "Curvature":
+        """The block-diagonal matrix."""
+        if len(parts) == 1:
+            return parts[0]
+        slices = consecutive_slices([len(part.diagonal) for part in parts])
+        corrections = tuple(
+            replace(correction, rows=correction.rows + at.start)
+            for part, at in zip(parts, slices, strict=True)
+            for correction in part.corrections
+        )
+        return Curvature(join([part.diagonal for part in parts]), corrections)
 
     def apply(self, vector: Array) -> Array:
         result = self.diagonal * vector

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxsliding.arrays import Array
+from cvxsliding.arrays import Array, clip
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.curvature import Curvature, RankOnes
 
@@ -72,6 +72,15 @@ class SortedSum(Function):
         y = np.empty(self.levels.shape)
         np.put_along_axis(y, (-self._keys(z)).argsort(axis=1, kind="stable"), self.levels, axis=1)
         return y.ravel() * np.sign(z) if self.absolute else y.ravel()
+
+    def count_of_largest(self) -> float:
+        """k if every group is a multiple of sum_largest(z, k), and otherwise 0."""
+        if not (self.levels[:, 0] > 0).all():
+            return 0.0
+        shares = self.levels / self.levels[:, :1]
+        count = float(shares[0].sum())
+        expected = clip(count - np.arange(self.width), 0.0, 1.0)
+        return count if np.abs(shares - expected).max() < 1e-9 else 0.0
 
     def dual_radii(self) -> Array:
         return np.linalg.norm(self.levels, axis=1)

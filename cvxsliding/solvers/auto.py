@@ -1,11 +1,13 @@
 """The default algorithm: sliding, and a Newton finish when that is predicted to be cheaper."""
 
 
+from itertools import islice
+
 import numpy as np
 
 from cvxsliding.arrays import Array, clip
 from cvxsliding.solvers.adaptive import AdaptiveSliding
-from cvxsliding.solvers.barrier import BarrierMethod
+from cvxsliding.solvers.barrier.method import barrier_candidates, has_barrier
 from cvxsliding.solvers.certificates import has_descending_ray, is_feasible, proves_infeasible
 from cvxsliding.solvers.finish import Finish
 from cvxsliding.solvers.monitor import Candidate, Monitor, Outcome
@@ -66,19 +68,24 @@ def _finish(finish: Finish, start: Candidate) -> Outcome:
     monitor, model = finish.monitor, finish.model
     x, y = finish.coordinates(start.x, start.duals())
     is_near = start.verdict.shortfall * monitor.options.tol < 1e-4
-    if not (
-        np.isfinite(start.verdict.objective)
-        and (is_near or (np.abs(x) < 1e3 * model.scales.sizes).all())
-    ):
+    is_sane = is_near or (np.abs(x) < 1e3 * model.scales.sizes).all()
+    if not (is_sane and np.isfinite(start.verdict.objective)):
         x, y = clip(np.zeros(model.size), model.chi.lower, model.chi.upper), np.zeros(len(y))
-    if finish.blocks.is_piecewise and finish.is_direct and not is_near:
-        for attempt, candidate in enumerate(BarrierMethod(finish).candidates(x)):
+    if has_barrier(finish):
+        if is_near:  # a barrier cannot use a good start, but a few semismooth steps may
+            for state in islice(MultiplierMethod(finish, most_steps=4).rounds(x, y, 1e3), 4):
+                monitor.record(state.candidate, "newton")
+                if monitor.accepts(state.candidate):
+                    return Outcome("optimal", state.candidate)
+                if not state.is_solved:
+                    break
+        for candidate in islice(barrier_candidates(finish, x), 6):
             monitor.record(candidate, "barrier")
             if monitor.accepts(candidate):
                 return Outcome("optimal", candidate)
-            (x, y), is_near = finish.coordinates(candidate.x, candidate.duals()), True
-            if attempt == 3:
-                break
+            if candidate.verdict.shortfall < start.verdict.shortfall or not is_near:
+                start, is_near = candidate, True
+                x, y = finish.coordinates(candidate.x, candidate.duals())
     is_checked = False
     for number, state in enumerate(MultiplierMethod(finish).rounds(x, y, 1e3 if is_near else 10.0)):
         monitor.record(state.candidate, "newton")

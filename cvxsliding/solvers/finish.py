@@ -74,16 +74,16 @@ class Finish:
         return by_block, of_bounds
 
     def made_exact(self, x: Array, z: Array) -> Array:
-        """The point with its zeros and bounds exact."""
+        """The point with its bounds exact, and every kink exact at which z sits."""
         rows, columns, scales = self._pins
         pinned = z[rows] == 0
         x = np.where(np.abs(x) <= 1e-14 * self.model.scales.sizes, 0.0, x)
         x[columns[pinned]] = -self.blocks.offset[rows[pinned]] / scales[pinned] + 0.0
         return clip(x, self.model.chi.lower, self.model.chi.upper)
 
-    def candidate(self, x: Array, z: Array, y: Array, curvature: float) -> Candidate:
+    def judged(self, x: Array, z: Array, y: Array, curvature: float) -> Candidate:
+        """The verdict on a result of `made_exact`."""
         z = np.where(np.abs(z) <= 1e-15 * self.image_sizes, 0.0, z)
-        x = self.made_exact(x, z)
         ((value, gradient),) = self.quadratic.evaluate(x)
         size = np.sqrt(self.metric @ (x * x) / (self.metric @ self.model.scales.sizes**2))
         negligible = self._negligible * min(max(size, 1e-3), 1.0) ** 2

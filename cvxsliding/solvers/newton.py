@@ -15,7 +15,6 @@ from cvxsliding.solvers.finish import Finish
 from cvxsliding.solvers.monitor import Candidate
 
 _MOST_ROUNDS = 80
-_MOST_STEPS_PER_ROUND = 25
 _LEAST_PROXIMITY = 1e-13
 # A kink at zero is resolved to full precision however sharp; others lose a digit per decade.
 _SHARPEST_PIECEWISE, _SHARPEST_OTHER = 1e10, 1e6
@@ -29,11 +28,12 @@ class Round:
     x: Array
     z: Array
     y: Array
+    is_solved: bool
 
 
 class MultiplierMethod:
-    def __init__(self, finish: Finish) -> None:
-        self.finish = finish
+    def __init__(self, finish: Finish, most_steps: int = 25) -> None:
+        self.finish, self.most_steps = finish, most_steps
         self.sharpest = finish.blocks.each(
             lambda g, _: np.full(
                 g.size, _SHARPEST_PIECEWISE if isinstance(g, Piecewise) else _SHARPEST_OTHER
@@ -49,8 +49,8 @@ class MultiplierMethod:
             proximity = max(proximity, _LEAST_PROXIMITY)
             move, z, y, steps, solved = self._minimise(x, y, step, proximity, rates)
             x = x + move
-            candidate = finish.candidate(x, z, y, max(proximity / 1e3, 1e-12))
-            yield Round(candidate, x, z, y)
+            candidate = finish.judged(finish.made_exact(x, z), z, y, max(proximity / 1e3, 1e-12))
+            yield Round(candidate, x, z, y, solved)
             rates = self._measured_rates(rates, z, y)
             if solved:
                 growth = 30.0 if steps <= 2 else 10.0 if steps <= 8 else 4.0
@@ -84,7 +84,7 @@ class MultiplierMethod:
         move = np.zeros(len(centre))
         z, y = blocks.resolve(v, step)
         previous, length = np.inf, 0.0
-        for steps in range(_MOST_STEPS_PER_ROUND):
+        for steps in range(self.most_steps):
             gradient = pull + blocks.operator.adjoint(y)
             steepness = gradient @ (gradient / metric)
             drift = step * (y - y_centre)
@@ -110,7 +110,7 @@ class MultiplierMethod:
                 return move, z, y, steps, True
             move, v, pull = move + length * direction, v + length * image, pull + length * bend
             previous = steepness
-        return move, z, y, _MOST_STEPS_PER_ROUND, False
+        return move, z, y, self.most_steps, False
 
 
 def _line_search(

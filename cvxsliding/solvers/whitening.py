@@ -101,8 +101,11 @@ class _WhitenedFinish(Finish):
     def coordinates(self, x: Array, duals: Duals) -> tuple[Array, Array]:
         return self.inverse @ x, self.plain.coordinates(x, duals)[1]
 
-    def candidate(self, x: Array, z: Array, y: Array, curvature: float) -> Candidate:
+    def made_exact(self, x: Array, z: Array) -> Array:
         rough = self.basis @ x
-        exact = self.plain.made_exact(rough, z)
-        verdict = super().candidate(x + self.inverse @ (exact - rough), z, y, curvature).verdict
-        return Candidate(exact, replace(verdict, gap=None), lambda: self.plain.split_duals(y))
+        self._exact = self.plain.made_exact(rough, z)
+        return x + self.inverse @ (self._exact - rough)
+
+    def judged(self, x: Array, z: Array, y: Array, curvature: float) -> Candidate:
+        verdict = replace(super().judged(x, z, y, curvature).verdict, gap=None)
+        return Candidate(self._exact, verdict, lambda: self.plain.split_duals(y))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from cvxsliding.arrays import Array, consecutive_slices, join
 from cvxsliding.functions.base import Function
-from cvxsliding.functions.curvature import Correction, Curvature
+from cvxsliding.functions.curvature import Curvature
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.operators.base import Operator
 from cvxsliding.operators.composite import stack
@@ -45,10 +45,10 @@ class Blocks:
         self.rows = dict(zip(self.blocks, slices, strict=True))
         self.functions = [(block.function, rows) for block, rows in self.rows.items()]
         simple = [function for function, _ in self.functions if isinstance(function, Piecewise)]
-        self.piecewise = simple[0].joined(simple[1:]) if simple else None
-        self._fused = self.functions[len(simple) :]
-        if self.piecewise:
-            self._fused.insert(0, (self.piecewise, slice(0, self.piecewise.size)))
+        self.fused = self.functions[len(simple) :]
+        if simple:
+            piecewise = simple[0].joined(simple[1:])
+            self.fused.insert(0, (piecewise, slice(0, piecewise.size)))
         self.has_constraints = any(block.function.is_constraint for block in blocks)
 
     def __bool__(self) -> bool:
@@ -57,10 +57,6 @@ class Blocks:
     def __iter__(self) -> Iterator[tuple[Function, slice]]:
         return iter(self.functions)
 
-    @property
-    def is_piecewise(self) -> bool:
-        return self.piecewise is not None and self.piecewise.size == self.size
-
     def image(self, x: Array) -> Array:
         return self.operator.apply(x) + self.offset
 
@@ -68,10 +64,10 @@ class Blocks:
         return join([compute(function, rows) for function, rows in self.functions])
 
     def pooled(self, values: Array) -> Array:
-        return join([function.pooled(values[rows]) for function, rows in self._fused])
+        return join([function.pooled(values[rows]) for function, rows in self.fused])
 
     def project(self, w: Array, rate: Array) -> Array:
-        return join([function.project(w[rows], rate[rows]) for function, rows in self._fused])
+        return join([function.project(w[rows], rate[rows]) for function, rows in self.fused])
 
     def _is_exact(self, function: Function) -> bool:
         return function.is_smooth and not isinstance(function, Piecewise)
@@ -82,15 +78,11 @@ class Blocks:
             (v[rows], function.subgradient(v[rows]))
             if self._is_exact(function)
             else function.resolve(v[rows], step[rows])
-            for function, rows in self._fused
+            for function, rows in self.fused
         ]
         return join([z for z, _ in pairs]), join([y for _, y in pairs])
 
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
-        diagonals: list[Array] = []
-        corrections: list[Correction] = []
-        for function, rows in self._fused:
-            own = function.curvature(v[rows], step[rows], z[rows], y[rows])
-            diagonals.append(own.diagonal)
-            corrections += [correction.shifted(rows.start) for correction in own.corrections]
-        return Curvature(join(diagonals), tuple(corrections))
+        return Curvature.stacked(
+            [g.curvature(v[rows], step[rows], z[rows], y[rows]) for g, rows in self.fused]
+        )

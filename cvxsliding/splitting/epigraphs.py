@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from cvxsliding.arrays import Array, clip
+from cvxsliding.arrays import Array
 from cvxsliding.functions.balls import Ball
 from cvxsliding.functions.epigraph import Epigraph
 from cvxsliding.functions.euclidean import Norm2
@@ -31,7 +31,8 @@ def bound_above(term: Term, bound: Affine, new_columns: Callable[[int], Affine])
     if isinstance(function, Max):
         scaled = argument.scaled(function.spread(function.weight))
         return _pieces_below(term, [scaled] + [scaled.scaled(-1.0)] * function.absolute, bound)
-    if isinstance(function, SortedSum) and (count := _count_of_largest(function)):
+    is_one_sum = isinstance(function, SortedSum) and function.groups == 1 and not function.absolute
+    if isinstance(function, SortedSum) and is_one_sum and (count := function.count_of_largest()):
         return _largest_below(term, function.levels[0, 0], count, bound, new_columns)
     if isinstance(function, QuadraticForm):
         root = as_squares(term)
@@ -72,16 +73,6 @@ def _pieces_below(term: Term, pieces: list[Affine], bound: Affine) -> Lowered:
     below = Term(Piecewise.nonpositive(rows.size), rows, term.sources)
     shape = (len(pieces), function.groups, function.width)
     return [below], lambda duals: duals[below].reshape(shape).sum(axis=(0, 2))
-
-
-def _count_of_largest(function: SortedSum) -> float:
-    """k if the function is a multiple of one sum_largest(z, k), and otherwise 0."""
-    top = function.levels[0, 0]
-    if function.absolute or function.groups > 1 or top <= 0:
-        return 0.0
-    count = function.levels.sum() / top
-    expected = clip(count - np.arange(function.width), 0.0, 1.0)
-    return float(count) if np.abs(function.levels[0] / top - expected).max() < 1e-12 else 0.0
 
 
 def _largest_below(
