@@ -91,7 +91,11 @@ def chart(results: dict[str, dict[str, Record]], path: Path) -> None:
         ours, conic = records[OURS], _fastest(records, CONIC)
         ax.plot([ours["seconds"], conic["seconds"]], [row, row], color="0.85", zorder=0)
         ax.plot(ours["seconds"], row, "o", color="C0", label="rf_sliding")
-        style, label = ("s", "faster of SCS and Clarabel") if "error" in conic else (">", "both stopped at a cap")
+        style, label = (
+            ("s", "faster of SCS and Clarabel")
+            if "error" in conic
+            else (">", "both stopped at a cap")
+        )
         ax.plot(conic["seconds"], row, style, color="C1", label=label)
         if name in DEDICATED:
             seconds = _fastest(records, DEDICATED[name])["seconds"]

@@ -123,7 +123,9 @@ def _bound_on_sum(context: Context, parts: list[Term], bound: Affine) -> Lowered
     if len({part.function.kind() for part in parts}) == 1 and not _is_polyhedral(parts[0]):
         function = parts[0].function.joined([part.function for part in parts[1:]])
         if function.groups > 1:
-            whole = Term(Summed(function), Affine.stacked([part.argument for part in parts]), sources)
+            whole = Term(
+                Summed(function), Affine.stacked([part.argument for part in parts]), sources
+            )
             return bound_above(whole, bound, context.new_columns)
     scaled = []
     for part in parts:

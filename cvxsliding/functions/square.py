@@ -1,6 +1,5 @@
 """Squares and squared 2-norms."""
 
-
 from cvxsliding.arrays import Array
 from cvxsliding.functions.base import Weighted
 from cvxsliding.functions.curvature import Curvature

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxsliding.arrays import Array, Matrix, dense
 
@@ -11,9 +12,11 @@ from cvxsliding.arrays import Array, Matrix, dense
 CALL_WORK = 1000.0
 DENSE_ENTRY_WORK = 0.15
 SPARSE_ENTRY_WORK = 1.0
-FLOP_WORK = 0.012
+FLOP_WORK = 0.018
 
 PANEL_ENTRIES = 1 << 16
+# Below this share of nonzeros, a sparse Gram product beats a dense one.
+SPARSE_SHARE = 0.04
 
 
 class Operator(ABC):
@@ -60,8 +63,7 @@ class Operator(ABC):
         height, width = self.shape
         if not np.isfinite(self.stored):
             return 2 * width * self.work
-        by_panels = height * width * (FLOP_WORK * width + 1)
-        return min(by_panels, 10 * self.stored**2 / max(height, 1) + width**2)
+        return height * width * (FLOP_WORK * width + 2)
 
     def add_gram(self, total: Array, weights: Array) -> None:
         """Add K' diag(weights) K to `total`, one panel of rows at a time."""
@@ -70,10 +72,16 @@ class Operator(ABC):
                 row += self.adjoint(weights * self.apply(unit))
             return
         active = np.flatnonzero(weights)
-        height = max(PANEL_ENTRIES // max(self.shape[1], 1), 256)
+        height = max(PANEL_ENTRIES * self.shape[0] // max(int(self.stored), 1), 512)
+        height = min(height, 16 * max(PANEL_ENTRIES // self.shape[1], 256))
         for start in range(0, len(active), height):
             index = active[start : start + height]
-            panel = dense(self.rows(index))
+            panel = self.rows(index)
+            if sp.issparse(panel) and panel.nnz < SPARSE_SHARE * len(index) * self.shape[1]:
+                square = (panel.T @ panel.multiply(weights[index, None])).tocoo()
+                total[square.row, square.col] += square.data
+                continue
+            panel = dense(panel)
             panel *= np.sqrt(weights[index])[:, None]
             total += panel.T @ panel
 

@@ -41,6 +41,10 @@ class Product(Operator):
         if sp.issparse(outer):
             needed = np.unique(outer.indices)
             return outer[:, needed] @ right.rows(needed)
+        if isinstance(right, Selection) and right.span:
+            spread = np.zeros((len(index), self.shape[1]))
+            np.multiply(outer, right.scale, out=spread[:, right.span])
+            return spread
         return outer @ right.matrix()
 
     def entrywise(self, power: int) -> Operator:
@@ -61,7 +65,14 @@ class Sum(Operator):
         return sum((part.adjoint(y) for part in self.parts[1:]), self.parts[0].adjoint(y))
 
     def rows(self, index: Array) -> Matrix:
-        return sum((part.rows(index) for part in self.parts[1:]), self.parts[0].rows(index))
+        total, *others = sorted((part.rows(index) for part in self.parts), key=sp.issparse)
+        for other in others:
+            if sp.issparse(other) and not sp.issparse(total):
+                entries = other.tocoo()
+                np.add.at(total, (entries.row, entries.col), entries.data)
+            else:
+                total += other
+        return total
 
     def entrywise(self, power: int) -> Operator:
         return Sum([part.entrywise(power) for part in self.parts])

@@ -103,11 +103,9 @@ class Sparse(Operator):
         values = self.csr.data**2 if power else (self.csr.data != 0).astype(float)
         return Sparse(sp.csr_array((values, self.csr.indices, self.csr.indptr), shape=self.shape))
 
-    def add_gram(self, total: Array, weights: Array) -> None:
-        if self.stored > 0.05 * self.shape[0] * self.shape[1]:
-            super().add_gram(total, weights)
-        else:
-            total += (self.transposed @ self.csr.multiply(weights[:, None]).tocsr()).toarray()
+    @property
+    def gram_work(self) -> float:
+        return min(super().gram_work, 300 * CALL_WORK + 20 * self.stored**2 / self.shape[0])
 
 
 class Selection(Operator):
@@ -119,19 +117,18 @@ class Selection(Operator):
         self.work = 2 * CALL_WORK + SPARSE_ENTRY_WORK * len(columns)
         self.stored = len(columns)
         self.unscaled = bool((scale == 1).all())
-        self.is_identity = (
-            self.unscaled and len(columns) == width and bool((columns == np.arange(width)).all())
-        )
+        is_run = len(columns) > 0 and bool((columns[1:] - columns[:-1] == 1).all())
+        self.span = slice(columns[0], columns[-1] + 1) if is_run else None
+        self.is_identity = self.unscaled and is_run and len(columns) == width
 
     def apply(self, x: Array) -> Array:
-        if self.is_identity:
-            return x
-        return x[self.columns] if self.unscaled else self.scale * x[self.columns]
+        picked = x[self.span or self.columns]
+        return picked if self.unscaled else self.scale * picked
 
     def adjoint(self, y: Array) -> Array:
-        if self.is_identity:
-            return y
         scaled = y if self.unscaled else self.scale * y
+        if self.span and self.shape[0] == self.shape[1]:
+            return scaled
         return np.bincount(self.columns, scaled, self.shape[1]).astype(float, copy=False)
 
     def rows(self, index: Array) -> Matrix:
@@ -142,6 +139,10 @@ class Selection(Operator):
     def entrywise(self, power: int) -> Operator:
         scale = self.scale**2 if power else (self.scale != 0).astype(float)
         return Selection(self.columns, scale, self.shape[1])
+
+    @property
+    def gram_work(self) -> float:
+        return self.work
 
     def add_gram(self, total: Array, weights: Array) -> None:
         total.flat[:: len(total) + 1] += self.squares.adjoint(weights)

@@ -8,6 +8,7 @@ from cvxsliding.arrays import TINY, Array, join
 from cvxsliding.operators.base import CALL_WORK
 from cvxsliding.solvers.dual_loop import DualLoop
 from cvxsliding.solvers.monitor import Candidate, Monitor
+from cvxsliding.solvers.sparse_loop import SparseLoop
 from cvxsliding.solvers.stopping import Evidence, StoppingTest
 from cvxsliding.splitting.blocks import Block
 from cvxsliding.splitting.model import Model
@@ -31,19 +32,18 @@ class AdaptiveSliding:
         self.model, self.monitor, self.start = model, monitor, x
         self.metric = sliding_metric(model)
         y = join([duals.get(block, np.zeros(len(block.offset))) for block in model.h.blocks])
-        self.inner = DualLoop(model.h, model.chi, self.metric, y)
+        loop = SparseLoop if SparseLoop.applies(model.h, model.chi) else DualLoop
+        self.inner = loop(model.h, model.chi, self.metric, y)
         self.test = StoppingTest(model, model.h, self.metric, monitor.options.tol)
         self.most_inner_steps = _MOST_INNER_STEPS
+        self._iteration_work = 100 * CALL_WORK + 25 * (model.size + model.h.size)
+        self._iteration_work += 3 * model.h.operator.work + model.chi.work
         self._other_work = 0.0
         self._gradient_work_before = model.f.tally.work
 
     @property
     def work(self) -> float:
         return self._other_work + self.model.f.tally.work - self._gradient_work_before
-
-    def _count_inner_step(self) -> None:
-        self.monitor.check_time()
-        self.monitor.inner_iters += 1
 
     def iterates(self) -> Iterator[Candidate]:
         f, metric, inner = self.model.f, self.metric, self.inner
@@ -62,9 +62,9 @@ class AdaptiveSliding:
             resume = known >= stiffness * (1 - 1e-9) and bool(np.isfinite(previous_v[0]))
             previous_v = v
             new, shifted = inner.solve(
-                v, stiffness, low, self.most_inner_steps, self._count_inner_step, resume
+                v, stiffness, low, self.most_inner_steps, self.monitor.count_inner_steps, resume
             )
-            self._other_work += (inner.steps + 2) * inner.step_work + 40 * CALL_WORK + 20 * len(x)
+            self._other_work += inner.steps * inner.step_work + self._iteration_work
             advance = new - x
             ahead = () if f.is_quadratic else (new + momentum * advance,)
             (value, new_gradient), *at_ahead = f.evaluate(new, *ahead)

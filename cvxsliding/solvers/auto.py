@@ -1,6 +1,5 @@
 """The default algorithm: sliding, and a Newton finish when that is predicted to be cheaper."""
 
-
 from itertools import islice
 
 import numpy as np

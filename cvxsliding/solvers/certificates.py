@@ -43,7 +43,9 @@ def _side_solve(model: Model, monitor: Monitor) -> Iterator[tuple[Finish, Round]
     """Rounds on an auxiliary model, which count as Newton steps but stay out of the history."""
     quiet = Monitor(replace(monitor.options, tol=1e-6), model.f.tally, monitor.started)
     finish = Finish(model, Planner(model, quiet.check_time), quiet)
-    for state in MultiplierMethod(finish).rounds(np.zeros(model.size), np.zeros(finish.blocks.size), 10.0):
+    for state in MultiplierMethod(finish).rounds(
+        np.zeros(model.size), np.zeros(finish.blocks.size), 10.0
+    ):
         monitor.newton_steps += quiet.newton_steps
         quiet.newton_steps = 0
         yield finish, state
@@ -77,7 +79,9 @@ def has_descending_ray(model: Model, monitor: Monitor) -> bool:
     blocks = Blocks([_at_infinity(block) for block in everything], model.size)
     lower = np.where((chi.lower > -np.inf) | (f.ridge > 0), 0.0, -np.inf)
     upper = np.where((chi.upper < np.inf) | (f.ridge > 0), 0.0, np.inf)
-    rays = Model(Smooth(0.0, f.cost, metric, np.zeros(model.size), []), blocks, Proximable(lower, upper))
+    rays = Model(
+        Smooth(0.0, f.cost, metric, np.zeros(model.size), []), blocks, Proximable(lower, upper)
+    )
     forces = f.cost**2 + blocks.operator.squares.adjoint(
         blocks.each(lambda g, _: g.typical_slopes(np.ones(g.size))) ** 2
     )
@@ -88,7 +92,9 @@ def has_descending_ray(model: Model, monitor: Monitor) -> bool:
         if length <= negligible and verdict.dual_residual <= 1e-6:
             return False
         if verdict.primal_residual <= _ROUNDING and verdict.objective < 0 and length > negligible:
-            slopes = np.abs(f.cost) @ np.abs(direction) + sum(abs(b.value(direction)) for b in blocks.blocks)
+            slopes = np.abs(f.cost) @ np.abs(direction) + sum(
+                abs(b.value(direction)) for b in blocks.blocks
+            )
             if verdict.objective - length / 2 < -1e-7 * slopes and verdict.shortfall < 1e4:
                 return True
     return False

@@ -34,7 +34,7 @@ class DualLoop:
         stiffness: float,
         origin: Array | None,
         most_steps: int,
-        on_step: Callable[[], None],
+        on_steps: Callable[[int], None],
         resume: bool = False,
     ) -> tuple[Array, Array]:
         """The prox, and the point whose prox of chi it is. `resume` keeps the momentum."""
@@ -50,7 +50,7 @@ class DualLoop:
         curvature = self._curvature if resume else 0.8 * self._curvature
         rate = self._unit_rates * (stiffness / curvature)
         while True:
-            on_step()
+            on_steps(1)
             self.steps += 1
             u = prox(v - step * pull_ahead)
             image = h.image(u)

@@ -32,6 +32,8 @@ class Finish:
         self.rates = join([rates[block] for block in self.blocks.blocks])
         self.is_smooth = self.blocks.each(lambda g, _: np.full(g.size, g.is_smooth)) > 0
         self.test = StoppingTest(model, self.blocks, self.metric, monitor.options.tol)
+        self.least_curvature = 1e-12
+        """What the stopping test assumes of directions that no step has explored."""
         self._pins = self._rows_on_single_variables()
 
     @cached_property

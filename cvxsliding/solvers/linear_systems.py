@@ -144,7 +144,7 @@ class SparseSystem(System):
 
         # Without pivoting the factors can be inexact, so they only precondition.
         return lambda b: _conjugate_gradients(
-            lambda d: self._product(shift, curvature, d), approximate, b, 1e-6, 5
+            lambda d: self._product(shift, curvature, d), approximate, b, 1e-8, 5
         )
 
 

@@ -67,6 +67,10 @@ class Monitor:
         if time.perf_counter() > self.deadline:
             raise Halt
 
+    def count_inner_steps(self, count: int) -> None:
+        self.inner_iters += count
+        self.check_time()
+
     def begin_iteration(self) -> None:
         if self._asked_to_stop or len(self.history) >= self.options.max_iters:
             raise Halt

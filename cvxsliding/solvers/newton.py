@@ -49,7 +49,9 @@ class MultiplierMethod:
             proximity = max(proximity, _LEAST_PROXIMITY)
             move, z, y, steps, solved = self._minimise(x, y, step, proximity, rates)
             x = x + move
-            candidate = finish.judged(finish.made_exact(x, z), z, y, max(proximity / 1e3, 1e-12))
+            candidate = finish.judged(
+                finish.made_exact(x, z), z, y, max(proximity / 1e3, finish.least_curvature)
+            )
             yield Round(candidate, x, z, y, solved)
             rates = self._measured_rates(rates, z, y)
             if solved:
@@ -66,10 +68,14 @@ class MultiplierMethod:
         blocks, rates = finish.blocks, rates.copy()
         for function, rows in blocks:
             if function.is_constraint and not isinstance(function, Piecewise):
-                sizes = np.maximum(function.pooled(np.abs(z[rows])), 0.01 * finish.image_sizes[rows])
+                sizes = np.maximum(
+                    function.pooled(np.abs(z[rows])), 0.01 * finish.image_sizes[rows]
+                )
                 measured = function.pooled(np.abs(y[rows])) / sizes
                 is_known = function.spread(function.grouped(measured > 0).all(axis=1))
-                rates[rows] = np.where(is_known, clip(measured, rates[rows] / 1e3, rates[rows] * 10), rates[rows])
+                rates[rows] = np.where(
+                    is_known, clip(measured, rates[rows] / 1e3, rates[rows] * 10), rates[rows]
+                )
         return rates
 
     def _minimise(

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsliding.arrays import Matrix
+from cvxsliding.arrays import Array, Matrix
 from cvxsliding.functions.nuclear import Nuclear
 from cvxsliding.operators.base import CALL_WORK, FLOP_WORK, Operator
 from cvxsliding.solvers.linear_systems import (
@@ -84,9 +84,9 @@ class Planner:
         size = self.model.size
         if not fits_in_memory(8 * (5 * size**2 + 8 * self._spectral)):
             return Plan(np.inf, DenseSystem)
-        step = self._overhead + FLOP_WORK * size**3 + 4 * size**2 + 50 * self._spectral
+        step = self._overhead + FLOP_WORK * size**3 + 8 * size**2 + 50 * self._spectral
         step += FLOP_WORK * size * self._spectral
-        step += sum(block.operator.gram_work for block in self.varying) / 2
+        step += sum(block.operator.gram_work for block in self.varying)
         setup = sum(loss.hessian_work for loss in self.quadratic.losses)
         return Plan(setup + TYPICAL_STEPS * step, DenseSystem)
 
@@ -142,7 +142,7 @@ class Planner:
         step = (10 if has_groups else 3) * self._overhead + (
             100 if has_groups else 30
         ) * self.stored
-        return Plan(TYPICAL_STEPS * (step + 0.3 * flops + 4 * entries), SparseSystem)
+        return Plan(TYPICAL_STEPS * (step + 0.15 * flops + 4 * entries), SparseSystem)
 
 
 def _factor_bounds(pattern: Matrix) -> tuple[float, float]:
@@ -150,15 +150,24 @@ def _factor_bounds(pattern: Matrix) -> tuple[float, float]:
 
     The minimum-degree ordering that is then used nearly always does better.
     """
+    degrees = np.diff(pattern.indptr)
+    crowded = max(50, 2 * np.sqrt(len(degrees)))
+    # Of a dense block's two sides, it may be enough to put the shorter one last.
+    thresholds = {
+        crowded,
+        np.median(degrees[degrees > crowded]) if degrees.max() > crowded else crowded,
+    }
+    return min(_envelope(pattern, degrees > threshold) for threshold in thresholds)
+
+
+def _envelope(pattern: Matrix, is_crowded: Array) -> tuple[float, float]:
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    size, degrees = pattern.shape[0], np.diff(pattern.indptr)
-    is_crowded = degrees > max(50, 2 * np.sqrt(size))
-    ordinary, crowded = np.flatnonzero(~is_crowded), np.flatnonzero(is_crowded)
+    size, ordinary = len(is_crowded), np.flatnonzero(~is_crowded)
     if len(ordinary):
         ordinary = ordinary[reverse_cuthill_mckee(pattern[ordinary][:, ordinary], True)]
     position = np.empty(size, dtype=np.intp)
-    position[np.concatenate([ordinary, crowded[degrees[crowded].argsort()]])] = np.arange(size)
+    position[np.concatenate([ordinary, np.flatnonzero(is_crowded)])] = np.arange(size)
     firsts = np.minimum.reduceat(position[pattern.indices], pattern.indptr[:-1])
     heights = (np.bincount(firsts, minlength=size) - 1).cumsum().astype(float)
     return float(heights.sum()), float(heights @ heights)

@@ -32,7 +32,7 @@ class GapTest:
 
     def judge(self, x: Array, value: float, gradient: Array, dual_steps: int) -> Candidate:
         h, chi, mu = self.model.h, self.model.chi, self.mu
-        u, shifted = self.dual.solve(x - gradient / mu, mu, None, dual_steps, lambda: None)
+        u, shifted = self.dual.solve(x - gradient / mu, mu, None, dual_steps, lambda count: None)
         y, move = self.dual.y, u - x
         # Every h with a bounded Y here is positively homogeneous, so its J is zero.
         summands = np.array([value, gradient @ move, mu / 2 * move @ move, y @ h.image(u)])

@@ -28,7 +28,10 @@ _FLAT, _NULL = 3e-5, 1e-13
 
 def make_finish(model: Model, planner: Planner, monitor: Monitor) -> Finish:
     plain = Finish(model, planner, monitor)
-    if not isinstance(plain.system, DenseSystem) or _is_well_conditioned(plain, plain.system):
+    if not isinstance(plain.system, DenseSystem):
+        return plain
+    if _is_well_conditioned(plain, plain.system):
+        plain.least_curvature = _FLAT**2
         return plain
     if not np.isfinite(planner.stored):
         return plain
@@ -47,7 +50,10 @@ def make_finish(model: Model, planner: Planner, monitor: Monitor) -> Finish:
         return plain
     singular[singular <= _NULL] = 1.0
     basis, inverse = unit[:, None] * right.T / singular, singular[:, None] * right / unit
-    moved = {b: Block(b.function, Dense(m @ basis), b.offset) for b, m in zip(blocks, matrices, strict=True)}
+    moved = {
+        b: Block(b.function, Dense(m @ basis), b.offset)
+        for b, m in zip(blocks, matrices, strict=True)
+    }
     return _WhitenedFinish(plain, moved, basis, inverse)
 
 
@@ -72,7 +78,11 @@ def _squares(f: Smooth) -> list[Block]:
         block = loss.block
         if isinstance(loss, Form):
             root = dense(loss.form.root())
-            block = Block(Square(np.ones(len(root))), Dense(root @ block.operator.matrix()), root @ block.offset)
+            block = Block(
+                Square(np.ones(len(root))),
+                Dense(root @ block.operator.matrix()),
+                root @ block.offset,
+            )
         blocks.append(block)
     return blocks
 
@@ -80,7 +90,9 @@ def _squares(f: Smooth) -> list[Block]:
 class _WhitenedFinish(Finish):
     """Works on u with x = basis @ u, where bounds are rows like any other, and reports on x."""
 
-    def __init__(self, plain: Finish, moved: dict[Block, Block], basis: Array, inverse: Array) -> None:
+    def __init__(
+        self, plain: Finish, moved: dict[Block, Block], basis: Array, inverse: Array
+    ) -> None:
         self.plain, self.basis, self.inverse = plain, basis, inverse
         f, size = plain.model.f, plain.model.size
         losses = [loss_for(block) for block in moved.values() if block.function.is_smooth]

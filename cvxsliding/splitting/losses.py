@@ -94,7 +94,7 @@ class LeastSquares(Loss):
         return 0.0 if self._gram is not None else super().hessian_work
 
     def evaluate(self, points: Sequence[Array]) -> list[Linearisation]:
-        if not self.may_use_gram or self._spent < self.hessian_work:
+        if not self.may_use_gram or self._spent < 1.5 * self.hessian_work:
             self._spent += len(points) * self.work
             return super().evaluate(points)
         return [self._from_gram(x) for x in points]

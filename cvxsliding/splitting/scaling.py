@@ -83,7 +83,9 @@ def _balanced_variances(
         anchors = _anchors(rows, np.sqrt(spread))
         is_anchored = (anchors != 0) & (spread > 0)
         ratios = np.where(is_anchored, anchors**2 / (spread + TINY), 0.0)
-        level = _middle(np.concatenate([ratios[is_given], targets / variances]), largest / variances)
+        level = _middle(
+            np.concatenate([ratios[is_given], targets / variances]), largest / variances
+        )
         before, variances, spread = variances, variances * level, spread * level
         totals = spread * np.where(is_anchored, clip(np.sqrt(ratios / level), 1 / 30, 30), 1.0)
         informative = ((counts > 1) | is_anchored) & (spread > 0)

@@ -49,7 +49,10 @@ class Cones(Interior):
 
     def __init__(self, function: Function, z: Array, sizes: Array, rates: Array) -> None:
         self.function, self.degree = function, function.groups
-        self.has_level, self.is_penalty = isinstance(function, Epigraph), isinstance(function, Norm2)
+        self.has_level, self.is_penalty = (
+            isinstance(function, Epigraph),
+            isinstance(function, Norm2),
+        )
         inner = function.inner if isinstance(function, Epigraph) else function
         self.base, self.direction = np.zeros((2, function.groups, inner.width + 2))
         self.scale = np.ones((function.groups, 1))
@@ -108,12 +111,19 @@ class Cones(Interior):
         self.coupling = self._bent(self.direction)
         self.stiffness = _dot(self.coupling, self.direction)
         # What is left for z once t has moved to its best place.
-        relief = radial * np.sqrt(_dot(self.direction, _mirrored(self.direction)) / self.stiffness) / self.eta
+        relief = (
+            radial
+            * np.sqrt(_dot(self.direction, _mirrored(self.direction)) / self.stiffness)
+            / self.eta
+        )
         if self.is_penalty:
             return Curvature(diagonal.ravel(), (RankOnes.per_group(relief, -1.0),))
         zeros = np.zeros(self.eta.shape)
         face = self.function.grouped(self._rows(self.coupling)) / np.sqrt(self.stiffness)
-        corrections = RankOnes.per_group(np.hstack([relief, zeros]), -1.0), RankOnes.per_group(face, 1.0)
+        corrections = (
+            RankOnes.per_group(np.hstack([relief, zeros]), -1.0),
+            RankOnes.per_group(face, 1.0),
+        )
         return Curvature(np.hstack([diagonal, zeros]).ravel(), corrections)
 
     def _scaled_dual(self, points: Array) -> Array:

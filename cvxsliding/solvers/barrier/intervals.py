@@ -34,7 +34,11 @@ class Intervals(Interior):
 
     @classmethod
     def of(cls, function: Piecewise, z: Array, sizes: Array, rates: Array) -> "Intervals":
-        typical, has_lower, has_upper = rates * sizes, function.lower > -np.inf, function.upper < np.inf
+        typical, has_lower, has_upper = (
+            rates * sizes,
+            function.lower > -np.inf,
+            function.upper < np.inf,
+        )
         one_sided = typical * (has_lower * 1.0 - has_upper)
         middle = (function.lower + function.upper) / 2
         return cls(function, np.where(has_lower & has_upper, middle, one_sided), z, sizes, rates)
@@ -75,13 +79,17 @@ class Intervals(Interior):
         if centring:
             self.target = (centring + correction * self.used * self.d_side) / self.room
             self.push = self._misfit - self._per_row(self.signs * self.target)
-        return self._collected(self.weights * (self._expanded_step(np.zeros(self._size)) + self.push))
+        return self._collected(
+            self.weights * (self._expanded_step(np.zeros(self._size)) + self.push)
+        )
 
     def follow(self, dz: Array) -> float:
         self.d_dual = self.weights * (self._expanded_step(dz) + self.push)
         self.used = self.signs * self.d_dual[self.owner]
         self.d_side = self.target - self.side + self.ratio * self.used
-        return max((self.used / self.room).max(initial=0), -(self.d_side / self.side).min(initial=0))
+        return max(
+            (self.used / self.room).max(initial=0), -(self.d_side / self.side).min(initial=0)
+        )
 
     def advance(self, length: float) -> None:
         self.dual = self.dual + length * self.d_dual
@@ -151,7 +159,9 @@ class Diamond(Intervals):
         multiplier = rates[0] * sizes[0]
         dual = np.append(np.full(2 * ball.width, multiplier / 2), multiplier)
         sizes = np.append(np.tile(sizes, 2), self.radius)
-        super().__init__(Piecewise.nonpositive(len(dual)), dual, self._expanded(z), sizes, dual / sizes)
+        super().__init__(
+            Piecewise.nonpositive(len(dual)), dual, self._expanded(z), sizes, dual / sizes
+        )
 
     def _expanded(self, z: Array) -> Array:
         return np.concatenate([z - self.u, -z - self.u, [self.u.sum() - self.radius]])

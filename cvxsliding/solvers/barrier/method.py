@@ -22,7 +22,7 @@ from cvxsliding.solvers.finish import Finish
 from cvxsliding.solvers.monitor import Candidate
 
 _MOST_STEPS = 80
-_SHARPEST = 1e11
+_SHARPEST = 1e9
 _PROXIMITY = 1e-12
 
 
@@ -37,13 +37,19 @@ def _starter(function: Function) -> Callable[[Array, Array, Array], Interior] | 
             return partial(Diamond, function)
         case Max():
             return partial(Largest, function, np.full(function.groups, np.inf), function.weight)
-        case SortedSum() if 0 < function.count_of_largest() < function.width * (1 + function.absolute):
+        case SortedSum() if (
+            0 < function.count_of_largest() < function.width * (1 + function.absolute)
+        ):
             return partial(Largest, function, function.levels[:, 0], function.levels.sum(axis=1))
     return None
 
 
 def has_barrier(finish: Finish) -> bool:
-    return finish.is_direct and bool(finish.blocks) and all(_starter(g) for g, _ in finish.blocks.fused)
+    return (
+        finish.is_direct
+        and bool(finish.blocks)
+        and all(_starter(g) for g, _ in finish.blocks.fused)
+    )
 
 
 def barrier_candidates(finish: Finish, x: Array) -> Iterator[Candidate]:
@@ -63,7 +69,9 @@ def barrier_candidates(finish: Finish, x: Array) -> Iterator[Candidate]:
         monitor.check_time()
         monitor.newton_steps += 1
         sharpest = min(_SHARPEST, 1e6 * first / total)
-        solve = system.factor(shift, Curvature.stacked([p.linearise(z[rows], sharpest) for p, rows in parts]))
+        solve = system.factor(
+            shift, Curvature.stacked([p.linearise(z[rows], sharpest) for p, rows in parts])
+        )
         centring = correction = 0.0
         for is_corrector in (False, True):
             push = join([part.aim(centring, correction) for part, _ in parts])
@@ -93,5 +101,10 @@ def barrier_candidates(finish: Finish, x: Array) -> Iterator[Candidate]:
             # A penalty or bound pins its variable where the dual outweighs the distance.
             step = 1 / finish.rates
             exact = finish.made_exact(x, blocks.resolve(z + step * y, step)[0])
-            yield finish.judged(exact, join([z for z, _ in pairs]), join([y for _, y in pairs]), 1e-12)
+            yield finish.judged(
+                exact,
+                join([z for z, _ in pairs]),
+                join([y for _, y in pairs]),
+                finish.least_curvature,
+            )
             value, gradient = finish.quadratic.evaluate(x)[0]
