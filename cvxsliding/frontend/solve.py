@@ -20,14 +20,14 @@ from cvxsliding.solvers.monitor import Candidate, Halt, Monitor, Outcome
 from cvxsliding.solvers.published import solve_published
 from cvxsliding.solvers.working_set import solve_default
 from cvxsliding.splitting.blocks import Block
-from cvxsliding.splitting.losses import Loss
+from cvxsliding.splitting.smooth import Smooth
 from cvxsliding.splitting.model import Split
 
 
 @dataclass
 class _Memory:
     reusable: Reusable = field(default_factory=Reusable)
-    losses: list[Loss] = field(default_factory=list)
+    f: Smooth | None = None
     x: Array | None = None
     duals: list[Array] = field(default_factory=list)
 
@@ -51,8 +51,9 @@ class Solve:
             self.setup_time = time.perf_counter() - self.started
             return self._report(Outcome(cp.INFEASIBLE), SlidingStats(options.algorithm))
         model = self.split.model
-        model.f.inherit(self.memory.losses)
-        self.memory.losses = model.f.losses
+        if self.memory.f:
+            model.f.inherit(self.memory.f)
+        self.memory.f = model.f
         if options.verbose:
             print(describe(self.split))
         observers = [observer for observer in (self.table, options.callback) if observer]

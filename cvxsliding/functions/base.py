@@ -109,6 +109,11 @@ class Function(ABC):
             **{name: np.concatenate([getattr(p, name) for p in parts]) for name in self.per_group}
         )
 
+    def equals(self, other: "Function") -> bool:
+        return self.kind() == other.kind() and all(
+            np.array_equal(getattr(self, name), getattr(other, name)) for name in self.per_group
+        )
+
     def describe(self) -> str:
         return self.name
 

@@ -64,6 +64,10 @@ class QuadraticForm(Function):
     def kind(self) -> Hashable:
         return QuadraticForm if self.width <= _WIDEST_JOINED else id(self)
 
+    def equals(self, other: Function) -> bool:
+        is_same = isinstance(other, QuadraticForm) and other.matrix is self.matrix
+        return is_same and self.weight[0] == other.weight[0]  # type: ignore[attr-defined]
+
     def joined(self, others: Sequence["QuadraticForm"]) -> "QuadraticForm":
         parts = [self, *others]
         matrix = sp.csr_array(sp.block_diag([part.weight[0] * part.matrix for part in parts]))

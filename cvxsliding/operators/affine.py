@@ -140,8 +140,7 @@ class Affine:
             if not isinstance(core, Dense) or len(needed) == right.size:
                 chains.append(Chain(left, core, right.compact()))
             elif len(needed):
-                core = Dense(core.array.take(needed, axis=1))
-                chains.append(Chain(left, core, right.take(needed).compact()))
+                chains.append(Chain(left, core.columns(needed), right.take(needed).compact()))
         return Affine(self.entries, self.offset, tuple(chains))
 
     def after(self, inner: "Affine") -> "Affine":

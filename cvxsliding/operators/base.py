@@ -63,7 +63,7 @@ class Operator(ABC):
         height, width = self.shape
         if not np.isfinite(self.stored):
             return 2 * width * self.work
-        return height * width * (FLOP_WORK * width + 2)
+        return height * width * (FLOP_WORK * width + 1)
 
     def add_gram(self, total: Array, weights: Array) -> None:
         """Add K' diag(weights) K to `total`, one panel of rows at a time."""

@@ -24,12 +24,25 @@ class Dense(Operator):
         self.shape = (array.shape[0], array.shape[1])
         self.work = CALL_WORK + DENSE_ENTRY_WORK * array.size
         self.stored = array.size
+        self._narrow: tuple[Array, Dense] | None = None
+
+    def columns(self, index: Array) -> "Dense":
+        """A copy of some columns. The last one is kept, and serves vectors that are zero elsewhere."""
+        if self._narrow is None or not np.array_equal(self._narrow[0], index):
+            self._narrow = None  # frees the old copy first
+            self._narrow = index, Dense(self.array.take(index, axis=1, mode="wrap"))
+            self._narrow[1].column_squares = self.column_squares[index]
+        return self._narrow[1]
 
     @cached_property
     def column_squares(self) -> Array:
         return np.einsum("ij,ij->j", self.array, self.array)
 
     def apply(self, x: Array) -> Array:
+        if narrow := self._narrow:
+            part = x[narrow[0]]
+            if np.count_nonzero(part) == np.count_nonzero(x):
+                return narrow[1].array @ part
         return self.array @ x
 
     def adjoint(self, y: Array) -> Array:

@@ -48,9 +48,7 @@ class AdaptiveSliding:
     def iterates(self) -> Iterator[Candidate]:
         f, metric, inner = self.model.f, self.metric, self.inner
         known = float((f.strong_convexity / metric).min())
-        x = low = (
-            self.model.chi.prox_map(1e-12 / metric)(self.start) if self.start.any() else self.start
-        )
+        x = low = self.model.chi.feasible(self.start, metric)
         gradient = low_gradient = f.evaluate(x)[0][1]
         stiffness, momentum, age, flattest = 1.0, 0.0, 0, np.inf
         previous_v = np.full(len(x), np.nan)
@@ -100,7 +98,7 @@ class AdaptiveSliding:
                 low, low_gradient = new, new_gradient
             x, gradient = new, new_gradient
             if inner.steps < self.most_inner_steps:
-                stiffness = max(0.9 * stiffness, curvature, _LEAST_STIFFNESS)
+                stiffness = max(0.93 * stiffness, curvature, _LEAST_STIFFNESS)
 
     def _candidate(
         self, x: Array, value: float, gradient: Array, shifted: Array, step: Array, curvature: float

@@ -14,7 +14,7 @@ from cvxsliding.solvers.monitor import Candidate, Monitor, Outcome
 from cvxsliding.solvers.stopping import Evidence, StoppingTest
 from cvxsliding.splitting.assignment import Assignment
 from cvxsliding.splitting.blocks import Block, Blocks
-from cvxsliding.splitting.losses import Form, loss_for
+from cvxsliding.splitting.losses import Form, LeastSquares, loss_for
 from cvxsliding.splitting.model import Model
 from cvxsliding.splitting.program import Program, Term
 from cvxsliding.splitting.smooth import Smooth
@@ -26,6 +26,7 @@ _LARGEST_SHARE = 0.3
 # Columns whose gradient is within this factor of making them nonzero come along.
 _FORESIGHT = 1.2
 _MOST_ROUNDS = 30
+_GRADIENTS_OF_A_FINE_SOLVE = 50
 
 
 def solve_default(model: Model, monitor: Monitor, x: Array, duals: dict[Block, Array]) -> Outcome:
@@ -62,7 +63,7 @@ def _solve_on_working_sets(model: Model, monitor: Monitor, x: Array) -> Outcome 
     test = StoppingTest(model, model.h, metric, tol)
     step, nothing = 0.01 / metric, np.zeros(0)
     prox = chi.prox_map(step)
-    x, flattest, size = chi.prox_map(1e-12 * step)(x), 1.0, _FIRST_SIZE
+    x, flattest, size = chi.feasible(x, metric), 1.0, max(_FIRST_SIZE, model.size // 20)
     for _ in range(_MOST_ROUNDS):
         monitor.begin_iteration()
         value, gradient = model.f.evaluate(x)[0]
@@ -81,24 +82,35 @@ def _solve_on_working_sets(model: Model, monitor: Monitor, x: Array) -> Outcome 
             return Outcome("optimal", candidate)
 
         is_zero = x == 0
-        scores = np.abs(prox(x - step * gradient * np.where(is_zero, _FORESIGHT, 1.0))) * np.sqrt(
-            metric
-        )
+        entering = is_zero & (near != 0)
+        # While many columns are missing, a rough solution finds them as well as a fine one.
+        is_rough = np.count_nonzero(entering) > np.count_nonzero(x) + 10
         size = max(size, 2 * np.count_nonzero(x))
-        columns = _best_columns(model, np.where(is_zero, scores, np.inf), size)
+        if model.f.restriction and _covers(model.f.restriction[0], entering | ~is_zero):
+            columns = model.f.restriction[0]
+        else:
+            hopeful = prox(x - step * gradient * np.where(is_zero, _FORESIGHT, 1.0))
+            scores = np.where(is_zero, np.abs(hopeful) * np.sqrt(metric), np.inf)
+            columns = _best_columns(model, scores, size)
         if len(columns) > _LARGEST_SHARE * model.size or not len(columns):
             return None
-        # While columns are still missing, a rough solution finds them as well as a fine one.
-        left_out = np.count_nonzero(near) - np.count_nonzero(near[columns])
-        entering = np.count_nonzero(near[is_zero])
-        is_rough = left_out > 0 or entering > 0.2 * len(columns)
-        part = _PartMonitor(monitor, max(1e-2, tol) if is_rough else 0.3 * tol, columns, x, duals)
-        outcome = solve_auto(_restricted(model, columns), part, x[columns], {}, is_part=True)
+        part = _PartMonitor(monitor, max(0.1, tol) if is_rough else 0.5 * tol, columns, x, duals)
+        restricted = _restricted(model, columns, 0 if is_rough else _GRADIENTS_OF_A_FINE_SOLVE)
+        outcome = solve_auto(restricted, part, x[columns], {}, is_part=True)
         if outcome.status != "optimal" or outcome.candidate is None:
             return None
         x, flattest = part.whole(outcome.candidate.x), outcome.candidate.verdict.curvature
-        size = int(1.5 * size) if left_out else size
+        size = 2 * size if is_rough else size
+        del restricted, outcome  # their copy of the columns must go before the next is made
     return None
+
+
+def _covers(columns: Array, is_needed: Array) -> bool:
+    """Whether an earlier working set holds all that is needed, and not too much else."""
+    needed = np.count_nonzero(is_needed)
+    return (
+        np.count_nonzero(is_needed[columns]) == needed and len(columns) <= 2 * needed + _FIRST_SIZE
+    )
 
 
 def _best_columns(model: Model, scores: Array, size: int) -> Array:
@@ -112,18 +124,25 @@ def _best_columns(model: Model, scores: Array, size: int) -> Array:
     return np.flatnonzero(is_chosen)
 
 
-def _restricted(model: Model, columns: Array) -> Model:
+def _restricted(model: Model, columns: Array, expected_gradients: int) -> Model:
     """The model with every other variable held at zero."""
     f, chi, size = model.f, model.chi, len(columns)
     number = np.full(model.size, -1)
     number[columns] = np.arange(size)
-    losses = []
+    earlier = f.restriction[1] if f.restriction and f.restriction[0] is columns else None
+    f.restriction, losses = None, []
     for loss in f.losses:
         assert loss.block.term is not None
         argument = loss.block.term.argument.renumbered(number).trimmed()
         losses.append(loss_for(Block.of(replace(loss.block.term, argument=argument), size)))
     constant = f.constant + (f.ridge * f.centre**2)[number < 0].sum() / 2
     smooth = Smooth(constant, f.cost[columns], f.ridge[columns], f.centre[columns], losses, f.tally)
+    if earlier:
+        smooth.inherit(earlier)
+    f.restriction = columns, smooth
+    for loss in losses:
+        if isinstance(loss, LeastSquares):
+            loss.expect(expected_gradients)
     terms = [part for block in chi.blocks for part in _restricted_penalty(block, number)]
     assignment = Assignment(
         Program(smooth.cost, 0.0, chi.lower[columns], chi.upper[columns], terms)

@@ -27,12 +27,38 @@ class Loss:
         self.extra_passes = 0
         """Work on the data beyond evaluations, in gradients."""
         self._streamed = streamed_loss(block)
+        self._last: tuple[Array, Linearisation] | None = None
+        self._is_fresh = True
+
+    def inherit(self, earlier: "Loss") -> None:
+        """Take over whatever still holds from the same loss in an earlier solve."""
+        if self._has_data_of(earlier) and self.block.function.equals(earlier.block.function):
+            if np.array_equal(self.block.offset, earlier.block.offset):
+                self._last = earlier._last
+
+    def _has_data_of(self, earlier: "Loss") -> bool:
+        old, new = earlier.block.term, self.block.term
+        is_alike = (
+            type(self) is type(earlier)
+            and earlier.block.operator.shape == self.block.operator.shape
+        )
+        return bool(is_alike and old and new and new.argument.has_linear_part_of(old.argument))
 
     def evaluate(self, points: Sequence[Array]) -> list[Linearisation]:
+        last, self._is_fresh = self._last if self._is_fresh else None, False
+        if last and len(points) == 1 and np.array_equal(points[0], last[0]):
+            return [last[1]]
+        results = self._evaluate(points)
+        self._last = points[0], results[0]
+        return results
+
+    def _evaluate(self, points: Sequence[Array]) -> list[Linearisation]:
         if self._streamed:
             return self._streamed.evaluate(points)
         block = self.block
-        pairs = [block.function.linearised(block.image(x)) for x in points]
+        pairs = [
+            block.function.linearised(block.image(x) if x.any() else block.offset) for x in points
+        ]
         return [(value, block.operator.adjoint(slope)) for value, slope in pairs]
 
     def diagonal(self) -> Array:
@@ -71,17 +97,22 @@ class LeastSquares(Loss):
         width, stored = block.operator.shape[1], block.operator.stored
         self.may_use_gram = 0.4 * stored >= width**2 and np.isfinite(stored)
 
-    def inherit(self, earlier: "LeastSquares") -> None:
-        """Take over from a previous solve, if only the offset or the overall weight differs."""
-        old, new = earlier.block, self.block
-        if old.term and new.term and old.operator.shape == new.operator.shape:
-            ratio = new.function.smoothness() / old.function.smoothness()
-            if not np.ptp(ratio) and new.term.argument.has_linear_part_of(old.term.argument):
-                self._spent = earlier._spent
+    def inherit(self, earlier: Loss) -> None:
+        super().inherit(earlier)
+        if isinstance(earlier, LeastSquares) and self._has_data_of(earlier):
+            ratio = self.block.function.smoothness() / earlier.block.function.smoothness()
+            if ratio.min() == ratio.max():
+                # A problem that is solved again is likely to be solved many times.
+                self._spent = 4 * earlier._spent
                 if earlier._gram is not None:
                     self._gram = earlier._gram if ratio[0] == 1 else ratio[0] * earlier._gram
-                if ratio[0] == 1 and np.array_equal(old.offset, new.offset):
+                if self._last:
                     self._centre = earlier._centre
+
+    def expect(self, gradients: int) -> None:
+        """Count gradients to come as spent. The columns are a small copy, so memory is no concern."""
+        self._spent += 1.5 * gradients * self.work
+        self.may_use_gram = self.block.operator.stored >= self.block.operator.shape[1] ** 2
 
     def hessian(self) -> Array:
         if self._gram is None:
@@ -93,10 +124,10 @@ class LeastSquares(Loss):
     def hessian_work(self) -> float:
         return 0.0 if self._gram is not None else super().hessian_work
 
-    def evaluate(self, points: Sequence[Array]) -> list[Linearisation]:
+    def _evaluate(self, points: Sequence[Array]) -> list[Linearisation]:
         if not self.may_use_gram or self._spent < 1.5 * self.hessian_work:
             self._spent += len(points) * self.work
-            return super().evaluate(points)
+            return super()._evaluate(points)
         return [self._from_gram(x) for x in points]
 
     def _from_gram(self, x: Array) -> Linearisation:
@@ -110,7 +141,7 @@ class LeastSquares(Loss):
             # The expansion is exact, but loses digits where its summands dwarf its value.
             if centre_value + (move * move) @ gram.diagonal() <= 100 * value:
                 return value, gradient
-        ((value, gradient),) = super().evaluate([x])
+        ((value, gradient),) = super()._evaluate([x])
         self._centre = x.copy(), value, gradient
         return value, gradient
 

@@ -125,6 +125,12 @@ class Proximable:
         budget = self.budget
         return (lambda v: budget.meet(without_budget, v, step)) if budget else without_budget
 
+    def feasible(self, x: Array, metric: Array) -> Array:
+        """A point of the domain near an x that is within the bounds."""
+        if any(block.function.is_constraint for block in self.blocks):
+            return self.prox_map(1e-12 / metric)(x)
+        return x
+
     def duals(self, v: Array, step: Array) -> tuple[dict[Block, Array], Array]:
         """The subgradient that the prox of v finds, split among the blocks and the bounds."""
         duals = {}

@@ -29,6 +29,8 @@ class Smooth:
     centre: Array
     losses: list[Loss]
     tally: Tally = field(default_factory=Tally)
+    restriction: "tuple[Array, Smooth] | None" = None
+    """The last working set, and f on it."""
 
     @cached_property
     def is_quadratic(self) -> bool:
@@ -89,7 +91,8 @@ class Smooth:
         self._count(0)
         return total
 
-    def inherit(self, earlier: Sequence[Loss]) -> None:
-        for old, new in zip(earlier, self.losses, strict=False):
-            if isinstance(old, LeastSquares) and isinstance(new, LeastSquares):
-                new.inherit(old)
+    def inherit(self, earlier: "Smooth") -> None:
+        for old, new in zip(earlier.losses, self.losses, strict=False):
+            new.inherit(old)
+        if len(earlier.cost) == len(self.cost):
+            self.restriction = earlier.restriction
