@@ -1,5 +1,7 @@
 """Array types and helpers that every layer shares."""
 
+import functools
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,6 +28,11 @@ def join(parts: list[Array]) -> Array:
     if len(parts) == 1:
         return parts[0]
     return np.concatenate(parts) if parts else np.zeros(0)
+
+
+def add_up(parts: Iterable[Array]) -> Array:
+    """The sum of at least one array."""
+    return functools.reduce(np.add, parts)
 
 
 def consecutive_slices(sizes: list[int]) -> list[slice]:

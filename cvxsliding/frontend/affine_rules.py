@@ -1,5 +1,6 @@
 """The linear map of each affine atom."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -109,13 +110,13 @@ def _matrix_product(context: Context, node: Node) -> Affine:
 def _product_entries(values: Array, positions: Array, on_left: bool) -> Entries:
     """Every multiplication of a matrix product, under NumPy's rules for vectors and batches."""
     left, right = (values, positions) if on_left else (positions, values)
-    left = left[None] if left.ndim == 1 else left
-    right = right[None] if right.ndim == 1 else right.swapaxes(-1, -2)
-    left, right = left[..., :, None, :], right[..., None, :, :]
+    left = np.expand_dims(np.atleast_2d(left), -2)
+    right = np.expand_dims(right[None] if right.ndim == 1 else right.swapaxes(-1, -2), -3)
     values, positions = (left, right) if on_left else (right, left)
-    spread = np.zeros(np.broadcast(left, right).shape, dtype=np.intp)
-    height = spread.size // spread.shape[-1]
-    rows = np.arange(height).repeat(spread.shape[-1])
+    shape = np.broadcast_shapes(left.shape, right.shape)
+    height = math.prod(shape[:-1])
+    spread = np.zeros(shape, dtype=np.intp)
+    rows = np.arange(height).repeat(shape[-1])
     return Entries(rows, (positions + spread).ravel(), (values + spread).ravel(), height)
 
 

@@ -11,11 +11,11 @@ from cvxsliding.frontend.errors import Node, kind, shorten, unsupported
 from cvxsliding.frontend.tree import CONCAVE, CONVEX
 from cvxsliding.functions.balls import Ball
 from cvxsliding.functions.euclidean import Norm2
+from cvxsliding.functions.maximum import Max
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.functions.square import Square
 from cvxsliding.functions.summed import Summed
-from cvxsliding.functions.maximum import Max
 from cvxsliding.operators.affine import Affine
 from cvxsliding.splitting.epigraphs import Lowered, as_squares, bound_above, epigraph_term
 from cvxsliding.splitting.program import Term

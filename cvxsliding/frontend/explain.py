@@ -42,7 +42,7 @@ def describe(split: Split) -> Explanation:
     smooth = [_entry(loss.block) for loss in f.losses]
     smooth += [_term_entry("ridge", term) for term in split.assignment.ridge_terms]
     if f.cost.any():
-        smooth.append(Entry("linear", np.count_nonzero(f.cost)))
+        smooth.append(Entry("linear", int(np.count_nonzero(f.cost))))
     special = {
         stage.block: name
         for stage, name in ((chi.differences, "total variation"), (chi.budget, "budget"))

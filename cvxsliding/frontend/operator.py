@@ -83,7 +83,7 @@ def operator(A: Any) -> LinearMap:
     """Wrap A so that `operator(A) @ x` is an affine CVXPY expression.
 
     A is a SciPy `LinearOperator`, a PyLops operator, a NumPy memmap or array, a SciPy sparse
-    matrix or a Dask array. It is never copied, so it must not change while it is in use.
+    matrix or a Dask array. It is never copied, so an array must not change while it is in use.
     """
     shape = getattr(A, "shape", None)
     is_dask = hasattr(A, "__dask_graph__") and hasattr(A, "chunks")

@@ -36,7 +36,8 @@ def objective_at(parsed: Parsed, x: Array) -> float:
 def worst_violation(parsed: Parsed, x: Array) -> float:
     """Of the user's nonlinear inequalities, each relative to the largest value that enters it."""
     tree = parsed.tree
-    values, sizes, worst = _values_at(parsed, x, tree.varying), {}, 0.0
+    values, worst = _values_at(parsed, x, tree.varying), 0.0
+    sizes: dict[int, float] = {}
     for node in tree.nodes:
         own = float(
             np.abs(np.nan_to_num(dense(values[id(node)]), posinf=0, neginf=0)).max(initial=0)
@@ -60,7 +61,7 @@ def store(
     times: tuple[float, float],
 ) -> float:
     """Set the values, duals, status and statistics. `times` is for the setup and the solve."""
-    primal, dual = {}, {}
+    primal, dual = {}, dict[int, Matrix]()
     for slot in parsed.slots:
         primal[slot.variable.id] = slot.stored_value(answer.x) if answer else None
         slot.variable.save_value(primal[slot.variable.id])
@@ -69,7 +70,7 @@ def store(
             for variable in constraint.dual_variables:
                 variable.save_value(None)
             continue
-        y = np.array(read(answer.duals))
+        y: Matrix = np.array(read(answer.duals))
         if kind(constraint) != "SOC":
             y = y.reshape(constraint.shape) if constraint.shape else float(y[0])
         constraint.save_dual_value(dual.setdefault(constraint.id, y))

@@ -20,8 +20,8 @@ from cvxsliding.solvers.monitor import Candidate, Halt, Monitor, Outcome
 from cvxsliding.solvers.published import solve_published
 from cvxsliding.solvers.working_set import solve_default
 from cvxsliding.splitting.blocks import Block
-from cvxsliding.splitting.smooth import Smooth
 from cvxsliding.splitting.model import Split
+from cvxsliding.splitting.smooth import Smooth
 
 
 @dataclass

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
 from cvxpy.error import ParameterError
 
@@ -48,7 +49,9 @@ def parameter_value(node: Node) -> Matrix:
     return value
 
 
-def evaluate(nodes: Iterable[Node], known: dict[int, Matrix]) -> dict[int, Matrix]:
+def evaluate(
+    nodes: Iterable[Node], known: dict[int, Matrix], keep_sparse: bool = False
+) -> dict[int, Matrix]:
     """Add the values of nodes in post order to `known`, which holds those of the variables."""
     for node in nodes:
         if id(node) in known:
@@ -58,8 +61,13 @@ def evaluate(nodes: Iterable[Node], known: dict[int, Matrix]) -> dict[int, Matri
         elif 0 in node.shape:
             value = np.zeros(node.shape)
         else:
-            value = node.numeric([known[id(arg)] for arg in node.args])
-        known[id(node)] = value if hasattr(value, "shape") else np.asarray(value)
+            args = [known[id(arg)] for arg in node.args]
+            takes_sparse = keep_sparse or kind(node) in ("MulExpression", "QuadForm")
+            value = node.numeric(args if takes_sparse else [dense(arg) for arg in args])
+        # Some atoms, and sparse operands, give a shape or a type that the next atom misreads.
+        if not (keep_sparse and sp.issparse(value) and len(node.shape) == 2):
+            value = dense(value).reshape(node.shape)
+        known[id(node)] = value
     return known
 
 
@@ -77,7 +85,7 @@ class Tree:
         self.contents: dict[int, int] = {}
         for node in self.nodes:
             self.contents[id(node)] = self._contents(node)
-        self.constants = evaluate(filter(self.is_constant, self.nodes), {})
+        self.constants = evaluate(filter(self.is_constant, self.nodes), {}, keep_sparse=True)
 
     def _contents(self, node: Node) -> int:
         if isinstance(node, cp.Constant):
@@ -89,7 +97,8 @@ class Tree:
             return VARIABLES
         if not isinstance(node, Atom):
             raise unsupported(node, "it is a transform, not an atom")
-        contents = 0
+        # Like a Parameter, a user's operator may change between solves.
+        contents = PARAMETERS if kind(node) == "OperatorProduct" else 0
         for arg in node.args:
             contents |= self.contents[id(arg)]
         if contents & VARIABLES:

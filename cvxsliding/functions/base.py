@@ -147,6 +147,10 @@ class Function(ABC):
     def group_sums(self, values: Array) -> Array:
         return values if self.width == 1 else self.grouped(values) @ np.ones(self.width)
 
+    def everywhere(self, holds: Array) -> Array:
+        """For each entry, whether a condition holds on its whole group."""
+        return ~self.pooled(~holds)
+
     def group_norms(self, values: Array) -> Array:
         return np.sqrt(self.group_sums(values * values))
 

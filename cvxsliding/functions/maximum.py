@@ -46,7 +46,7 @@ class Max(Weighted):
         return np.where(y == w, 0.0, v - step * y), y
 
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
-        inside = self.spread(~self.grouped(z).any(axis=1) & self.absolute)
+        inside = self.everywhere(z == 0) & self.absolute
         signs = np.where(inside, 0.0, np.sign(y))
         normal = signs / (self.spread(self.group_norms(signs)) * np.sqrt(step) + TINY)
         diagonal = (inside | (y != 0)) / step

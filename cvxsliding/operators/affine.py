@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxsliding.arrays import Array, join
+from cvxsliding.arrays import Array, add_up, join
 from cvxsliding.operators.base import Operator
 from cvxsliding.operators.composite import Sum, product
 from cvxsliding.operators.entries import Entries
@@ -42,7 +42,7 @@ class Affine:
 
     @classmethod
     def total(cls, parts: Sequence["Affine"]) -> "Affine":
-        offset = sum((part.offset for part in parts[1:]), parts[0].offset)
+        offset = add_up(part.offset for part in parts)
         chains = _merged(chain for part in parts for chain in part.chains)
         return cls(Entries.total([part.entries for part in parts]), offset, chains)
 

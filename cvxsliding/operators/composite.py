@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsliding.arrays import Array, Matrix, consecutive_slices, dense
+from cvxsliding.arrays import Array, Matrix, add_up, consecutive_slices, dense
 from cvxsliding.operators.base import CALL_WORK, Operator
 from cvxsliding.operators.explicit import Dense, Selection, Sparse
 
@@ -59,10 +59,10 @@ class Sum(Operator):
         self.stored = sum(part.stored for part in parts)
 
     def apply(self, x: Array) -> Array:
-        return sum((part.apply(x) for part in self.parts[1:]), self.parts[0].apply(x))
+        return add_up(part.apply(x) for part in self.parts)
 
     def adjoint(self, y: Array) -> Array:
-        return sum((part.adjoint(y) for part in self.parts[1:]), self.parts[0].adjoint(y))
+        return add_up(part.adjoint(y) for part in self.parts)
 
     def rows(self, index: Array) -> Matrix:
         total, *others = sorted((part.rows(index) for part in self.parts), key=sp.issparse)

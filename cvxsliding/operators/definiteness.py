@@ -53,7 +53,7 @@ def _is_definite(matrix: Array, scale: Array, sign: float, shift: float, precisi
     panels: list[Array] = []
     for start in range(0, len(matrix), _PANEL):
         here = slice(start, start + _PANEL)
-        panel = (matrix[start:, here] * (sign * scale[here])).astype(precision, copy=False)
+        panel: Array = (matrix[start:, here] * (sign * scale[here])).astype(precision, copy=False)
         panel *= scale[start:, None].astype(precision)
         width = panel.shape[1]
         panel[np.arange(width), np.arange(width)] += shift

@@ -27,12 +27,14 @@ class Dense(Operator):
         self._narrow: tuple[Array, Dense] | None = None
 
     def columns(self, index: Array) -> "Dense":
-        """A copy of some columns. The last one is kept, and serves vectors that are zero elsewhere."""
-        if self._narrow is None or not np.array_equal(self._narrow[0], index):
-            self._narrow = None  # frees the old copy first
-            self._narrow = index, Dense(self.array.take(index, axis=1, mode="wrap"))
-            self._narrow[1].column_squares = self.column_squares[index]
-        return self._narrow[1]
+        """A copy of some columns. The last is kept, for vectors that are zero elsewhere."""
+        if (narrow := self._narrow) and np.array_equal(narrow[0], index):
+            return narrow[1]
+        self._narrow = narrow = None  # frees the old copy first
+        part = Dense(self.array.take(index, axis=1, mode="wrap"))
+        part.column_squares = self.column_squares[index]
+        self._narrow = index, part
+        return part
 
     @cached_property
     def column_squares(self) -> Array:

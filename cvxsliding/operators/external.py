@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxsliding.arrays import Array, Matrix, fill_zeros
+from cvxsliding.arrays import Array, Matrix, add_up, fill_zeros
 from cvxsliding.errors import Refusal
 from cvxsliding.operators.base import CALL_WORK, Operator, RankOne
 
@@ -36,7 +36,7 @@ class External(Operator):
         random = np.random.default_rng(0)
         self._check_adjoint(random)
         probes = (self.adjoint(random.standard_normal(self.shape[0])) for _ in range(_PROBES))
-        self._column_squares = _without_probe_noise(sum(p * p for p in probes) / _PROBES)
+        self._column_squares = _without_probe_noise(add_up(p * p for p in probes) / _PROBES)
 
     def _check_adjoint(self, random: np.random.Generator) -> None:
         x, y = random.standard_normal(self.shape[1]), random.standard_normal(self.shape[0])

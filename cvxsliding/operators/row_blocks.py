@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxsliding.arrays import Array, Matrix
+from cvxsliding.arrays import Array, Matrix, add_up
 from cvxsliding.operators.base import CALL_WORK, FLOP_WORK, Operator
 from cvxsliding.operators.external import check_finite, column_profile
 
@@ -61,15 +61,15 @@ class RowBlocks(Operator):
         return image
 
     def adjoint(self, y: Array) -> Array:
-        total = sum(self.map(_transposed_times, [y[rows] for rows in self.slices]))
-        check_finite(total, y, self.name)
-        return total
+        image = add_up(self.map(_transposed_times, [y[rows] for rows in self.slices]))
+        check_finite(image, y, self.name)
+        return image
 
     @cached_property
     def column_squares(self) -> Array:
-        total = sum(self.map(_column_squares))
-        check_finite(total, np.zeros(0), self.name)
-        return total
+        squares = add_up(self.map(_column_squares))
+        check_finite(squares, np.zeros(0), self.name)
+        return squares
 
     def entrywise(self, power: int) -> Operator:
         return column_profile(self.shape, self.column_squares if power else None)

@@ -78,8 +78,8 @@ class AlongAxis(Operator):
 
     def _product(self, vector: Array, adjoint: bool) -> Array:
         core = self.core
-        fibres = vector.reshape(self.before, -1, self.after).swapaxes(0, 1)
-        fibres = fibres.reshape(len(fibres), -1)
+        cube = vector.reshape(self.before, -1, self.after).swapaxes(0, 1)
+        fibres = cube.reshape(len(cube), -1)
         multiply = core.adjoint if adjoint else core.apply
         if isinstance(core, Dense):
             mapped = (core.array.T if adjoint else core.array) @ fibres

@@ -64,7 +64,7 @@ class AdaptiveSliding:
             )
             self._other_work += inner.steps * inner.step_work + self._iteration_work
             advance = new - x
-            ahead = () if f.is_quadratic else (new + momentum * advance,)
+            ahead = [] if f.is_quadratic else [new + momentum * advance]
             (value, new_gradient), *at_ahead = f.evaluate(new, *ahead)
 
             move = new - low

@@ -29,7 +29,7 @@ def solve_auto(
     is_small = planner.least_work <= CHEAP_WORK and not is_part
     sliding = AdaptiveSliding(model, monitor, x, duals)
     affordable = 0.02 * planner.least_work / sliding.inner.step_work
-    sliding.most_inner_steps = int(clip(affordable, 3, sliding.most_inner_steps))
+    sliding.most_inner_steps = int(min(max(affordable, 3), sliding.most_inner_steps))
     trail: list[tuple[float, float]] = []
     for candidate in sliding.iterates():
         monitor.record(candidate, "sliding")

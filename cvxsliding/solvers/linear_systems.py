@@ -75,7 +75,7 @@ class DenseSystem(System):
             except np.linalg.LinAlgError:  # rounding has outweighed the shift
                 margin *= 100
             else:
-                return lambda b: dtrsv(upper, dtrsv(upper, b, trans=1))  # noqa: B023
+                return lambda b: dtrsv(upper, dtrsv(upper, b, trans=1))
         return lambda b: np.zeros(len(b))
 
 

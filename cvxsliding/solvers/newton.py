@@ -6,6 +6,7 @@ y, plus a proximal term around the current x. Then both centres move and both te
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -72,7 +73,7 @@ class MultiplierMethod:
                     function.pooled(np.abs(z[rows])), 0.01 * finish.image_sizes[rows]
                 )
                 measured = function.pooled(np.abs(y[rows])) / sizes
-                is_known = function.spread(function.grouped(measured > 0).all(axis=1))
+                is_known = function.everywhere(measured > 0)
                 rates[rows] = np.where(
                     is_known, clip(measured, rates[rows] / 1e3, rates[rows] * 10), rates[rows]
                 )
@@ -108,10 +109,10 @@ class MultiplierMethod:
                 return move, z, y, steps, True
             image = blocks.operator.apply(direction)
             bend = system.quadratic_product(direction) + shift * direction
+            slopes = float(pull @ direction), float(bend @ direction), decrement
             length, z, y = _line_search(
-                lambda t: blocks.resolve(v + t * image, step),  # noqa: B023
-                image, pull @ direction, bend @ direction, decrement, (z, y),
-            )  # fmt: skip
+                partial(blocks.resolve, step=step), v, image, slopes, (z, y)
+            )
             if length == 0:
                 return move, z, y, steps, True
             move, v, pull = move + length * direction, v + length * image, pull + length * bend
@@ -120,18 +121,18 @@ class MultiplierMethod:
 
 
 def _line_search(
-    resolve: Callable[[float], tuple[Array, Array]],
+    resolve: Callable[[Array], tuple[Array, Array]],
+    v: Array,
     image: Array,
-    slope: float,
-    bend: float,
-    decrement: float,
+    slopes: tuple[float, float, float],
     start: tuple[Array, Array],
 ) -> tuple[float, Array, Array]:
     """A length at which the derivative, increasing from -decrement, is nearly zero."""
+    slope, bend, decrement = slopes
     low, low_slope, low_pair = 0.0, -decrement, start
     high, high_slope, length = np.inf, np.inf, 1.0
     for trial in range(40):
-        z, y = resolve(length)
+        z, y = resolve(v + length * image)
         derivative = slope + length * bend + image @ y
         if abs(derivative) <= 0.02 * decrement or (
             trial == 0 and -0.3 * decrement < derivative < 0

@@ -31,7 +31,7 @@ class GapTest:
         self.lower, self._reference = -np.inf, 0.0
 
     def judge(self, x: Array, value: float, gradient: Array, dual_steps: int) -> Candidate:
-        h, chi, mu = self.model.h, self.model.chi, self.mu
+        h, mu = self.model.h, self.mu
         u, shifted = self.dual.solve(x - gradient / mu, mu, None, dual_steps, lambda count: None)
         y, move = self.dual.y, u - x
         # Every h with a bounded Y here is positively homogeneous, so its J is zero.
@@ -114,7 +114,8 @@ class _Run:
         delta0 = options.delta0 or AssgsSchedule.initial_bound(gap, self.L, self.mu)
         epsilon = options.epsilon or options.tol * (abs(first.verdict.objective) + gap)
         schedule = AssgsSchedule(self.L, self.mu, delta0, epsilon, *constants.smoothing, sigma)
-        return islice(rf_assgs(parts, schedule, first.x), options.epsilon and schedule.horizon)
+        horizon = schedule.horizon if options.epsilon else None
+        return islice(rf_assgs(parts, schedule, first.x), horizon)
 
     def solve(self, start: Array) -> Outcome:
         monitor, options = self.monitor, self.options

@@ -85,7 +85,7 @@ def _solve_on_working_sets(model: Model, monitor: Monitor, x: Array) -> Outcome 
         entering = is_zero & (near != 0)
         # While many columns are missing, a rough solution finds them as well as a fine one.
         is_rough = np.count_nonzero(entering) > np.count_nonzero(x) + 10
-        size = max(size, 2 * np.count_nonzero(x))
+        size = max(size, 2 * int(np.count_nonzero(x)))
         if model.f.restriction and _covers(model.f.restriction[0], entering | ~is_zero):
             columns = model.f.restriction[0]
         else:
@@ -108,7 +108,7 @@ def _solve_on_working_sets(model: Model, monitor: Monitor, x: Array) -> Outcome 
 def _covers(columns: Array, is_needed: Array) -> bool:
     """Whether an earlier working set holds all that is needed, and not too much else."""
     needed = np.count_nonzero(is_needed)
-    return (
+    return bool(
         np.count_nonzero(is_needed[columns]) == needed and len(columns) <= 2 * needed + _FIRST_SIZE
     )
 

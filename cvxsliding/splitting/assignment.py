@@ -111,8 +111,7 @@ class Assignment:
             )
             commutes = is_round & keeps_signs & (kinks.at[columns] == 0)
             fits &= (kinks.left == kinks.right)[columns] | commutes
-        fits = function.spread(function.grouped(fits).all(axis=1))
-        rows = np.flatnonzero(fits)
+        rows = np.flatnonzero(function.everywhere(fits))
         is_first_use = np.zeros(function.size, dtype=bool)
         is_first_use[rows[np.unique(columns[rows], return_index=True)[1]]] = True
         groups = np.flatnonzero(function.grouped(is_first_use).all(axis=1))

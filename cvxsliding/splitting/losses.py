@@ -32,16 +32,17 @@ class Loss:
 
     def inherit(self, earlier: "Loss") -> None:
         """Take over whatever still holds from the same loss in an earlier solve."""
-        if self._has_data_of(earlier) and self.block.function.equals(earlier.block.function):
-            if np.array_equal(self.block.offset, earlier.block.offset):
-                self._last = earlier._last
+        old, new = earlier.block, self.block
+        is_same = self._has_data_of(earlier) and new.function.equals(old.function)
+        if is_same and np.array_equal(new.offset, old.offset):
+            self._last = earlier._last
 
     def _has_data_of(self, earlier: "Loss") -> bool:
         old, new = earlier.block.term, self.block.term
-        is_alike = (
-            type(self) is type(earlier)
-            and earlier.block.operator.shape == self.block.operator.shape
-        )
+        operator = self.block.operator
+        is_alike = type(self) is type(earlier) and earlier.block.operator.shape == operator.shape
+        # The state behind a matrix-free operator may have changed unseen.
+        is_alike = is_alike and bool(np.isfinite(operator.stored))
         return bool(is_alike and old and new and new.argument.has_linear_part_of(old.argument))
 
     def evaluate(self, points: Sequence[Array]) -> list[Linearisation]:
@@ -110,7 +111,7 @@ class LeastSquares(Loss):
                     self._centre = earlier._centre
 
     def expect(self, gradients: int) -> None:
-        """Count gradients to come as spent. The columns are a small copy, so memory is no concern."""
+        """Count gradients to come as spent. For a few columns, whose Gram matrix is small."""
         self._spent += 1.5 * gradients * self.work
         self.may_use_gram = self.block.operator.stored >= self.block.operator.shape[1] ** 2
 

@@ -1,6 +1,5 @@
 """The smooth part f."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from cvxsliding.arrays import Array
 from cvxsliding.operators.base import CALL_WORK
-from cvxsliding.splitting.losses import LeastSquares, Linearisation, Loss
+from cvxsliding.splitting.losses import Linearisation, Loss
 
 
 @dataclass
@@ -76,7 +75,7 @@ class Smooth:
     @cached_property
     def strong_convexity(self) -> Array:
         """A proven diagonal lower bound on the Hessian."""
-        return sum((loss.strong_convexity() for loss in self.losses), self.ridge)
+        return self.ridge + sum(loss.strong_convexity() for loss in self.losses)
 
     def hessian_product(self, direction: Array) -> Array:
         self._count(1)

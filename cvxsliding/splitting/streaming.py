@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxsliding.arrays import Array, Matrix
+from cvxsliding.arrays import Array, Matrix, add_up
 from cvxsliding.functions.base import Function
 from cvxsliding.operators.base import Operator
 from cvxsliding.operators.composite import Product, Sum
@@ -63,7 +63,7 @@ class StreamedLoss:
         inputs = np.array([inner.apply(x) if inner else x for x in points])
         if self.others:
             inputs = np.hstack([inputs, points])
-        totals = sum(self.data.map(_linearise, self._shares, inputs))
+        totals = add_up(self.data.map(_linearise, self._shares, inputs))
         if np.isfinite(self.block.function.smoothness()[0]):
             check_finite(totals, inputs, self.data.name)
         results = []
@@ -80,14 +80,15 @@ def streamed_loss(block: Block) -> StreamedLoss | None:
     outside = [part for part in parts if not np.isfinite(part.stored)]
     if block.function.width > 1 or len(outside) != 1:
         return None
-    data, inner, scale = outside[0], None, np.ones(height)
+    data: Operator = outside[0]
+    inner, scale = None, np.ones(height)
     parts.remove(data)
-    if isinstance(data, Product) and isinstance(data.left, Selection):
-        if not np.array_equal(data.left.columns, np.arange(data.left.shape[1])):
+    if isinstance(data, Product) and isinstance(rows := data.left, Selection):
+        if not np.array_equal(rows.columns, np.arange(rows.shape[1])):
             return None
-        data, scale = data.right, data.left.scale
+        data, scale = data.right, rows.scale
     if isinstance(data, Product):
-        data, inner = data.left, data.right
+        inner, data = data.right, data.left
     if not isinstance(data, RowBlocks):
         return None
     return StreamedLoss(block, data, scale, inner, Sum(parts) if parts else None)

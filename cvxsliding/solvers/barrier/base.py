@@ -30,7 +30,7 @@ class Interior(ABC):
 
     @abstractmethod
     def aim(self, centring: float, correction: float) -> Array:
-        """Towards this complementarity per pair, with that share of the last step's second order."""
+        """Towards this complementarity per pair, with a share of the last step's second order."""
 
     @abstractmethod
     def follow(self, dz: Array) -> float:
