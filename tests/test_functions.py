@@ -1,0 +1,221 @@
+"""The contract that every function meets, checked against CVXPY and Clarabel."""
+
+import importlib
+import inspect
+import pkgutil
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cvxsliding import functions
+from cvxsliding.functions.balls import Ball
+from cvxsliding.functions.base import Function, Weighted
+from cvxsliding.functions.epigraph import Epigraph
+from cvxsliding.functions.euclidean import Norm2
+from cvxsliding.functions.exponential import Exp, LogSumExp
+from cvxsliding.functions.logistic import Logistic
+from cvxsliding.functions.maximum import Max
+from cvxsliding.functions.nuclear import Nuclear
+from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.functions.power import PNorm, Power
+from cvxsliding.functions.quadratic_form import QuadraticForm
+from cvxsliding.functions.recession import recession
+from cvxsliding.functions.sorted_sum import SortedSum
+from cvxsliding.functions.square import Square
+from cvxsliding.functions.summed import Summed
+from cvxsliding.functions.total_variation import fuse
+from tests.helpers import clarabel, minimise
+
+W2, W6, LEVELS = np.array([0.7, 1.6]), np.linspace(0.5, 2, 6), np.array([2.0, 1.0, 0.25])
+P = np.cov(np.random.default_rng(0).standard_normal((6, 5)))
+
+
+def pairs(each):
+    return lambda z: cp.hstack([W2[0] * each(z[:3]), W2[1] * each(z[3:])])
+
+
+# Each function of six entries, with its groups' values in CVXPY.
+PENALTIES = {
+    "l1": (Piecewise(-W6, W6, 0 * W6), lambda z: cp.multiply(W6, cp.abs(z))),
+    "hinge": (Piecewise.uniform(6, 0, 2), lambda z: 2 * cp.pos(z)),
+    "huber": (Piecewise.uniform(6, -1, 1, 0.5), lambda z: cp.huber(z, 0.5)),
+    "squared hinge": (Piecewise.uniform(6, 0, np.inf, 0.5), lambda z: cp.pos(z) ** 2),
+    "square": (Square(W2, 3), pairs(cp.sum_squares)),
+    "form": (QuadraticForm(np.ones(1), 6, P, 0.0), lambda z: cp.quad_form(z, cp.psd_wrap(P))),
+    "norm2": (Norm2(W2, 3), pairs(cp.norm2)),
+    "max": (Max(W2, 3), pairs(cp.max)),
+    "norm_inf": (Max(W2, 3, True), pairs(cp.norm_inf)),
+    "slope": (
+        SortedSum(np.outer(W2, LEVELS), 3, True),
+        pairs(lambda z: cp.dotsort(cp.abs(z), LEVELS)),
+    ),
+    "dotsort": (
+        SortedSum(np.outer(W2, LEVELS - 1), 3, False),
+        pairs(lambda z: cp.dotsort(z, LEVELS - 1)),
+    ),
+    "logistic": (Logistic(W6), lambda z: cp.multiply(W6, cp.logistic(z))),
+    "exp": (Exp(W6), lambda z: cp.multiply(W6, cp.exp(z))),
+    "log_sum_exp": (LogSumExp(W2, 3), pairs(cp.log_sum_exp)),
+    "power 1.5": (Power(W6, 1, 1.5), lambda z: cp.multiply(W6, cp.abs(z) ** 1.5)),
+    "power 4": (Power(W6, 1, 4.0), lambda z: cp.multiply(W6, z**4)),
+    "norm 1.5": (PNorm(W2, 3, 1.5), pairs(lambda z: cp.pnorm(z, 1.5))),
+    "norm 3": (PNorm(W2, 3, 3.0), pairs(lambda z: cp.pnorm(z, 3))),
+    "nuclear": (Nuclear(np.ones(1), 6, 2), lambda z: cp.normNuc(cp.reshape(z, (2, 3), order="C"))),
+    "summed": (Summed(Logistic(W6)), lambda z: W6 @ cp.logistic(z)),
+}
+
+
+def epigraph_case(function, spelled):
+    def constraints(z):
+        table = cp.reshape(z, (function.groups, function.width + 1), order="C")
+        return [spelled(cp.vec(table[:, :-1], order="C")) <= table[:, -1]]
+
+    return Epigraph(function), constraints
+
+
+SETS = {
+    "inequality": (Piecewise.nonpositive(6), lambda z: [z <= 0]),
+    "equality": (Piecewise.uniform(6, -np.inf, np.inf), lambda z: [z == 0]),
+    "l1 ball": (Ball(1 / W2, 3, 1), lambda z: [pairs(cp.norm1)(z) <= 1]),
+    "l2 ball": (Ball(1 / W2, 3, 2), lambda z: [pairs(cp.norm2)(z) <= 1]),
+} | {
+    f"epigraph of {name}": epigraph_case(*case)
+    for name, case in PENALTIES.items()
+    if name != "form"
+}
+ALL = PENALTIES | SETS
+SEEDS = range(3)
+
+
+def draw(function, seed):
+    rng = np.random.default_rng(seed)
+    step = function.pooled(10 ** rng.uniform(-1, 0.5, function.size))
+    return rng.standard_normal(function.size) * (0.3, 1, 3)[seed], step
+
+
+def test_every_function_is_under_contract():
+    modules = [
+        importlib.import_module(f"{functions.__name__}.{m.name}")
+        for m in pkgutil.iter_modules(functions.__path__)
+    ]
+    classes = {
+        c
+        for m in modules
+        for _, c in inspect.getmembers(m, inspect.isclass)
+        if issubclass(c, Function)
+    }
+    assert classes - {Function, Weighted} == {type(function) for function, _ in ALL.values()}
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("name", ALL)
+def test_prox_matches_clarabel(name, seed):
+    function, spelled = ALL[name]
+    (v, step), u = draw(function, seed), cp.Variable(function.size)
+    distance = cp.sum(cp.square(u - v) / step) / 2
+    clarabel(
+        minimise(distance, *spelled(u)) if name in SETS else minimise(distance + cp.sum(spelled(u)))
+    )
+    with np.errstate(all="ignore"):
+        z, y = function.resolve(v, step)
+        np.testing.assert_allclose(function.project(v / step, 1 / step), y, atol=1e-10)
+        assert function.violation(z, np.ones(len(z))).max() <= 1e-12
+    np.testing.assert_allclose(z, u.value, atol=2e-4)
+    np.testing.assert_allclose(z + step * y, v, atol=1e-10)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("name", ALL)
+def test_curvature_matches_finite_differences(name, seed):
+    function, _ = ALL[name]
+    v, step = draw(function, seed)
+    direction = np.random.default_rng(9).standard_normal(function.size)
+    with np.errstate(all="ignore"):
+        curvature = function.curvature(v, step, *function.resolve(v, step))
+        up, down = (function.resolve(v + h * direction, step)[1] for h in (1e-6, -1e-6))
+    np.testing.assert_allclose(curvature.apply(direction), (up - down) / 2e-6, atol=1e-5)
+    matrix = np.diag(curvature.diagonal)
+    for correction in curvature.corrections:
+        root = correction.root(function.size).toarray()
+        matrix += correction.sign * root.T @ root
+    np.testing.assert_allclose(matrix @ direction, curvature.apply(direction), atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("name", PENALTIES)
+def test_value_subgradient_and_declared_bounds(name, seed):
+    function, spelled = PENALTIES[name]
+    z, _ = draw(function, seed)
+    value, slope = function.linearised(z)
+    np.testing.assert_allclose(function.values(z), np.ravel(spelled(cp.Constant(z)).value))
+    assert value >= function.floor()
+    assert (function.group_norms(slope) <= function.dual_radii() * (1 + 1e-12)).all()
+    with np.errstate(all="ignore"):
+        smoothness = function.smoothness()
+    for move in np.random.default_rng(seed).standard_normal((20, 6)):
+        excess = function.values(z + move).sum() - value - slope @ move
+        assert -1e-12 <= excess <= smoothness @ move**2 / 2 + 1e-12
+
+
+@pytest.mark.parametrize("name", [name for name in PENALTIES if name != "form"])
+def test_recession_is_the_slope_far_out(name):
+    function, _ = PENALTIES[name]
+    direction, limit = draw(function, 1)[0], recession(function)
+    with np.errstate(all="ignore"):
+        slope = function.values(1e9 * direction).sum() / 1e9
+    if limit.violation(direction, np.ones(6)).any():
+        assert slope > 1e3
+    else:
+        assert limit.values(direction).sum() == pytest.approx(slope, abs=1e-6)
+
+
+def log_mean_exp(z, eta, signs):
+    table = np.hstack([sign * z.reshape(2, 3) for sign in signs])
+    return eta * W2 @ np.log(np.exp(table / eta).mean(axis=1))
+
+
+def moreau_envelope(name, z, eta):
+    u = cp.Variable(6)
+    return clarabel(minimise(cp.sum(PENALTIES[name][1](u)) + cp.sum_squares(u - z) / (2 * eta)))
+
+
+def nesterov_l1(z, eta):
+    y = cp.Variable(6)
+    return -clarabel(minimise(eta / 2 * cp.sum_squares(y) - z @ y, cp.abs(y) <= W6))
+
+
+@pytest.mark.parametrize(
+    ("name", "smoothed"),
+    [
+        ("l1", nesterov_l1),
+        ("max", lambda z, eta: log_mean_exp(z, eta, [1])),
+        ("norm_inf", lambda z, eta: log_mean_exp(z, eta, [1, -1])),
+        ("slope", lambda z, eta: moreau_envelope("slope", z, eta)),
+        ("norm2", lambda z, eta: moreau_envelope("norm2", z, eta)),
+    ],
+)
+def test_smoothings_meet_the_papers_assumption(name, smoothed):
+    function, eta = PENALTIES[name][0], 0.4
+    (z, _), (other, _) = draw(function, 1), draw(function, 0)
+    B_h, C_h = function.smoothing_constants()
+    assert 0 <= function.values(z).sum() - smoothed(z, eta) <= B_h * eta + 1e-9
+    gradient = function.smoothed_gradient(z, eta)
+    difference = (smoothed(z + 1e-3 * other, eta) - smoothed(z - 1e-3 * other, eta)) / 2e-3
+    assert gradient @ other == pytest.approx(difference, abs=1e-5)
+    change = np.linalg.norm(gradient - function.smoothed_gradient(z + other, eta))
+    assert change <= C_h / eta * np.linalg.norm(other)
+
+
+@given(st.integers(0, 10**6), st.integers(2, 60), st.floats(-3, 2))
+def test_total_variation_prox_meets_its_optimality_conditions(seed, size, log_weight):
+    rng = np.random.default_rng(seed)
+    signal = np.round(rng.standard_normal(size), int(rng.integers(0, 9)))
+    penalties = 10**log_weight * rng.random(size - 1) * (rng.random(size - 1) < 0.9)
+    x = fuse(signal, penalties)
+    duals, jumps = np.cumsum(x - signal), np.diff(x)
+    assert abs(duals[-1]) < 1e-10
+    assert (np.abs(duals[:-1]) <= penalties + 1e-10).all()
+    np.testing.assert_allclose(duals[:-1] * jumps, penalties * np.abs(jumps), atol=1e-9)

@@ -1,0 +1,81 @@
+"""Solving again after Parameters change."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from tests.helpers import lasso, minimise, regression, solve
+
+
+def assert_optimal_for_lasso(x, design, target, weight):
+    pull = 2 * design.T @ (target - design @ x) / weight
+    assert np.abs(pull).max() <= 1 + 1e-3
+    np.testing.assert_allclose(pull[x != 0], np.sign(x[x != 0]), atol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(30, 10), (1200, 150), (150, 1500)])
+def test_every_kind_of_change_is_seen(shape):
+    data, observed = regression(*shape)
+    x, weight, emphasis = (
+        cp.Variable(shape[1]),
+        cp.Parameter(nonneg=True),
+        cp.Parameter(nonneg=True),
+    )
+    design, target = cp.Parameter(shape, value=data), cp.Parameter(shape[0], value=observed)
+    weight.value, emphasis.value = 0.8 * np.abs(data.T @ observed).max(), 1.0
+    fixed = data.copy()
+    problems = [
+        (minimise(emphasis * cp.sum_squares(matrix @ x - target) + weight * cp.norm1(x)), values)
+        for matrix, values in ((fixed, fixed), (design, design.value))
+    ]
+    for step in range(12):
+        if step % 4 == 0:
+            weight.value *= 0.9
+        elif step % 4 == 1:
+            target.value[:5] += 3.0
+        elif step % 4 == 2:
+            design.value[:, 0] *= -1.2
+        else:
+            emphasis.value *= 1.1
+        for problem, matrix in problems:
+            solve(problem)
+            assert problem.status == cp.OPTIMAL
+            assert_optimal_for_lasso(x.value, matrix, target.value, weight.value / emphasis.value)
+
+
+def test_parameters_outside_the_arguments_are_seen():
+    x, threshold = cp.Variable(), cp.Parameter(nonneg=True)
+    problem = minimise(2 * cp.huber(x - 10, threshold) + cp.square(x))
+    for threshold.value in (1.0, 2.0, 0.0):
+        solve(problem)
+        assert x.value == pytest.approx(2 * threshold.value, abs=1e-3)
+
+
+def test_a_covariance_edited_in_place_is_checked_again():
+    x, covariance = cp.Variable(2), cp.Parameter((2, 2), PSD=True, value=np.eye(2))
+    problem = minimise(cp.quad_form(x, covariance) - 2 * cp.sum(x))
+    solve(problem)
+    covariance.value[0, 0] = 4.0
+    solve(problem)
+    np.testing.assert_allclose(x.value, [0.25, 1], atol=1e-5)
+    covariance.value[0, 0] = -0.5
+    with pytest.raises(cp.DCPError, match="not positive semidefinite"):
+        solve(problem)
+
+
+def test_a_warm_start_saves_work_and_can_be_refused():
+    base, x = lasso(900, 600, 30)
+    problem = minimise(base.objective.expr + 20 * cp.norm1(x[:300] - x[300:]))
+    cold, warm = solve(problem), solve(problem)
+    assert 0 < warm.inner_iters < cold.inner_iters / 4
+    assert solve(problem, warm_start=False).history[0].objective == pytest.approx(
+        cold.history[0].objective
+    )
+
+
+@pytest.mark.parametrize("start", [1e12, -1e-30, 1e200])
+def test_a_wild_start_does_no_harm(start):
+    problem, x = lasso()
+    expected = problem.solve(method="rf_sliding")
+    x.value = np.full(15, start)
+    assert problem.solve(method="rf_sliding") == pytest.approx(expected, rel=1e-6)
