@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cvxsliding
+from cvxsliding.splitting.budget import Budget
 from tests.helpers import assert_matches_clarabel, clarabel, lasso, minimise, regression, solve
 
 A, B = regression(30, 8)
@@ -169,3 +170,23 @@ def test_statuses_in_any_units(status, build, scale):
         if status != "optimal":
             assert problem.value == sign * (np.inf if status == "infeasible" else -np.inf)
             assert x.value is None
+
+
+@pytest.mark.parametrize("floor", [0.0, -2.0])
+@pytest.mark.parametrize("size", [6, 40, 500])
+def test_a_budget_holds_from_a_start_far_outside_it(size, floor):
+    x, weights = cp.Variable(size), np.random.default_rng(0).uniform(0.2, 2.0, size)
+    problem = minimise(weights @ cp.square(x), cp.sum(x) == 6.3, x >= floor)
+    solve(problem)
+    np.testing.assert_allclose(x.value, 6.3 / weights / (1 / weights).sum(), rtol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("algorithm", ["auto", "rf_assgs"])
+def test_a_prox_that_misses_its_budget_is_not_believed(algorithm, monkeypatch):
+    meet = Budget.meet
+    monkeypatch.setattr(Budget, "meet", lambda *arguments: 0.999 * meet(*arguments))
+    x = cp.Variable(6)
+    problem = minimise(cp.sum_squares(x), cp.sum(x) == 1, x >= 0)
+    solve(problem, algorithm=algorithm, max_iters=50)
+    assert problem.status != cp.OPTIMAL or x.value.sum() == pytest.approx(1)

@@ -14,7 +14,7 @@ from cvxsliding.solvers.monitor import Candidate, Halt, Monitor, Outcome
 from cvxsliding.solvers.oracles import ExactOracle, SampledOracle
 from cvxsliding.solvers.paper_loops import Parts, rf_assgs, rf_sgs
 from cvxsliding.solvers.schedules import AssgsSchedule, SgsSchedule
-from cvxsliding.solvers.stopping import NEGLIGIBLE, ROUNDING, Verdict
+from cvxsliding.solvers.stopping import FEASIBILITY_SHARE, NEGLIGIBLE, ROUNDING, Verdict
 from cvxsliding.splitting.constants import Constants
 from cvxsliding.splitting.model import Model
 
@@ -42,15 +42,16 @@ class GapTest:
         gap = max(objective - self.lower, 0.0) + ROUNDING * abs(objective)
         allowed = max(self.tol * abs(objective), NEGLIGIBLE * self._reference)
         residual = np.linalg.norm(move) / (np.linalg.norm(x) + np.linalg.norm(u) + TINY)
+        violation = self.model.chi.violation(x)
         verdict = Verdict(
-            float(objective),
-            float(gap),
-            0.0,
-            float(residual),
-            gap / (allowed + TINY),
-            allowed,
-            True,
-            mu,
+            objective=float(objective),
+            gap=float(gap),
+            primal_residual=violation,
+            dual_residual=float(residual),
+            shortfall=max(gap / (allowed + TINY), violation / (FEASIBILITY_SHARE * self.tol)),
+            allowed=allowed,
+            is_proven=True,
+            curvature=mu,
         )
         step = np.full(len(x), 1 / mu)
         return Candidate(x, verdict, lambda: self.model.duals(y, shifted, step))

@@ -108,7 +108,8 @@ class StoppingTest:
         x, z, y, f = evidence.x, evidence.z, evidence.y, self.model.f
         objective, residual = evidence.other_value, evidence.other_subgradient
         mismatch = unsigned_mismatch = evidence.other_mismatch
-        violation = 0.0
+        # A prox that searches for a multiplier is not taken on trust.
+        violation = self.model.chi.violation(x) if self.blocks is self.model.h else 0.0
         if self.blocks:
             image = self.blocks.image(x)
             residual = residual + self.blocks.operator.adjoint(y)

@@ -36,10 +36,11 @@ class Budget:
         point, slope = self.multiplier, self._sensitivity * steepest
         x = prox(v - point * pull)
         excess = self.normal @ x - self.total
-        allowed = 8 * EPSILON * (np.abs(self.normal) @ np.abs(x) + abs(self.total))
         ends: dict[bool, tuple[float, float, Array]] = {}
         for trial in range(_MOST_TRIALS):
-            if not abs(excess) > allowed or (excess < 0 and point == least):
+            # Of this trial: a stale multiplier can make the first one huge.
+            rounding = 8 * EPSILON * (np.abs(self.normal) @ np.abs(x) + abs(self.total))
+            if not abs(excess) > rounding or (excess < 0 and point == least):
                 break
             ends[excess > 0] = point, excess, x
             following = max(point + excess / slope, least)

@@ -78,6 +78,15 @@ class Proximable:
     def value(self, x: Array) -> float:
         return sum(block.value(x) for block in self.blocks if not block.function.is_constraint)
 
+    def violation(self, x: Array) -> float:
+        """The worst relative violation of the balls and the budget."""
+        worst = 0.0
+        for block in self.blocks:
+            if block.function.is_constraint:
+                sizes = np.sqrt(block.operator.squares.apply(x * x)) + np.abs(block.offset)
+                worst = max(worst, float(block.function.violation(block.image(x), sizes).max()))
+        return worst
+
     def compatible(self, metric: Array) -> Array:
         """The least metric above the given one in which the prox is exact."""
         metric = metric.copy()
