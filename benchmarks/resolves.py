@@ -8,6 +8,7 @@ import numpy as np
 import cvxsliding  # noqa: F401
 from benchmarks import workloads
 from benchmarks.contestants import OURS, timed
+from benchmarks.tables import table
 
 Family = Callable[[], tuple[cp.Problem, cp.Parameter]]
 
@@ -44,7 +45,7 @@ def _solve(problem: cp.Problem, parameter: cp.Parameter, value: float) -> float:
 
 def main(quick: bool) -> str:
     factors = np.geomspace(10, 1, 50)
-    lines = ["| Path | Warm | Cold | Ratio | Largest difference |", "|---|---|---|---|---|"]
+    rows = []
     for name, family in (("lasso", _lasso()), ("paper_fused_lasso", _fused_lasso())):
         _solve(*family(), 1.0)
         totals, difference = [], 0.0
@@ -60,7 +61,7 @@ def main(quick: bool) -> str:
                 difference = max(difference, abs(value / fresh[0].value - 1))
             totals.append((warm, cold))
         warm, cold = np.median(totals, axis=0)
-        lines.append(
-            f"| {name} | {warm:.2f} s | {cold:.2f} s | {warm / cold:.2f} | {difference:.0e} |"
+        rows.append(
+            (name, f"{warm:.2f} s", f"{cold:.2f} s", f"{warm / cold:.2f}", f"{difference:.0e}")
         )
-    return "\n".join(lines)
+    return table(("Path", "Warm", "Cold", "Ratio", "Largest difference"), rows)

@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 
 from benchmarks.contestants import CONIC, DEDICATED, OURS
+from benchmarks.tables import table
 from benchmarks.workloads import WORKLOADS
 
 Record = dict[str, Any]
@@ -58,31 +59,29 @@ def _fastest(records: dict[str, Record], solvers: tuple[str, ...]) -> Record:
 
 
 def report(results: dict[str, dict[str, Record]]) -> str:
-    lines = [
-        "| Workload | rf_sliding | Error | SCS | Clarabel | Speed-up | Dedicated solvers |",
-        "|---|---|---|---|---|---|---|",
-    ]
-    details = [
-        "| Workload | First call | Gradients | Inner steps | Newton steps | Peak | Data |",
-        "|---|---|---|---|---|---|---|",
-    ]
+    """Each solver's cell holds its time, its true error and the growth of its memory."""
+    times, dedicated, details = [], [], []
     for name, records in results.items():
         ours, conic = records[OURS], _fastest(records, CONIC)
-        if ours["status"] != "optimal":
-            lines.append(f"| {name} | {_cell(ours)} | | | | | |")
-            continue
         ratio = f"{'' if 'error' in conic else 'over '}{conic['seconds'] / ours['seconds']:.1f}x"
-        others = "; ".join(f"{s} {_cell(records[s])}" for s in DEDICATED.get(name, ()))
-        lines.append(
-            f"| {name} | {ours['seconds']:.3g} s | {ours['error']:.0e} | {_cell(records['SCS'])} "
-            f"| {_cell(records['CLARABEL'])} | {ratio} | {others} |"
-        )
-        details.append(
-            f"| {name} | {ours['first_seconds']:.2f} s | {ours['gradients']} | {ours['inner']} "
-            f"| {ours['newton']} | {ours['traced_bytes'] / 1e6:.1f} MB "
-            f"| {ours['data_bytes'] / 1e6:.1f} MB |"
-        )
-    return "\n".join([*lines, "", *details])
+        is_solved = ours["status"] == "optimal"
+        times.append((name, *(_cell(records[s]) for s in (OURS, *CONIC)), ratio * is_solved))
+        dedicated += [
+            (name, s, _cell(records[s]), f"{records[s]['seconds'] / ours['seconds']:.1f}x")
+            for s in DEDICATED.get(name, ())
+        ]
+        if is_solved:
+            counts = (ours[key] for key in ("gradients", "inner", "newton"))
+            sizes = (f"{ours[key] / 1e6:.1f} MB" for key in ("traced_bytes", "data_bytes"))
+            details.append((name, f"{ours['first_seconds']:.2f} s", *counts, *sizes))
+    counted = ("Gradients", "Inner steps", "Newton steps", "Peak memory", "Largest array")
+    return "\n\n".join(
+        [
+            table(("Workload", OURS, "SCS", "Clarabel", "Speed-up"), times),
+            table(("Workload", "Solver", "Result", "Speed-up"), dedicated),
+            table(("Workload", "First call", *counted), details),
+        ]
+    )
 
 
 def chart(results: dict[str, dict[str, Record]], path: Path) -> None:
