@@ -177,7 +177,7 @@ def reference(seed):
             problem.solve(
                 solver=cp.CLARABEL, tol_gap_abs=accuracy, tol_gap_rel=accuracy, tol_feas=accuracy
             )
-        except (cp.SolverError, NotImplementedError):
+        except (cp.SolverError, NotImplementedError, TypeError):  # the last two are CVXPY's own
             continue
         runs.append((problem.status, problem.value))
     firm = [run for run in runs if not run[0].endswith("inaccurate") and run[0] != "user_limit"]

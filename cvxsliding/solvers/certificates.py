@@ -5,11 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxsliding.arrays import Array
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.functions.recession import recession
 from cvxsliding.functions.square import Square
+from cvxsliding.operators.base import Operator
 from cvxsliding.operators.composite import product
 from cvxsliding.operators.explicit import explicit
+from cvxsliding.solvers.barrier.method import barrier_candidates, has_barrier
 from cvxsliding.solvers.finish import Finish
 from cvxsliding.solvers.monitor import Monitor
 from cvxsliding.solvers.newton import MultiplierMethod, Round
@@ -23,6 +26,9 @@ from cvxsliding.splitting.smooth import Smooth
 _SEARCH_RADIUS = 1e7
 # A feasible point, or a ray, may miss its constraints by this relative amount.
 _ROUNDING = 1e-10
+# Rows with less than one of these shares of a certificate may be noise, and need not cancel.
+_LEAST_SHARES = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)
+_CANCELLATION = 1e-5
 _WIDEST_DECOMPOSED = 3000
 
 
@@ -36,16 +42,26 @@ def proves_infeasible(finish: Finish, state: Round) -> bool:
     sizes = np.sqrt(blocks.operator.squares.apply(x * x)) + np.abs(blocks.offset) + np.abs(z)
     tilt = blocks.operator.adjoint(y)
     radius = _SEARCH_RADIUS * np.sqrt(metric @ (x * x + finish.model.scales.sizes**2) / len(x))
-    return bool(margin > max(radius * np.sqrt(tilt @ (tilt / metric)), 1e-9 * (np.abs(y) @ sizes)))
+    if not margin > max(radius * np.sqrt(tilt @ (tilt / metric)), 1e-9 * (np.abs(y) @ sizes)):
+        return False
+    # The radius rests on guessed sizes. That each column's summands cancel rests on nothing.
+    shares = np.abs(y) * sizes / (np.abs(y) * sizes).max()
+    return any(_cancels(blocks.operator, y * (shares >= least)) for least in _LEAST_SHARES)
+
+
+def _cancels(operator: Operator, y: Array) -> bool:
+    summands = np.sqrt(operator.squares.adjoint(y * y))
+    return bool((np.abs(operator.adjoint(y)) <= _CANCELLATION * summands).all())
 
 
 def _side_solve(model: Model, monitor: Monitor) -> Iterator[tuple[Finish, Round]]:
     """Rounds on an auxiliary model, which count as Newton steps but stay out of the history."""
     quiet = Monitor(replace(monitor.options, tol=1e-6), model.f.tally, monitor.started)
     finish = Finish(model, Planner(model, quiet.check_time), quiet)
-    for state in MultiplierMethod(finish).rounds(
-        np.zeros(model.size), np.zeros(finish.blocks.size), 10.0
-    ):
+    x, y, sharpness = np.zeros(model.size), np.zeros(finish.blocks.size), 10.0
+    if has_barrier(finish) and (near := next(barrier_candidates(finish, x), None)):
+        (x, y), sharpness = finish.coordinates(near.x, near.duals()), 1e3
+    for state in MultiplierMethod(finish).rounds(x, y, sharpness):
         monitor.newton_steps += quiet.newton_steps
         quiet.newton_steps = 0
         yield finish, state

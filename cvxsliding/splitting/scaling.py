@@ -75,7 +75,7 @@ def _balanced_variances(
     targets = np.where(curvature > 0, f.centre - f.cost / (curvature + TINY), 0.0) ** 2
     targets = np.minimum(targets, largest)
     variances = 1 / fill_zeros(squares.adjoint(np.ones(rows.size)) + curvature)
-    votes = None
+    votes, asked = None, 1.0
     # Anchors that follow the sizes could run away with them, so only the others set the level.
     is_given = _anchors(rows, np.zeros(rows.size)) != 0
     for _ in range(_MOST_ROUNDS):
@@ -83,9 +83,12 @@ def _balanced_variances(
         anchors = _anchors(rows, np.sqrt(spread))
         is_anchored = (anchors != 0) & (spread > 0)
         ratios = np.where(is_anchored, anchors**2 / (spread + TINY), 0.0)
-        level = _middle(
+        wanted = _middle(
             np.concatenate([ratios[is_given], targets / variances]), largest / variances
         )
+        # Bounds undo a level that they cannot follow. Repeating it would move only the others.
+        is_undone = np.log(wanted) * np.log(asked) > max(0.7 * np.log(asked) ** 2, 1.0)
+        level, asked = (1.0, asked) if is_undone else (wanted, wanted)
         before, variances, spread = variances, variances * level, spread * level
         totals = spread * np.where(is_anchored, clip(np.sqrt(ratios / level), 1 / 30, 30), 1.0)
         informative = ((counts > 1) | is_anchored) & (spread > 0)

@@ -36,6 +36,10 @@ class Interior(ABC):
     def follow(self, dz: Array) -> float:
         """Complete the step, and return the inverse of the length that reaches the boundary."""
 
+    def surprise(self, length: float) -> float:
+        """How much more the function rises along the step than its curvature would excuse."""
+        return 0.0
+
     @abstractmethod
     def advance(self, length: float) -> None: ...
 

@@ -18,6 +18,7 @@ from cvxsliding.functions.square import Square
 from cvxsliding.solvers.barrier.base import Interior
 from cvxsliding.solvers.barrier.cones import Cones
 from cvxsliding.solvers.barrier.intervals import Diamond, Intervals, Largest
+from cvxsliding.solvers.barrier.smooth import Differentiable
 from cvxsliding.solvers.finish import Finish
 from cvxsliding.solvers.monitor import Candidate
 
@@ -41,15 +42,13 @@ def _starter(function: Function) -> Callable[[Array, Array, Array], Interior] | 
             0 < function.count_of_largest() < function.width * (1 + function.absolute)
         ):
             return partial(Largest, function, function.levels[:, 0], function.levels.sum(axis=1))
-    return None
+    return partial(Differentiable, function) if function.is_smooth else None
 
 
 def has_barrier(finish: Finish) -> bool:
-    return (
-        finish.is_direct
-        and bool(finish.blocks)
-        and all(_starter(g) for g, _ in finish.blocks.fused)
-    )
+    functions = [function for function, _ in finish.blocks.fused]
+    has_kinks = any(isinstance(g, Piecewise) or not g.is_smooth for g in functions)
+    return finish.is_direct and has_kinks and all(map(_starter, functions))
 
 
 def barrier_candidates(finish: Finish, x: Array) -> Iterator[Candidate]:
@@ -83,6 +82,10 @@ def barrier_candidates(finish: Finish, x: Array) -> Iterator[Candidate]:
                 share = sum(part.complementarity(length) for part, _ in parts) / total
                 centring, correction = max(share**3, 1e-9) * total / degree, min(1.0, 10 * length)
         length = 1 / np.maximum(crowding / (1 - min(0.01, max(share, 1e-3))), 1.0)
+        while (
+            length > 1e-6 and not sum(p.surprise(length) for p, _ in parts) <= 0.1 * length * total
+        ):
+            length /= 2
         stalls = stalls + 1 if not length > 1e-2 else 0
         if stalls > 3 or not np.isfinite(dx @ dx + length) or total > 1e8 * first:
             return
