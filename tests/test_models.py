@@ -29,7 +29,11 @@ def test_tight_tolerance_is_reached(name):
     assert value == pytest.approx(expected, rel=5e-9)
 
 
-@pytest.mark.parametrize("seed", range(150))
+# Seeds with a stale budget multiplier, a runaway scale estimate, or smooth terms among kinks.
+HARD_SEEDS = (10018, 10086, 10101, 10130, 10897, 11099, 20284, 20344)
+
+
+@pytest.mark.parametrize("seed", [*range(150), *HARD_SEEDS])
 def test_random_model_matches_clarabel(seed):
     word, figures = random_models.compare(seed)
     assert word in ("optimal", "infeasible", "unbounded", "no reference"), figures

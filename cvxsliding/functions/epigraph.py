@@ -86,10 +86,14 @@ class Epigraph(Function):
         give = t_step + np.maximum(inner.group_sums(z_step * slope * normal), 0.0)
         face = self.whole(normal, -np.ones(self.groups))
         face = face * self.spread((minus_multiplier < 0) / np.sqrt(give))
-        position = self.parts(np.arange(self.size))[0]
-        corrections = [correction.placed(position, multiplier) for correction in bend.corrections]
+        return self.bent(bend, -minus_multiplier, face)
+
+    def bent(self, inner: Curvature, multiplier: Array, face: Array) -> Curvature:
+        """Each group's multiplier times the curvature of `inner`, plus face * face'."""
+        position, factor = self.parts(np.arange(self.size))[0], self.inner.spread(multiplier)
+        corrections = [correction.placed(position, factor) for correction in inner.corrections]
         return Curvature(
-            self.whole(multiplier * bend.diagonal, np.zeros(self.groups)),
+            self.whole(factor * inner.diagonal, np.zeros(self.groups)),
             (*corrections, RankOnes.per_group(self.grouped(face), 1.0)),
         )
 

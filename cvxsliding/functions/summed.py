@@ -14,6 +14,10 @@ class Summed(Function):
     def __init__(self, inner: Function) -> None:
         self.inner, self.width = inner, inner.size
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.inner.is_smooth
+
     def values(self, z: Array) -> Array:
         return self.inner.values(z).sum(keepdims=True)
 

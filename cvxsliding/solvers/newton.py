@@ -48,19 +48,21 @@ class MultiplierMethod:
             finish.monitor.begin_iteration()
             step = ~finish.is_smooth / (rates * np.minimum(sharpness, self.sharpest))
             proximity = max(proximity, _LEAST_PROXIMITY)
-            move, z, y, steps, solved = self._minimise(x, y, step, proximity, rates)
+            centre = y
+            move, z, y, steps, solved = self._minimise(x, centre, step, proximity, rates)
             x = x + move
             candidate = finish.judged(
                 finish.made_exact(x, z), z, y, max(proximity / 1e3, finish.least_curvature)
             )
             yield Round(candidate, x, z, y, solved)
-            rates = self._measured_rates(rates, z, y)
             if solved:
+                rates = self._measured_rates(rates, z, y)
                 growth = 30.0 if steps <= 2 else 10.0 if steps <= 8 else 4.0
                 sharpness = min(sharpness * growth, _SHARPEST_PIECEWISE)
                 proximity /= growth
             else:
-                sharpness = max(sharpness / 3, 1.0)
+                # The duals of an unfinished round can be far worse than those before it.
+                y, sharpness = centre, max(sharpness / 3, 1.0)
 
     def _measured_rates(self, rates: Array, z: Array, y: Array) -> Array:
         """Newton's method crawls along a curved boundary that is smoothed too little for its

@@ -150,7 +150,7 @@ class StoppingTest:
         is_proven = bool(bound <= allowed)
         error = min(bound, estimate)
         shortfall = max(error / (allowed + TINY), violation / (FEASIBILITY_SHARE * self.tol))
-        has_gap = (self._can_prove or is_proven) and violation <= 1e-12
+        has_gap = (self._can_prove or is_proven) and violation <= 1e-12 and bound < np.inf
         return Verdict(
             objective=float(objective),
             gap=float(bound) if has_gap else None,

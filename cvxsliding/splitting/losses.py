@@ -140,7 +140,7 @@ class LeastSquares(Loss):
             gradient = centre_gradient + gram @ move
             value = centre_value + move @ (gradient + centre_gradient) / 2
             # The expansion is exact, but loses digits where its summands dwarf its value.
-            if centre_value + (move * move) @ gram.diagonal() <= 100 * value:
+            if centre_value + (move * move) @ gram.diagonal() <= 100 * value < np.inf:
                 return value, gradient
         ((value, gradient),) = super()._evaluate([x])
         self._centre = x.copy(), value, gradient

@@ -18,7 +18,7 @@ from cvxsliding.functions.square import Square
 from cvxsliding.solvers.barrier.base import Interior
 from cvxsliding.solvers.barrier.cones import Cones
 from cvxsliding.solvers.barrier.intervals import Diamond, Intervals, Largest
-from cvxsliding.solvers.barrier.smooth import Differentiable
+from cvxsliding.solvers.barrier.smooth import Differentiable, Sublevel
 from cvxsliding.solvers.finish import Finish
 from cvxsliding.solvers.monitor import Candidate
 
@@ -34,6 +34,8 @@ def _starter(function: Function) -> Callable[[Array, Array, Array], Interior] | 
             return partial(Intervals.of, function)
         case Norm2() | Ball(p=2) | Epigraph(inner=Norm2() | Square()):
             return partial(Cones, function)
+        case Epigraph() if function.inner.is_smooth:
+            return partial(Sublevel, function)
         case Ball(groups=1):
             return partial(Diamond, function)
         case Max():
