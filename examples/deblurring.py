@@ -1,7 +1,10 @@
 """Total-variation deblurring of a 512 x 512 photograph, through an FFT operator.
 
-The blur's matrix would have 69 billion entries. Saves deblurring.png.
+The blur's matrix would have 69 billion entries. Saves deblurring.png. A number as the argument
+crops the photograph to that side.
 """
+
+import sys
 
 import cvxpy as cp
 import matplotlib.pyplot as plt
@@ -12,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import cvxsliding
 
-side = 512
+side = int(sys.argv[1]) if len(sys.argv) > 1 else 512
 with get_sample_data("grace_hopper.jpg") as file:
     original = plt.imread(file)[:side, :side].mean(axis=2) / 255
 
