@@ -45,7 +45,12 @@ def _small_model_ratios(repeats: int) -> dict[str, float]:
 def main(quick: bool) -> str:
     ratios = _small_model_ratios(1 if quick else 5)
     worst = max(ratios, key=ratios.__getitem__)
-    imports = [_printed_seconds(_IMPORT) for _ in range(1 if quick else 5)]
+    with tempfile.TemporaryDirectory() as cache:
+        # An installed package has its bytecode, so the run that writes it does not count.
+        imports = [
+            _printed_seconds(_IMPORT, PYTHONDONTWRITEBYTECODE="", PYTHONPYCACHEPREFIX=cache)
+            for _ in range(2 if quick else 6)
+        ][1:]
     rows = [
         (
             f"Time over Clarabel's on {len(ratios)} small models",

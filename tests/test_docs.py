@@ -54,7 +54,9 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
-@pytest.mark.parametrize(("heading", "record"), [("Options", Options), ("Statistics", SlidingStats)])
+@pytest.mark.parametrize(
+    ("heading", "record"), [("Options", Options), ("Statistics", SlidingStats)]
+)
 def test_every_field_is_documented(heading, record):
     section = PAGES["options.md"].read_text().split(f"\n## {heading}\n")[1].split("\n## ")[0]
     assert first_column(section) == {field.name for field in fields(record)}
