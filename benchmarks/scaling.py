@@ -12,7 +12,7 @@ _CASES = {
     "paper_fused_lasso": ((3000, 1000), (9490, 3160), "gradient_evals"),
     "wide_fused_lasso": ((500, 2000), (1580, 6320), "gradient_evals"),
     "worst_case_regression": ((3000, 600), (9490, 1900), "gradient_evals"),
-    "hinge_classifier": ((5000, 200), (50_000, 200), "newton_steps"),
+    "sector_portfolio": ((1000,), (3160,), "gradient_evals"),
     "tv_denoise": ((256,), (810,), "inner_iters"),
     "trend_filter": ((5000,), (50_000,), "newton_steps"),
 }

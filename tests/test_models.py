@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.workloads import OPTIMA, WORKLOADS
 from tests import random_models
-from tests.helpers import assert_feasible, assert_matches_clarabel, clarabel, solve
+from tests.helpers import assert_feasible, assert_matches_clarabel, clarabel, regression, solve
 from tests.user_models import MODELS
 
 FIRST_ORDER_ONLY = set(WORKLOADS) - {"hinge_classifier", "trend_filter"}
@@ -86,6 +86,24 @@ def test_working_sets_find_the_whole_problems_optimum(name):
     cost = cp.sum_squares(design @ x + intercept - target) + penalty
     stats = assert_matches_clarabel(cp.Problem(cp.Minimize(cost), constraints))
     assert stats.history[0].phase == "all columns"
+
+
+@pytest.mark.parametrize("rows", ["equalities", "redundant", "limits", "hinges"])
+def test_a_few_rows_take_few_inner_steps(rows):
+    design, target = regression(1000, 400)
+    coupling, x = np.random.default_rng(1).random((8, 400)), cp.Variable(400)
+    cost = cp.sum_squares(design @ x - target) + 100 * cp.norm1(x - 0.01)
+    constraints = {
+        "equalities": [coupling @ x == 1],
+        "redundant": [coupling @ x == 1, coupling.sum(axis=0) @ x == 8],
+        "limits": [cp.abs(coupling @ x - 30) <= 1, x >= -0.5, x <= 0.5],
+        "hinges": [],
+    }[rows]
+    if rows == "hinges":
+        cost += 30 * cp.sum(cp.pos(coupling @ x + 20))
+    stats = assert_matches_clarabel(cp.Problem(cp.Minimize(cost), constraints))
+    slid = [row for row in stats.history if row.phase == "sliding"]
+    assert slid[-1].inner_iters <= 5 * len(slid)
 
 
 @pytest.mark.parametrize("extra", ["box", "l1", "anisotropic"])

@@ -43,6 +43,25 @@ def test_every_kind_of_change_is_seen(shape):
             assert_optimal_for_lasso(x.value, matrix, target.value, weight.value / emphasis.value)
 
 
+@pytest.mark.parametrize("twist", ["plain", "nonnegative", "ridge", "repeated columns"])
+def test_a_path_is_solved_on_its_support(twist):
+    design, target = regression(300, 1000)
+    if twist == "repeated columns":
+        design[:, 500:] = design[:, :500]
+    x, weight = cp.Variable(1000, nonneg=twist == "nonnegative"), cp.Parameter(nonneg=True)
+    ridge = 30.0 * (twist == "ridge")
+    cost = cp.sum_squares(design @ x - target) + weight * cp.norm1(x)
+    problem, iterations = minimise(cost + ridge * cp.sum_squares(x) if ridge else cost), []
+    for weight.value in np.abs(design.T @ target).max() * np.geomspace(1.2, 0.8, 12):
+        solve(problem)
+        assert problem.status == cp.OPTIMAL
+        iterations.append(problem.solver_stats.num_iters)
+        pull = 2 * (design.T @ (target - design @ x.value) - ridge * x.value) / weight.value
+        assert (pull if twist == "nonnegative" else np.abs(pull)).max() <= 1 + 1e-3
+        np.testing.assert_allclose(pull[x.value != 0], np.sign(x.value[x.value != 0]), atol=1e-3)
+    assert np.median(iterations) <= 4 or twist == "repeated columns"
+
+
 def test_parameters_outside_the_arguments_are_seen():
     x, threshold = cp.Variable(), cp.Parameter(nonneg=True)
     problem = minimise(2 * cp.huber(x - 10, threshold) + cp.square(x))

@@ -165,6 +165,21 @@ def test_a_solved_problem_is_not_kept_alive():
     assert reference() is None
 
 
+@pytest.mark.parametrize("shape", [(40, 15), (150, 1500)])
+def test_no_array_waits_for_the_garbage_collector(shape):
+    problem, _ = lasso(*shape, weight=30.0)
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        solve(problem)
+        gc.collect()
+        owners = {type(item).__module__ for item in gc.garbage}
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert not [owner for owner in owners if owner.startswith("cvxsliding")]
+
+
 def test_a_small_solve_imports_no_heavy_library():
     script = """
 import sys, cvxpy as cp

@@ -102,6 +102,7 @@ class Solve:
     def _conclude(self, outcome: Outcome, monitor: Monitor) -> float:
         if outcome.status == cp.USER_LIMIT and outcome.candidate is None:
             outcome = Outcome(outcome.status, monitor.best)
+        monitor.best = None  # a cycle, which would keep the Newton matrices in memory
         verdict = outcome.candidate.verdict if outcome.candidate else None
         stats = SlidingStats(
             self.options.algorithm,

@@ -104,6 +104,8 @@ class Function(ABC):
         return type(self), self.width
 
     def joined(self, others: Sequence[Self]) -> Self:
+        if not others:
+            return self
         parts = [self, *others]
         return self._with(
             **{name: np.concatenate([getattr(p, name) for p in parts]) for name in self.per_group}

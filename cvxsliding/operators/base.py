@@ -72,18 +72,22 @@ class Operator(ABC):
                 row += self.adjoint(weights * self.apply(unit))
             return
         active = np.flatnonzero(weights)
-        height = max(PANEL_ENTRIES * self.shape[0] // max(int(self.stored), 1), 512)
+        height = PANEL_ENTRIES * self.shape[0] // max(int(self.stored), 1)
+        height = max(height, min(self.shape[1], 512))
         height = min(height, 16 * max(PANEL_ENTRIES // self.shape[1], 256))
         for start in range(0, len(active), height):
             index = active[start : start + height]
-            panel = self.rows(index)
-            if sp.issparse(panel) and panel.nnz < SPARSE_SHARE * len(index) * self.shape[1]:
-                square = (panel.T @ panel.multiply(weights[index, None])).tocoo()
-                total[square.row, square.col] += square.data
-                continue
-            panel = dense(panel)
-            panel *= np.sqrt(weights[index])[:, None]
-            total += panel.T @ panel
+            _add_panel_gram(total, self.rows(index), weights[index, None])
+
+
+def _add_panel_gram(total: Array, panel: Matrix, weights: Array) -> None:
+    if sp.issparse(panel) and panel.nnz < SPARSE_SHARE * panel.shape[0] * panel.shape[1]:
+        square = (panel.T @ panel.multiply(weights)).tocoo()
+        total[square.row, square.col] += square.data
+    else:
+        panel = dense(panel)
+        panel *= np.sqrt(weights)
+        total += panel.T @ panel
 
 
 class RankOne(Operator):

@@ -50,6 +50,15 @@ class Product(Operator):
     def entrywise(self, power: int) -> Operator:
         return Product(self.left.entrywise(power), self.right.entrywise(power))
 
+    def add_gram(self, total: Array, weights: Array) -> None:
+        left, right = self.left, self.right
+        if isinstance(left, Selection):
+            right.add_gram(total, left.squares.adjoint(weights))
+        elif isinstance(right, Selection) and right.span and right.unscaled:
+            left.add_gram(total[right.span, right.span], weights)
+        else:
+            super().add_gram(total, weights)
+
 
 class Sum(Operator):
     def __init__(self, parts: Sequence[Operator]) -> None:
@@ -76,6 +85,18 @@ class Sum(Operator):
 
     def entrywise(self, power: int) -> Operator:
         return Sum([part.entrywise(power) for part in self.parts])
+
+    def add_gram(self, total: Array, weights: Array) -> None:
+        """Data plus an intercept, the commonest sum, is taken apart to spare a copy of each row."""
+        data, last = self.parts[0], self.parts[-1]
+        if len(self.parts) > 2 or not isinstance(last, Selection) or np.ptp(last.columns):
+            super().add_gram(total, weights)
+            return
+        data.add_gram(total, weights)
+        last.add_gram(total, weights)
+        cross = data.adjoint(weights * last.scale)
+        total[last.columns[0]] += cross
+        total[:, last.columns[0]] += cross
 
 
 class Stack(Operator):

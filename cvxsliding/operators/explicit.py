@@ -73,19 +73,20 @@ class _DenseSquares(Operator):
     """The squared entries of a large array, which are never stored."""
 
     def __init__(self, source: Dense) -> None:
-        self.source = source
+        # Keeping the source itself would make a cycle, and so hold a dropped array in memory.
+        self.array, self.column_squares = source.array, source.column_squares
         self.shape, self.work, self.stored = source.shape, 5 * source.work, source.stored
 
     def apply(self, x: Array) -> Array:
-        return np.einsum("ij,ij,j->i", self.source.array, self.source.array, x)
+        return np.einsum("ij,ij,j->i", self.array, self.array, x)
 
     def adjoint(self, y: Array) -> Array:
         if y.min() == y.max():
-            return y[0] * self.source.column_squares
-        return np.einsum("ij,ij,i->j", self.source.array, self.source.array, y)
+            return y[0] * self.column_squares
+        return np.einsum("ij,ij,i->j", self.array, self.array, y)
 
     def rows(self, index: Array) -> Matrix:
-        return self.source.array[index] ** 2
+        return self.array[index] ** 2
 
     def entrywise(self, power: int) -> Operator:
         return Dense(self.matrix()).entrywise(power)

@@ -7,6 +7,7 @@ import numpy as np
 from cvxsliding.arrays import TINY, Array, join
 from cvxsliding.operators.base import CALL_WORK
 from cvxsliding.solvers.dual_loop import DualLoop
+from cvxsliding.solvers.few_rows import FewRowsLoop
 from cvxsliding.solvers.monitor import Candidate, Monitor
 from cvxsliding.solvers.sparse_loop import SparseLoop
 from cvxsliding.solvers.stopping import Evidence, StoppingTest
@@ -32,7 +33,8 @@ class AdaptiveSliding:
         self.model, self.monitor, self.start = model, monitor, x
         self.metric = sliding_metric(model)
         y = join([duals.get(block, np.zeros(len(block.offset))) for block in model.h.blocks])
-        loop = SparseLoop if SparseLoop.applies(model.h, model.chi) else DualLoop
+        special = (loop for loop in (FewRowsLoop, SparseLoop) if loop.applies(model.h, model.chi))
+        loop = next(special, DualLoop)
         self.inner = loop(model.h, model.chi, self.metric, y)
         self.test = StoppingTest(model, model.h, self.metric, monitor.options.tol)
         self.most_inner_steps = _MOST_INNER_STEPS

@@ -40,6 +40,7 @@ def solve_auto(
         trail.append((sliding.work, min(verdict.shortfall, trail[-1][1] if trail else np.inf)))
         if not np.isfinite(verdict.objective) or _finish_is_cheaper(trail, planner, is_small):
             break
+    del sliding  # the finish needs the memory
     outcome = _finish(make_finish(model, planner, monitor), candidate)
     if outcome.status == "user_limit" and verdict.is_proven and monitor.accepts(candidate):
         return Outcome("optimal", candidate)

@@ -10,7 +10,7 @@ from cvxsliding.splitting.blocks import Blocks
 from cvxsliding.splitting.proximable import Proximable
 
 # The loop ends once a dual step, in units of x, is this share of the outer step.
-_STEP_SHARE = 0.03
+STEP_SHARE = 0.03
 
 
 class DualLoop:
@@ -69,7 +69,7 @@ class DualLoop:
             ahead, pull_ahead = new_y + momentum * advance, new_pull + momentum * (new_pull - pull)
             y, pull = new_y, new_pull
             away = 1e-6 * u if origin is None else u - origin
-            if self.steps >= most_steps or not length > _STEP_SHARE**2 * (away @ (away / step)):
+            if self.steps >= most_steps or not length > STEP_SHARE**2 * (away @ (away / step)):
                 break
         self.y, self.z, self.pull = y, image - slack, pull
         self._ahead, self._pull_ahead, self._age = ahead, pull_ahead, age

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -94,7 +94,7 @@ class Planner:
     def _iterative(self) -> Plan:
         product = self.quadratic.work + 2 * self._products + self._overhead / 10
         work = 4 * TYPICAL_STEPS * min(2 * self.model.size, MOST_CONJUGATE_STEPS) * product
-        return Plan(work, lambda f, operator: IterativeSystem(f, operator, self.on_step), False)
+        return Plan(work, partial(IterativeSystem, on_step=self.on_step), False)
 
     @cached_property
     def stored(self) -> float:

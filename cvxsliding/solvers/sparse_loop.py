@@ -107,7 +107,7 @@ class SparseLoop:
             and h.operator.stored <= 8 * h.size
             and not h.has_constraints
             and all(isinstance(function, Piecewise | Norm2) for function, _ in h)
-            and not (chi.differences or chi.groups or chi.budget)
+            and chi.is_separable
         )
 
     def __init__(self, h: Blocks, chi: Proximable, metric: Array, y: Array) -> None:

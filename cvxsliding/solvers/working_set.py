@@ -12,6 +12,7 @@ from cvxsliding.solvers.adaptive import sliding_metric
 from cvxsliding.solvers.auto import solve_auto
 from cvxsliding.solvers.monitor import Candidate, Monitor, Outcome
 from cvxsliding.solvers.stopping import Evidence, StoppingTest
+from cvxsliding.solvers.support import solve_on_support
 from cvxsliding.splitting.assignment import Assignment
 from cvxsliding.splitting.blocks import Block, Blocks
 from cvxsliding.splitting.losses import Form, LeastSquares, loss_for
@@ -26,6 +27,8 @@ _LARGEST_SHARE = 0.3
 # Columns whose gradient is within this factor of making them nonzero come along.
 _FORESIGHT = 1.2
 _MOST_ROUNDS = 30
+# With this many nonzeros for each new one, the support counts as nearly known.
+_KEPT_PER_ENTERING = 3
 _GRADIENTS_OF_A_FINE_SOLVE = 50
 
 
@@ -96,7 +99,10 @@ def _solve_on_working_sets(model: Model, monitor: Monitor, x: Array) -> Outcome 
             return None
         part = _PartMonitor(monitor, max(0.1, tol) if is_rough else 0.5 * tol, columns, x, duals)
         restricted = _restricted(model, columns, 0 if is_rough else _GRADIENTS_OF_A_FINE_SOLVE)
-        outcome = solve_auto(restricted, part, x[columns], {}, is_part=True)
+        start = x[columns]
+        if 0 < np.count_nonzero(x) >= _KEPT_PER_ENTERING * np.count_nonzero(entering):
+            start = solve_on_support(restricted, part, start, _GRADIENTS_OF_A_FINE_SOLVE)
+        outcome = solve_auto(restricted, part, start, {}, is_part=True)
         if outcome.status != "optimal" or outcome.candidate is None:
             return None
         x, flattest = part.whole(outcome.candidate.x), outcome.candidate.verdict.curvature

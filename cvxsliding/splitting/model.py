@@ -55,7 +55,6 @@ class Split:
         for rewrite in (presolve.fold_slacks, presolve.substitute_aliases):
             if self._run(rewrite(self.program)):
                 self._run(merge(self.program))
-        self._idle_values = clip(np.zeros(program.size), self.program.lower, self.program.upper)
         self.live = self._live_columns()
         self._run(self._without_idle_columns())
         self.assignment = Assignment(self.program)
@@ -84,7 +83,7 @@ class Split:
         terms = [replace(term, argument=term.argument.renumbered(number)) for term in old.terms]
 
         def undo(answer: Answer) -> None:
-            x, bound_duals = self._idle_values.copy(), np.zeros(old.size)
+            x, bound_duals = clip(np.zeros(old.size), old.lower, old.upper), np.zeros(old.size)
             x[live], bound_duals[live] = answer.x, answer.bound_duals
             answer.x, answer.bound_duals = x, bound_duals
             for before, after in zip(old.terms, terms, strict=True):

@@ -75,6 +75,17 @@ class Proximable:
         once += sum(30 * CALL_WORK + 20 * len(stage.columns) for stage in self.groups)
         return 5 * (once + 4 * CALL_WORK) if self.budget else once
 
+    @property
+    def is_separable(self) -> bool:
+        return not (self.differences or self.groups or self.budget)
+
+    def is_free(self, x: Array) -> Array:
+        """The entries of a separable prox that follow its argument: those at no bound or kink."""
+        is_free = (x > self.lower) & (x < self.upper)
+        if kinks := self.kinks:
+            is_free &= (x != kinks.at) | (kinks.left == kinks.right)
+        return is_free
+
     def value(self, x: Array) -> float:
         return sum(block.value(x) for block in self.blocks if not block.function.is_constraint)
 

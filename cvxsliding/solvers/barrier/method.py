@@ -83,6 +83,7 @@ def barrier_candidates(finish: Finish, x: Array) -> Iterator[Candidate]:
                 length = 1 / np.maximum(crowding, 1.0)
                 share = sum(part.complementarity(length) for part, _ in parts) / total
                 centring, correction = max(share**3, 1e-9) * total / degree, min(1.0, 10 * length)
+        del solve  # so that two factorisations are never in memory at once
         length = 1 / np.maximum(crowding / (1 - min(0.01, max(share, 1e-3))), 1.0)
         while (
             length > 1e-6 and not sum(p.surprise(length) for p, _ in parts) <= 0.1 * length * total
