@@ -6,7 +6,14 @@ import pytest
 
 from benchmarks.workloads import OPTIMA, WORKLOADS
 from tests import random_models
-from tests.helpers import assert_feasible, assert_matches_clarabel, clarabel, regression, solve
+from tests.helpers import (
+    assert_feasible,
+    assert_matches_clarabel,
+    clarabel,
+    minimise,
+    regression,
+    solve,
+)
 from tests.user_models import MODELS
 
 FIRST_ORDER_ONLY = set(WORKLOADS) - {"hinge_classifier", "trend_filter"}
@@ -104,6 +111,23 @@ def test_a_few_rows_take_few_inner_steps(rows):
     stats = assert_matches_clarabel(cp.Problem(cp.Minimize(cost), constraints))
     slid = [row for row in stats.history if row.phase == "sliding"]
     assert slid[-1].inner_iters <= 5 * len(slid)
+
+
+@pytest.mark.parametrize("kind", ["basis pursuit", "absolute errors", "no interior"])
+def test_wide_data_takes_few_newton_steps(kind):
+    rng = np.random.default_rng(0)
+    design, x = rng.standard_normal((80, 700)), cp.Variable(700)
+    target = design @ (rng.standard_normal(700) * (rng.random(700) < 0.05))
+    rows = rng.random((6, 700))
+    problem = {
+        "basis pursuit": minimise(cp.norm1(x), design @ x == target),
+        "absolute errors": minimise(cp.norm1(design @ x - target) + 2 * cp.norm1(x)),
+        "no interior": minimise(
+            cp.sum_squares(design @ x - target) + 3 * cp.norm1(x),
+            *(rows @ x == 9, rows.sum(axis=0) @ x <= 54, x >= -0.3, x <= 0.3),
+        ),
+    }[kind]
+    assert assert_matches_clarabel(problem).newton_steps <= 30
 
 
 @pytest.mark.parametrize("extra", ["box", "l1", "anisotropic"])

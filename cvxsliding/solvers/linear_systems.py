@@ -18,6 +18,9 @@ from cvxsliding.splitting.smooth import Smooth
 
 Solve = Callable[[Array], Array]
 MOST_CONJUGATE_STEPS = 500
+# Against its diagonal. A smaller pivot leaves only rounding in the sparse factors of wide data.
+_LEAST_PIVOT = 1e-13
+_MOST_REFINEMENTS = 20
 
 
 class System(ABC):
@@ -125,7 +128,7 @@ class SparseSystem(System):
             upper, slack, more_weights = self._with_corrections(curvature)
         weights = np.concatenate([curvature.diagonal, *self._weights, more_weights])
         scale = self._diagonal(shift, curvature)
-        top = self._corner_diagonal + shift + 1e-15 * scale
+        top = self._corner_diagonal + shift + _LEAST_PIVOT * scale
         upper.data[upper.indptr[1:] - 1] = np.concatenate([top, slack, -1 / (weights + 1e-150)])
         try:
             if curvature.corrections:
@@ -144,7 +147,7 @@ class SparseSystem(System):
 
         # Without pivoting the factors can be inexact, so they only precondition.
         return lambda b: _conjugate_gradients(
-            lambda d: self._product(shift, curvature, d), approximate, b, 1e-8, 5
+            lambda d: self._product(shift, curvature, d), approximate, b, 1e-8, _MOST_REFINEMENTS
         )
 
 
