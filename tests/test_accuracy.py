@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse.linalg import aslinearoperator
 from sklearn import datasets
 
 import cvxsliding
@@ -90,6 +91,53 @@ def test_nearly_dependent_columns_do_not_hide_the_optimum(loss):
     solve(problem, warm_start=False)
     assert problem.status == cp.OPTIMAL
     assert problem.value == pytest.approx(expected, rel=1e-5)
+
+
+def twin_columns(rows, columns, distance):
+    """A design with two nearly equal columns, a sound one with the same range, and a target."""
+    rng = np.random.default_rng(0)
+    # Orthogonal, so that all else converges at once.
+    sound = np.linalg.qr(rng.standard_normal((rows, columns)))[0] * np.sqrt(rows)
+    target = sound[:, 2::5].sum(axis=1) + 0.05 * sound[:, 1] + rng.standard_normal(rows)
+    design = sound.copy()
+    design[:, 1] = sound[:, 0] + distance * sound[:, 1]
+    return design, sound, target
+
+
+@pytest.mark.parametrize("distance", [1e-5, 1e-7])
+@pytest.mark.parametrize("weight", [0, 20])
+@pytest.mark.parametrize("loss", ["squares", "huber"])
+def test_sliding_does_not_stop_in_a_valley_that_it_has_not_seen(loss, weight, distance):
+    design, sound, target = twin_columns(2000, 400, distance)
+    x, values = cp.Variable(400), []
+    for data in (sound, design):
+        problem = minimise(LOSSES[loss](data @ x - target) + weight * cp.norm1(x[2:]))
+        solve(problem, warm_start=False)
+        assert problem.status == cp.OPTIMAL
+        values.append(problem.value)
+    if loss == "squares" and not weight:
+        assert values[0] == pytest.approx(np.linalg.lstsq(sound, target)[1][0], rel=1e-6)
+    assert values[1] == pytest.approx(values[0], rel=2e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("flat", [1e-5, 1e-7])
+@pytest.mark.parametrize("form", [np.asarray, cvxsliding.operator])
+def test_a_few_tiny_singular_values_never_give_a_wrong_optimum(form, flat):
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.standard_normal((rows, 300)))[0] for rows in (600, 300))
+    design = left * np.where(np.arange(300) < 3, flat, 1.0) @ right
+    target = rng.standard_normal(600)
+    if form is cvxsliding.operator:
+        design = aslinearoperator(design)
+    problem = minimise(cp.sum_squares(form(design) @ cp.Variable(300) - target))
+    solve(problem)
+    if form is np.asarray or flat > 1e-7 or problem.status == cp.OPTIMAL:
+        assert problem.status == cp.OPTIMAL
+        optimum = target @ target - np.sum((target @ left) ** 2)
+        assert problem.value == pytest.approx(optimum, rel=1e-6)
+    else:
+        assert problem.status == cp.USER_LIMIT
 
 
 @pytest.mark.parametrize("loss", LOSSES)

@@ -43,12 +43,12 @@ def diagonal_share(matrix: Matrix, sign: float = 1.0) -> float | None:
         matrix = matrix.toarray()
     # Single precision needs a quarter of the matrix's memory. The shift covers its rounding.
     shift = max(0.02, 4 * size**1.5 * float(np.finfo(np.float32).eps))
-    if _is_definite(matrix, scale, sign, -shift, np.float32):
+    if is_definite(matrix, scale, sign, -shift, np.float32):
         return shift / 2
-    return 0.0 if _is_definite(matrix, scale, sign, slack, np.float64) else None
+    return 0.0 if is_definite(matrix, scale, sign, slack, np.float64) else None
 
 
-def _is_definite(matrix: Array, scale: Array, sign: float, shift: float, precision: type) -> bool:
+def is_definite(matrix: Array, scale: Array, sign: float, shift: float, precision: type) -> bool:
     """A Cholesky factorisation by column panels, of which only the lower triangle is stored."""
     panels: list[Array] = []
     for start in range(0, len(matrix), _PANEL):

@@ -36,7 +36,8 @@ class AdaptiveSliding:
         special = (loop for loop in (FewRowsLoop, SparseLoop) if loop.applies(model.h, model.chi))
         loop = next(special, DualLoop)
         self.inner = loop(model.h, model.chi, self.metric, y)
-        self.test = StoppingTest(model, model.h, self.metric, monitor.options.tol)
+        tol, minds_valleys = monitor.options.tol, not monitor.is_rough
+        self.test = StoppingTest(model, model.h, self.metric, tol, minds_valleys)
         self.most_inner_steps = _MOST_INNER_STEPS
         self._iteration_work = 100 * CALL_WORK + 25 * (model.size + model.h.size)
         self._iteration_work += 3 * model.h.operator.work + model.chi.work

@@ -13,6 +13,9 @@ from cvxsliding.solvers.stopping import Evidence, StoppingTest
 from cvxsliding.splitting.blocks import Block, Blocks
 from cvxsliding.splitting.model import Duals, Model
 
+# About the least that a Newton system resolves, and so what the stopping test assumes.
+_LEAST_CURVATURE = 1e-12
+
 
 class Finish:
     def __init__(self, model: Model, planner: Planner, monitor: Monitor) -> None:
@@ -31,9 +34,8 @@ class Finish:
         self.image_sizes = join([sizes[block] for block in self.blocks.blocks])
         self.rates = join([rates[block] for block in self.blocks.blocks])
         self.is_smooth = self.blocks.each(lambda g, _: np.full(g.size, g.is_smooth)) > 0
-        self.test = StoppingTest(model, self.blocks, self.metric, monitor.options.tol)
-        self.least_curvature = 1e-12
-        """What the stopping test assumes of directions that no step has explored."""
+        tol = monitor.options.tol
+        self.test = StoppingTest(model, self.blocks, self.metric, tol, minds_valleys=False)
         self._pins = self._rows_on_single_variables()
 
     @cached_property
@@ -83,13 +85,14 @@ class Finish:
         x[columns[pinned]] = -self.blocks.offset[rows[pinned]] / scales[pinned] + 0.0
         return clip(x, self.model.chi.lower, self.model.chi.upper)
 
-    def judged(self, x: Array, z: Array, y: Array, curvature: float) -> Candidate:
+    def judged(self, x: Array, z: Array, y: Array, still_to_fall: float = 0.0) -> Candidate:
         """The verdict on a result of `made_exact`."""
         z = np.where(np.abs(z) <= 1e-15 * self.image_sizes, 0.0, z)
         ((value, gradient),) = self.quadratic.evaluate(x)
         size = np.sqrt(self.metric @ (x * x) / (self.metric @ self.model.scales.sizes**2))
         negligible = self._negligible * min(max(size, 1e-3), 1.0) ** 2
-        evidence = Evidence(x, z, y, value, gradient, curvature, negligible=negligible)
+        evidence = Evidence(x, z, y, value, gradient, _LEAST_CURVATURE)
+        evidence.negligible, evidence.still_to_fall = negligible, still_to_fall
         return Candidate(x, self.test.judge(evidence, fresh=True), lambda: self.split_duals(y))
 
 

@@ -46,6 +46,9 @@ class Halt(Exception):
 
 
 class Monitor:
+    is_rough = False
+    """Whether the result only guides a later, finer solve."""
+
     def __init__(
         self,
         options: Options,

@@ -51,9 +51,9 @@ class MultiplierMethod:
             centre = y
             move, z, y, steps, solved = self._minimise(x, centre, step, proximity, rates)
             x = x + move
-            candidate = finish.judged(
-                finish.made_exact(x, z), z, y, max(proximity / 1e3, finish.least_curvature)
-            )
+            # Down a valley flatter than the proximal term, each round gains about the same.
+            still_to_fall = 10 * proximity * (move @ (finish.metric * move))
+            candidate = finish.judged(finish.made_exact(x, z), z, y, still_to_fall)
             yield Round(candidate, x, z, y, solved)
             if solved:
                 rates = self._measured_rates(rates, z, y)

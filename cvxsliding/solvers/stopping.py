@@ -11,10 +11,12 @@ distance to the optimum is estimated from the size of x and from the least curva
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from cvxsliding.arrays import EPSILON, TINY, Array, clip
+from cvxsliding.solvers.flatness import Valleys
 from cvxsliding.splitting.blocks import Blocks
 from cvxsliding.splitting.losses import Form
 from cvxsliding.splitting.model import Model
@@ -43,6 +45,8 @@ class Evidence:
     other_mismatch: float = 0.0
     negligible: float = 0.0
     """A further level below which the objective counts as zero."""
+    still_to_fall: float = 0.0
+    """What the last step shows of the error, where rounding may hide the residual."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,10 @@ class Verdict:
 
 
 class StoppingTest:
-    def __init__(self, model: Model, blocks: Blocks, metric: Array, tol: float) -> None:
+    def __init__(
+        self, model: Model, blocks: Blocks, metric: Array, tol: float, minds_valleys: bool = True
+    ) -> None:
+        self.minds_valleys = minds_valleys
         self.model, self.blocks, self.metric, self.tol = model, blocks, metric, tol
         f = model.f
         self._lower, self._upper = model.chi.ranges()
@@ -76,6 +83,10 @@ class StoppingTest:
         self._floor = f.constant + sum(block.function.floor() for block in everything)
         self._floor += f.cost @ f.centre - self._best_gain(f.cost, f.centre, f.ridge)
         self._calls = 0
+
+    @cached_property
+    def _valleys(self) -> Valleys:
+        return Valleys(self.model, self.metric, self._lower, self._upper)
 
     def _best_gain(self, slope: Array, x: Array, convexity: Array) -> float:
         """How far a separable quadratic model around x can fall within the bounds."""
@@ -139,6 +150,7 @@ class StoppingTest:
         steepness = np.sqrt(excess @ (excess / self.metric))
         radius = np.sqrt(self.metric @ (x * x) + scale)
         estimate = unsigned_mismatch + steepness * max(radius, steepness / evidence.curvature)
+        estimate = max(estimate, evidence.still_to_fall)
         # An infeasible point may lie below the optimum, by about its violation times the duals.
         undershoot = unsigned_mismatch - mismatch
         bound = max(objective - self._floor, 0.0)
@@ -147,6 +159,9 @@ class StoppingTest:
             bound = min(bound, mismatch + max(gain, 0.0))
             estimate *= _ESTIMATE_BESIDE_PROOF if unsigned_mismatch <= allowed else 1.0
         bound += undershoot + noise
+        if self.minds_valleys and estimate <= allowed < bound:
+            headroom = objective - self._floor if self._floor > -np.inf else scale
+            estimate = max(estimate, self._valleys.gain(np.abs(residual), headroom))
         is_proven = bool(bound <= allowed)
         error = min(bound, estimate)
         shortfall = max(error / (allowed + TINY), violation / (FEASIBILITY_SHARE * self.tol))

@@ -28,12 +28,9 @@ _FLAT, _NULL = 3e-5, 1e-13
 
 def make_finish(model: Model, planner: Planner, monitor: Monitor) -> Finish:
     plain = Finish(model, planner, monitor)
-    if not isinstance(plain.system, DenseSystem):
+    if not (isinstance(plain.system, DenseSystem) and np.isfinite(planner.stored)):
         return plain
     if _is_well_conditioned(plain, plain.system):
-        plain.least_curvature = _FLAT**2
-        return plain
-    if not np.isfinite(planner.stored):
         return plain
     squares = _squares(model.f)
     blocks = squares + plain.blocks.blocks
@@ -118,6 +115,6 @@ class _WhitenedFinish(Finish):
         self._exact = self.plain.made_exact(rough, z)
         return x + self.inverse @ (self._exact - rough)
 
-    def judged(self, x: Array, z: Array, y: Array, curvature: float) -> Candidate:
-        verdict = replace(super().judged(x, z, y, curvature).verdict, gap=None)
+    def judged(self, x: Array, z: Array, y: Array, still_to_fall: float = 0.0) -> Candidate:
+        verdict = replace(super().judged(x, z, y, still_to_fall).verdict, gap=None)
         return Candidate(self._exact, verdict, lambda: self.plain.split_duals(y))

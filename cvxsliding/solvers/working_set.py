@@ -98,6 +98,7 @@ def _solve_on_working_sets(model: Model, monitor: Monitor, x: Array) -> Outcome 
         if len(columns) > _LARGEST_SHARE * model.size or not len(columns):
             return None
         part = _PartMonitor(monitor, max(0.1, tol) if is_rough else 0.5 * tol, columns, x, duals)
+        part.is_rough = bool(is_rough)
         restricted = _restricted(model, columns, 0 if is_rough else _GRADIENTS_OF_A_FINE_SOLVE)
         start = x[columns]
         if 0 < np.count_nonzero(x) >= _KEPT_PER_ENTERING * np.count_nonzero(entering):

@@ -107,10 +107,5 @@ def barrier_candidates(finish: Finish, x: Array) -> Iterator[Candidate]:
             # A penalty or bound pins its variable where the dual outweighs the distance.
             step = 1 / finish.rates
             exact = finish.made_exact(x, blocks.resolve(z + step * y, step)[0])
-            yield finish.judged(
-                exact,
-                join([z for z, _ in pairs]),
-                join([y for _, y in pairs]),
-                finish.least_curvature,
-            )
+            yield finish.judged(exact, join([z for z, _ in pairs]), join([y for _, y in pairs]))
             value, gradient = finish.quadratic.evaluate(x)[0]
