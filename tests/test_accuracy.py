@@ -116,7 +116,7 @@ def test_sliding_does_not_stop_in_a_valley_that_it_has_not_seen(loss, weight, di
         assert problem.status == cp.OPTIMAL
         values.append(problem.value)
     if loss == "squares" and not weight:
-        assert values[0] == pytest.approx(np.linalg.lstsq(sound, target)[1][0], rel=1e-6)
+        assert values[0] == pytest.approx(np.linalg.lstsq(sound, target, None)[1][0], rel=1e-6)
     assert values[1] == pytest.approx(values[0], rel=2e-6)
 
 
@@ -153,7 +153,7 @@ def test_a_large_constant_does_not_excuse_a_poor_point():
     design, target = regression(40, 10)
     x = cp.Variable(10)
     solve(minimise(cp.sum_squares(design @ x - target) + 1e7))
-    np.testing.assert_allclose(x.value, np.linalg.lstsq(design, target)[0], atol=1e-3)
+    np.testing.assert_allclose(x.value, np.linalg.lstsq(design, target, None)[0], atol=1e-3)
 
 
 def test_a_degenerate_transport_problem():

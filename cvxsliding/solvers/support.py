@@ -7,7 +7,7 @@ is only a start, so sliding and the stopping test still have the last word.
 import numpy as np
 from scipy.linalg.blas import dtrsv
 
-from cvxsliding.arrays import Array
+from cvxsliding.arrays import Array, add_up
 from cvxsliding.operators.base import CALL_WORK, FLOP_WORK
 from cvxsliding.solvers.monitor import Monitor
 from cvxsliding.splitting.model import Model
@@ -18,7 +18,7 @@ _MOST_STEPS = 4
 def solve_on_support(model: Model, monitor: Monitor, x: Array, gradients_saved: int) -> Array:
     """Active-set Newton steps from x, or x itself where they do not apply, pay or help."""
     f, chi = model.f, model.chi
-    if model.h or not (f.is_quadratic and chi.is_separable and f.diagonal.all()):
+    if model.h or not (f.losses and f.is_quadratic and chi.is_separable and f.diagonal.all()):
         return x
     value, gradient = f.evaluate(x)[0]
     work = _MOST_STEPS * FLOP_WORK * float(np.count_nonzero(x)) ** 3
@@ -34,9 +34,8 @@ def solve_on_support(model: Model, monitor: Monitor, x: Array, gradients_saved: 
         if not len(free) or np.array_equal(free, earlier):
             break
         monitor.newton_steps += 1
-        hessian = np.diag(f.ridge[free])
-        for loss in f.losses:
-            hessian += loss.hessian()[free][:, free]
+        hessian = add_up(loss.hessian().take(free, 0).take(free, 1) for loss in f.losses)
+        hessian.flat[:: len(free) + 1] += f.ridge[free]
         try:
             upper = np.linalg.cholesky(hessian).T
         except np.linalg.LinAlgError:  # more nonzeros than the data can tell apart
