@@ -26,6 +26,17 @@ def sliding_metric(model: Model) -> Array:
     return model.chi.compatible(diagonal)
 
 
+def _inner_loop(model: Model, metric: Array, y: Array) -> DualLoop | SparseLoop:
+    f, h, chi = model.f, model.h, model.chi
+    if FewRowsLoop.applies(h, chi):
+        return FewRowsLoop(h, chi, metric, y)
+    if SparseLoop.applies(h, chi):
+        # With a plain ridge the loop starts only once, and long first steps do no harm.
+        is_ridge = not f.losses and f.ridge.all()
+        return SparseLoop(h, chi, metric, y, metric if is_ridge else model.scales.metric)
+    return DualLoop(h, chi, metric, y)
+
+
 class AdaptiveSliding:
     """Each outer iteration spends one gradient of a quadratic f, and two of any other."""
 
@@ -33,9 +44,7 @@ class AdaptiveSliding:
         self.model, self.monitor, self.start = model, monitor, x
         self.metric = sliding_metric(model)
         y = join([duals.get(block, np.zeros(len(block.offset))) for block in model.h.blocks])
-        special = (loop for loop in (FewRowsLoop, SparseLoop) if loop.applies(model.h, model.chi))
-        loop = next(special, DualLoop)
-        self.inner = loop(model.h, model.chi, self.metric, y)
+        self.inner = _inner_loop(model, self.metric, y)
         tol, minds_valleys = monitor.options.tol, not monitor.is_rough
         self.test = StoppingTest(model, model.h, self.metric, tol, minds_valleys)
         self.most_inner_steps = _MOST_INNER_STEPS

@@ -110,8 +110,11 @@ class SparseLoop:
             and chi.is_separable
         )
 
-    def __init__(self, h: Blocks, chi: Proximable, metric: Array, y: Array) -> None:
+    def __init__(
+        self, h: Blocks, chi: Proximable, metric: Array, y: Array, natural_metric: Array
+    ) -> None:
         assert isinstance(h.operator, Sparse)
+        self._natural_share = float(np.median(metric / natural_metric))
         self.metric, size = metric, len(metric)
         self._matrices = _arrays(h.operator.csr), _arrays(h.operator.transposed)
         # Gershgorin's bound on each row of K K', which is tight for differences.
@@ -148,7 +151,9 @@ class SparseLoop:
         resume: bool = False,
     ) -> tuple[Array, Array]:
         if not resume:
-            self._u, self._ahead, self._pace, self._age = origin, origin.copy(), 1.0, 0
+            self._u, self._ahead, self._age = origin, origin.copy(), 0
+            # Primal steps beyond the natural ones starve the dual, and a fresh start then diverges.
+            self._pace = min(1.0, float(stiffness) * self._natural_share)
         self._u, self.y, self.z = self._u.copy(), self.y.copy(), np.empty(len(self.y))
         shifted = np.empty(len(v))
         state = self._u, self._ahead, self.y, self.z, shifted
