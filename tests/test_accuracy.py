@@ -5,12 +5,14 @@ import warnings
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 from sklearn import datasets
 
 import cvxsliding
+from benchmarks.workloads import shapes_image
 from tests.helpers import assert_matches_clarabel, clarabel, minimise, regression, solve
 
 LOSSES = {
@@ -163,3 +165,26 @@ def test_a_degenerate_transport_problem():
         assert_matches_clarabel(minimise(cp.sum(cp.multiply(costs, plan)), *margins)).newton_steps
         < 100
     )
+
+
+@pytest.mark.parametrize("smoothing", [0, 1e-4])
+def test_sliding_converges_where_a_large_sparse_h_outweighs_f(smoothing):
+    rng = np.random.default_rng(0)
+    design = sp.random(4000, 2000, 0.002, random_state=0, data_rvs=rng.standard_normal)
+    design = sp.csr_array(design + sp.eye(4000, 2000))
+    target, x = design @ rng.random(2000) + rng.standard_normal(4000), cp.Variable(2000)
+    cost = cp.norm(design @ x - target) + 0.02 * cp.norm1(x)
+    problem = minimise(cost + smoothing * cp.sum_squares(cp.diff(x)))
+    assert solve(problem).newton_steps == 0
+    assert problem.status == cp.OPTIMAL
+    residual, steps = design @ x.value - target, np.diff(x.value)
+    slope = residual @ design / np.linalg.norm(residual)
+    slope -= 2 * smoothing * np.diff(steps, prepend=0, append=0)
+    assert np.abs(slope).max() <= 0.02 * 1.001
+    np.testing.assert_allclose(slope[x.value != 0], -0.02 * np.sign(x.value[x.value != 0]), 1e-3)
+
+
+def test_a_grid_is_known_to_be_cheap_to_factorise():
+    image, seen = cp.Variable((64, 64)), np.random.default_rng(0).random((64, 64)) < 0.5
+    misfit = cp.sum_squares(cp.multiply(seen, image - shapes_image(64)))
+    assert assert_matches_clarabel(minimise(misfit + 0.05 * cp.tv(image))).inner_iters < 5000

@@ -26,6 +26,7 @@ from cvxsliding.splitting.smooth import Smooth
 TYPICAL_STEPS = 20
 # Below this cost for the whole finish, no better plan is worth looking for.
 CHEAP_WORK = 1.5e7
+_SHORT_ROW = 8
 
 
 def memory_budget() -> float:
@@ -131,11 +132,15 @@ class Planner:
             if isinstance(loss, Form):
                 corner = corner + abs(sp.csr_array(loss.hessian_matrix()))
         rows = sp.vstack(parts, format="csr")
+        # Any good ordering eliminates short rows first. Left in, they would widen the envelope.
+        is_short = np.diff(rows.indptr) <= _SHORT_ROW
+        short, rows = abs(rows[np.flatnonzero(is_short)]), rows[np.flatnonzero(~is_short)]
         pattern = sp.block_array(
-            [[corner, rows.T], [rows, sp.eye_array(rows.shape[0])]], format="csr"
+            [[corner + short.T @ short, rows.T], [rows, sp.eye_array(rows.shape[0])]], format="csr"
         )
         entries, flops = _factor_bounds(pattern)
-        entries, flops = entries + self._spectral, flops + self._spectral**1.5
+        entries += short.nnz + self._spectral
+        flops += _SHORT_ROW * short.nnz + self._spectral**1.5
         if not fits_in_memory(24 * entries):
             return Plan(np.inf, SparseSystem)
         has_groups = any(block.function.width > 1 for block in self.varying)
