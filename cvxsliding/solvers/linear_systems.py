@@ -37,6 +37,12 @@ class System(ABC):
         bent = self.operator.adjoint(curvature.apply(self.operator.apply(direction)))
         return self.quadratic_product(direction) + shift * direction + bent
 
+    def _refined(self, shift: Array, curvature: Curvature, approximate: Solve) -> Solve:
+        """Without pivoting, factors can be inexact, so they only precondition."""
+        return lambda b: _conjugate_gradients(
+            lambda d: self._product(shift, curvature, d), approximate, b, 1e-8, _MOST_REFINEMENTS
+        )
+
     def _diagonal(self, shift: Array, curvature: Curvature) -> Array:
         weights = curvature.diagonal.copy()
         for correction in curvature.corrections:
@@ -71,15 +77,37 @@ class DenseSystem(System):
                 )
         margin = np.maximum(margin, 1e-15 * diagonal)
         diagonal += shift
-        for _ in range(10):
-            diagonal += margin
-            try:
-                upper = np.linalg.cholesky(total).T
-            except np.linalg.LinAlgError:  # rounding has outweighed the shift
-                margin *= 100
-            else:
-                return lambda b: dtrsv(upper, dtrsv(upper, b, trans=1))
-        return lambda b: np.zeros(len(b))
+        return _cholesky(total, margin)
+
+
+class WideSystem(System):
+    """For a few dense rows beside terms on single variables: Woodbury's identity on those rows."""
+
+    def __init__(self, quadratic: Smooth, operator: Operator) -> None:
+        super().__init__(quadratic, operator)
+        blocks = [loss.block for loss in quadratic.losses]
+        parts = [operator, *(block.operator for block in blocks)]
+        rows = sp.vstack([sp.csr_array(part.matrix()) for part in parts], format="csr")
+        self._weights = [block.function.smoothness() for block in blocks]
+        self._is_long = np.diff(rows.indptr) > 1
+        self._is_long[0] = True  # BLAS refuses an empty matrix
+        self._long = rows[np.flatnonzero(self._is_long)].toarray()
+        self._single_squares = rows[np.flatnonzero(~self._is_long)].power(2)
+
+    def factor(self, shift: Array, curvature: Curvature) -> Solve:
+        weights = np.concatenate([curvature.diagonal, *self._weights])
+        diagonal = self.quadratic.ridge + shift + weights[~self._is_long] @ self._single_squares
+        unit = 1 / np.sqrt(diagonal + _LEAST_PIVOT * self._diagonal(shift, curvature))
+        rows = self._long * unit
+        rows *= np.sqrt(weights[self._is_long])[:, None]
+        small = rows @ rows.T + np.eye(len(rows))
+        solve_small = _cholesky(small, 1e-16 * small.diagonal())
+
+        def approximate(b: Array) -> Array:
+            scaled = unit * b
+            return unit * (scaled - solve_small(rows @ scaled) @ rows)
+
+        return self._refined(shift, curvature, approximate)
 
 
 class SparseSystem(System):
@@ -145,10 +173,7 @@ class SparseSystem(System):
         def approximate(b: Array) -> Array:
             return solver.solve(np.concatenate([b, padding]))[: self._size]
 
-        # Without pivoting the factors can be inexact, so they only precondition.
-        return lambda b: _conjugate_gradients(
-            lambda d: self._product(shift, curvature, d), approximate, b, 1e-8, _MOST_REFINEMENTS
-        )
+        return self._refined(shift, curvature, approximate)
 
 
 class IterativeSystem(System):
@@ -168,6 +193,20 @@ class IterativeSystem(System):
         return lambda b: _conjugate_gradients(
             product, lambda r: r / diagonal, b, 1e-2, MOST_CONJUGATE_STEPS
         )
+
+
+def _cholesky(total: Array, margin: Array) -> Solve:
+    """Adds the margin to the diagonal in place, and more of it until the matrix is definite."""
+    diagonal = total.reshape(-1)[:: len(total) + 1]
+    for _ in range(10):
+        diagonal += margin
+        try:
+            upper = np.linalg.cholesky(total).T
+        except np.linalg.LinAlgError:  # rounding has outweighed the shift
+            margin = 100 * margin
+        else:
+            return lambda b: dtrsv(upper, dtrsv(upper, b, trans=1))
+    return lambda b: np.zeros(len(b))
 
 
 def _augmented(corner: Matrix, rows: Matrix) -> Matrix:

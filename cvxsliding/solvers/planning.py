@@ -12,12 +12,14 @@ import scipy.sparse as sp
 from cvxsliding.arrays import Array, Matrix
 from cvxsliding.functions.nuclear import Nuclear
 from cvxsliding.operators.base import CALL_WORK, FLOP_WORK, Operator
+from cvxsliding.operators.explicit import Selection
 from cvxsliding.solvers.linear_systems import (
     MOST_CONJUGATE_STEPS,
     DenseSystem,
     IterativeSystem,
     SparseSystem,
     System,
+    WideSystem,
 )
 from cvxsliding.splitting.losses import Form
 from cvxsliding.splitting.model import Model
@@ -92,6 +94,19 @@ class Planner:
         return Plan(setup + TYPICAL_STEPS * step, DenseSystem)
 
     @cached_property
+    def _wide(self) -> Plan:
+        size, losses = self.model.size, self.quadratic.losses
+        blocks = self.varying + [loss.block for loss in losses]
+        rows = sum(len(b.offset) for b in blocks if not isinstance(b.operator, Selection))
+        is_entrywise = all(block.function.width == 1 for block in blocks)
+        is_entrywise &= not any(isinstance(loss, Form) for loss in losses)
+        is_wide = 0 < rows < size / 2 and np.isfinite(self.stored)
+        if not (is_entrywise and is_wide and fits_in_memory(48 * rows * size)):
+            return Plan(np.inf, WideSystem)
+        step = 3 * self._overhead + rows * size * (FLOP_WORK * rows + 15)
+        return Plan(TYPICAL_STEPS * step, WideSystem)
+
+    @cached_property
     def _iterative(self) -> Plan:
         product = self.quadratic.work + 2 * self._products + self._overhead / 10
         work = 4 * TYPICAL_STEPS * min(2 * self.model.size, MOST_CONJUGATE_STEPS) * product
@@ -107,11 +122,13 @@ class Planner:
     def least_work(self) -> float:
         """A lower bound on the cost of `best`, which is itself too costly to ask for early."""
         sparse = TYPICAL_STEPS * (3 * self._overhead + 30 * self.stored)
-        return min(self._dense.work, sparse, self._iterative.work)
+        return min(self._dense.work, self._wide.work, sparse, self._iterative.work)
 
     @cached_property
     def best(self) -> Plan:
         direct = self._dense
+        if direct.work > max(self._wide.work, CHEAP_WORK):
+            direct = self._wide
         if direct.work > max(self.least_work, CHEAP_WORK) and fits_in_memory(100 * self.stored):
             direct = min(direct, self._sparse(), key=lambda plan: plan.work)
         # Conjugate gradients may stall where a factorisation would not.

@@ -1,0 +1,55 @@
+"""Every way to solve a Newton system, against a dense solve."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from cvxsliding.functions.curvature import Curvature
+from cvxsliding.functions.square import Square
+from cvxsliding.operators.explicit import Dense, Sparse
+from cvxsliding.solvers.linear_systems import DenseSystem, SparseSystem, WideSystem
+from cvxsliding.splitting.blocks import Block, Blocks
+from cvxsliding.splitting.losses import loss_for
+from cvxsliding.splitting.smooth import Smooth
+from tests.helpers import assert_matches_clarabel, minimise, regression
+
+SIZE = 30
+
+
+@pytest.mark.parametrize("system", [DenseSystem, SparseSystem, WideSystem])
+@pytest.mark.parametrize(
+    ("fitted", "long", "single"), [(5, 4, SIZE), (5, 0, 0), (0, 4, 0), (0, 0, SIZE)]
+)
+def test_a_direct_system_solves_its_equations(system, fitted, long, single):
+    rng = np.random.default_rng(0)
+    data, ridge, shift = rng.standard_normal((fitted, SIZE)), rng.random(SIZE), rng.random(SIZE)
+    rows = np.vstack([rng.standard_normal((long, SIZE)), 2 * np.eye(single, SIZE)])
+    weights = rng.random(len(rows)) * (np.arange(len(rows)) != 1)
+    losses = []
+    if fitted:
+        losses.append(loss_for(Block(Square(np.ones(fitted)), Dense(data), np.zeros(fitted))))
+    quadratic = Smooth(0.0, np.zeros(SIZE), ridge, np.zeros(SIZE), losses)
+    operator = Sparse(sp.csr_array(rows)) if len(rows) else Blocks([], SIZE).operator
+
+    right_side = rng.standard_normal(SIZE)
+    solution = system(quadratic, operator).factor(shift, Curvature(weights))(right_side)
+    matrix = 2 * data.T @ data + np.diag(ridge + shift) + rows.T * weights @ rows
+    np.testing.assert_allclose(solution, np.linalg.solve(matrix, right_side), atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["hinge", "basis pursuit", "least deviations"])
+def test_wide_raw_data_is_factorised_by_its_rows(kind, monkeypatch):
+    calls, factor = [], WideSystem.factor
+    monkeypatch.setattr(WideSystem, "factor", lambda *a: calls.append(1) or factor(*a))
+    design, target = regression(40, 600)
+    x, intercept = cp.Variable(600), cp.Variable()
+    fit = (design + 3) * np.geomspace(0.01, 100, 600) @ x + intercept
+    margins = cp.multiply(np.sign(target), fit)
+    problems = {
+        "hinge": minimise(cp.sum(cp.pos(1 - margins)) + cp.norm1(x)),
+        "basis pursuit": minimise(cp.norm1(x), fit == target),
+        "least deviations": minimise(cp.norm1(fit - target) + cp.norm1(x)),
+    }
+    assert_matches_clarabel(problems[kind])
+    assert calls
