@@ -85,10 +85,7 @@ class WideSystem(System):
 
     def __init__(self, quadratic: Smooth, operator: Operator) -> None:
         super().__init__(quadratic, operator)
-        blocks = [loss.block for loss in quadratic.losses]
-        parts = [operator, *(block.operator for block in blocks)]
-        rows = sp.vstack([sp.csr_array(part.matrix()) for part in parts], format="csr")
-        self._weights = [block.function.smoothness() for block in blocks]
+        rows, self._weights = _with_least_squares(sp.csr_array(operator.matrix()), quadratic)
         self._is_long = np.diff(rows.indptr) > 1
         self._is_long[0] = True  # BLAS refuses an empty matrix
         self._long = rows[np.flatnonzero(self._is_long)].toarray()
@@ -117,14 +114,11 @@ class SparseSystem(System):
         super().__init__(quadratic, operator)
         size = operator.shape[1]
         self._corner = sp.diags_array(quadratic.ridge + TINY, format="csr")
-        rows, self._weights = [sp.csr_array(operator.matrix())], [np.zeros(0)]
         for loss in quadratic.losses:
             if isinstance(loss, Form):
                 self._corner = self._corner + sp.csr_array(loss.hessian_matrix())
-            else:
-                rows.append(sp.csr_array(loss.block.operator.matrix()))
-                self._weights.append(loss.block.function.smoothness())
-        self._own_rows, self._rows = rows[0], sp.vstack(rows, format="csr")
+        self._own_rows = sp.csr_array(operator.matrix())
+        self._rows, self._weights = _with_least_squares(self._own_rows, quadratic)
         self._corner_diagonal = self._corner.diagonal()
         self.upper = _augmented(self._corner, self._rows)
         self._size = size
@@ -193,6 +187,13 @@ class IterativeSystem(System):
         return lambda b: _conjugate_gradients(
             product, lambda r: r / diagonal, b, 1e-2, MOST_CONJUGATE_STEPS
         )
+
+
+def _with_least_squares(rows: Matrix, quadratic: Smooth) -> tuple[Matrix, list[Array]]:
+    """The rows stacked on those of the least-squares losses, and the weights of the latter."""
+    blocks = [loss.block for loss in quadratic.losses if not isinstance(loss, Form)]
+    parts = [rows, *(sp.csr_array(block.operator.matrix()) for block in blocks)]
+    return sp.vstack(parts, format="csr"), [block.function.smoothness() for block in blocks]
 
 
 def _cholesky(total: Array, margin: Array) -> Solve:

@@ -71,6 +71,7 @@ class Planner:
         self.quadratic = model.f.quadratic_part()
         losses = [loss.block for loss in model.f.losses if not loss.is_quadratic]
         self.varying = losses + model.nonsmooth
+        self._blocks = self.varying + [loss.block for loss in self.quadratic.losses]
         height = model.size + sum(len(block.offset) for block in self.varying)
         self._products = sum(block.operator.work for block in self.varying)
         self._overhead = (
@@ -95,8 +96,7 @@ class Planner:
 
     @cached_property
     def _wide(self) -> Plan:
-        size, losses = self.model.size, self.quadratic.losses
-        blocks = self.varying + [loss.block for loss in losses]
+        size, blocks, losses = self.model.size, self._blocks, self.quadratic.losses
         rows = sum(len(b.offset) for b in blocks if not isinstance(b.operator, Selection))
         is_entrywise = all(block.function.width == 1 for block in blocks)
         is_entrywise &= not any(isinstance(loss, Form) for loss in losses)
@@ -114,9 +114,8 @@ class Planner:
 
     @cached_property
     def stored(self) -> float:
-        blocks = self.varying + [loss.block for loss in self.quadratic.losses]
         forms = sum(loss.stored for loss in self.quadratic.losses if isinstance(loss, Form))
-        return sum(block.operator.stored for block in blocks) + forms + self._spectral
+        return sum(block.operator.stored for block in self._blocks) + forms + self._spectral
 
     @property
     def least_work(self) -> float:
@@ -136,9 +135,8 @@ class Planner:
 
     def _sparse(self) -> Plan:
         size = self.model.size
-        blocks = self.varying + [loss.block for loss in self.quadratic.losses]
         parts = [sp.csr_array((0, size))]
-        for block in blocks:
+        for block in self._blocks:
             rows = sp.csr_array(block.operator.matrix())
             parts.append(rows)
             if (width := block.function.width) > 1:  # a group's correction joins all its rows
