@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from itertools import count
 
 from cvxsliding.arrays import Array
-from cvxsliding.solvers.paper_loops import Parts
+from cvxsliding.solvers.published.loops import Parts
 
 
 def m_sgs(parts: Parts, L: float, mu: float, M: float, delta0: float, x: Array) -> Iterator[Array]:

@@ -17,11 +17,11 @@ from benchmarks.tables import table
 from cvxsliding.arrays import Array
 from cvxsliding.frontend.context import Reusable
 from cvxsliding.frontend.parser import parse
-from cvxsliding.solvers.oracles import ExactOracle, SampledOracle
-from cvxsliding.solvers.paper_loops import Parts, rf_assgs, rf_sgs
-from cvxsliding.solvers.schedules import AssgsSchedule, SgsSchedule
-from cvxsliding.splitting.constants import Constants
-from cvxsliding.splitting.model import Split
+from cvxsliding.solvers.published.constants import Constants
+from cvxsliding.solvers.published.loops import Parts, rf_assgs, rf_sgs
+from cvxsliding.solvers.published.oracles import ExactOracle, SampledOracle
+from cvxsliding.solvers.published.schedules import AssgsSchedule, SgsSchedule
+from cvxsliding.splitting.split import Split
 
 _EPSILON = 1e-3
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cvxsliding
-from cvxsliding.splitting.budget import Budget
+from cvxsliding.model.budget import Budget
 from tests.helpers import assert_matches_clarabel, clarabel, lasso, minimise, regression, solve
 
 A, B = regression(30, 8)

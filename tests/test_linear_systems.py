@@ -7,11 +7,11 @@ import scipy.sparse as sp
 
 from cvxsliding.functions.curvature import Curvature
 from cvxsliding.functions.square import Square
+from cvxsliding.model.blocks import Block, Blocks
+from cvxsliding.model.losses import loss_for
+from cvxsliding.model.smooth import Smooth
 from cvxsliding.operators.explicit import Dense, Sparse
-from cvxsliding.solvers.linear_systems import DenseSystem, SparseSystem, WideSystem
-from cvxsliding.splitting.blocks import Block, Blocks
-from cvxsliding.splitting.losses import loss_for
-from cvxsliding.splitting.smooth import Smooth
+from cvxsliding.solvers.newton.linear_systems import DenseSystem, SparseSystem, WideSystem
 from tests.helpers import assert_matches_clarabel, minimise, regression
 
 SIZE = 30

@@ -8,9 +8,9 @@ import cvxsliding
 from benchmarks.workloads import OPTIMA, paper_fused_lasso, paper_slope_portfolio
 from cvxsliding.frontend.context import Reusable
 from cvxsliding.frontend.parser import parse
-from cvxsliding.solvers.oracles import ExactOracle, SampledOracle
-from cvxsliding.solvers.schedules import AssgsSchedule, SgsSchedule
-from cvxsliding.splitting.model import Split
+from cvxsliding.solvers.published.oracles import ExactOracle, SampledOracle
+from cvxsliding.solvers.published.schedules import AssgsSchedule, SgsSchedule
+from cvxsliding.splitting.split import Split
 from tests.helpers import clarabel, lasso, minimise, regression, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from cvxsliding.frontend.affine_rules import AFFINE_RULES
 from cvxsliding.operators.definiteness import diagonal_share
-from cvxsliding.solvers import linear_systems, planning
+from cvxsliding.solvers.newton import linear_systems, planning
 from tests.helpers import clarabel, lasso, minimise, regression, solve
 from tests.user_models import MODELS
 

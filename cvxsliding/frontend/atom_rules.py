@@ -23,7 +23,7 @@ from cvxsliding.functions.power import PNorm, Power
 from cvxsliding.functions.sorted_sum import SortedSum
 from cvxsliding.functions.square import Square
 from cvxsliding.operators.affine import Affine
-from cvxsliding.splitting.program import Term
+from cvxsliding.program import Term
 
 
 def _inside_abs(node: Node) -> tuple[Node, bool]:

@@ -17,8 +17,8 @@ from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.functions.square import Square
 from cvxsliding.functions.summed import Summed
 from cvxsliding.operators.affine import Affine
+from cvxsliding.program import Term
 from cvxsliding.splitting.epigraphs import Lowered, as_squares, bound_above, epigraph_term
-from cvxsliding.splitting.program import Term
 
 # For each side: its sign in `expression <= 0` or `expression == 0`, and the curvature it may have.
 _SIDES = {

@@ -16,7 +16,7 @@ from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.base import Operator
 from cvxsliding.operators.definiteness import diagonal_share, symmetric_part
 from cvxsliding.operators.explicit import Dense, Sparse
-from cvxsliding.splitting.program import Term
+from cvxsliding.program import Term
 
 
 @dataclass

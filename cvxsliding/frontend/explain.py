@@ -10,14 +10,15 @@ from cvxsliding.errors import InfeasibleError, Refusal
 from cvxsliding.frontend.context import Reusable
 from cvxsliding.frontend.errors import UnsupportedProblemError, shorten
 from cvxsliding.frontend.parser import parse
+from cvxsliding.model.blocks import Block
+from cvxsliding.model.model import Model
 from cvxsliding.options import Options
+from cvxsliding.program import Term
 from cvxsliding.reporting.explanation import Entry, Explanation
-from cvxsliding.solvers.published import GapTest, first_gap
-from cvxsliding.solvers.schedules import AssgsSchedule
-from cvxsliding.splitting.blocks import Block
-from cvxsliding.splitting.constants import Constants
-from cvxsliding.splitting.model import Model, Split
-from cvxsliding.splitting.program import Term
+from cvxsliding.solvers.published.constants import Constants
+from cvxsliding.solvers.published.run import GapTest, first_gap
+from cvxsliding.solvers.published.schedules import AssgsSchedule
+from cvxsliding.splitting.split import Split
 
 _MOST_SOURCES = 3
 

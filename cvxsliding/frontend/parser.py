@@ -14,8 +14,8 @@ from cvxsliding.frontend.errors import Node, kind, shorten, unsupported
 from cvxsliding.frontend.tree import CONCAVE, CONVEX, Tree
 from cvxsliding.frontend.variables import Slot
 from cvxsliding.operators.affine import Affine
+from cvxsliding.program import Program, Term
 from cvxsliding.splitting.epigraphs import DualReader, bound_above
-from cvxsliding.splitting.program import Program, Term
 
 
 @dataclass

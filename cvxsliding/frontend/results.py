@@ -16,8 +16,8 @@ from cvxsliding.frontend.constraints import is_equality, signed_sides
 from cvxsliding.frontend.errors import Node, kind
 from cvxsliding.frontend.parser import Parsed
 from cvxsliding.frontend.tree import evaluate, post_order
+from cvxsliding.program import Answer
 from cvxsliding.reporting.stats import SlidingStats
-from cvxsliding.splitting.program import Answer
 
 SOLVER_NAME = "RF_SLIDING"
 

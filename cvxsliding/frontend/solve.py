@@ -13,15 +13,15 @@ from cvxsliding.frontend import results
 from cvxsliding.frontend.context import Reusable
 from cvxsliding.frontend.explain import describe, refusal_error
 from cvxsliding.frontend.parser import parse
+from cvxsliding.model.blocks import Block
+from cvxsliding.model.smooth import Smooth
 from cvxsliding.options import Options
 from cvxsliding.reporting.progress import ProgressTable
 from cvxsliding.reporting.stats import SlidingStats
 from cvxsliding.solvers.monitor import Candidate, Halt, Monitor, Outcome
-from cvxsliding.solvers.published import solve_published
-from cvxsliding.solvers.working_set import solve_default
-from cvxsliding.splitting.blocks import Block
-from cvxsliding.splitting.model import Split
-from cvxsliding.splitting.smooth import Smooth
+from cvxsliding.solvers.published.run import solve_published
+from cvxsliding.solvers.sliding.working_set import solve_default
+from cvxsliding.splitting.split import Split
 
 
 @dataclass

@@ -5,16 +5,20 @@ from itertools import islice
 import numpy as np
 
 from cvxsliding.arrays import Array, clip
-from cvxsliding.solvers.adaptive import AdaptiveSliding
-from cvxsliding.solvers.barrier.method import barrier_candidates, has_barrier
-from cvxsliding.solvers.certificates import has_descending_ray, is_feasible, proves_infeasible
-from cvxsliding.solvers.finish import Finish
+from cvxsliding.model.blocks import Block
+from cvxsliding.model.model import Model
 from cvxsliding.solvers.monitor import Candidate, Monitor, Outcome
-from cvxsliding.solvers.newton import MultiplierMethod
-from cvxsliding.solvers.planning import CHEAP_WORK, Planner
-from cvxsliding.solvers.whitening import make_finish
-from cvxsliding.splitting.blocks import Block
-from cvxsliding.splitting.model import Model
+from cvxsliding.solvers.newton.barrier.method import barrier_candidates, has_barrier
+from cvxsliding.solvers.newton.certificates import (
+    has_descending_ray,
+    is_feasible,
+    proves_infeasible,
+)
+from cvxsliding.solvers.newton.finish import Finish
+from cvxsliding.solvers.newton.multipliers import MultiplierMethod
+from cvxsliding.solvers.newton.planning import CHEAP_WORK, Planner
+from cvxsliding.solvers.newton.whitening import make_finish
+from cvxsliding.solvers.sliding.outer_loop import AdaptiveSliding
 
 # Where more digits cost next to nothing, the test is passed with this much to spare.
 _SPARE = 1e-3

@@ -8,12 +8,12 @@ a variable must all but vanish, unless something shows that it takes no part in 
 import numpy as np
 
 from cvxsliding.arrays import Array, add_up, dense
+from cvxsliding.model.blocks import Block
+from cvxsliding.model.losses import Form
+from cvxsliding.model.model import Model
+from cvxsliding.model.smooth import Smooth
 from cvxsliding.operators.base import FLOP_WORK, PANEL_ENTRIES
 from cvxsliding.operators.definiteness import is_definite
-from cvxsliding.splitting.blocks import Block
-from cvxsliding.splitting.losses import Form
-from cvxsliding.splitting.model import Model
-from cvxsliding.splitting.smooth import Smooth
 
 # Curvatures in the test's metric: of columns independent to one part in 1e7, and in 1e3.
 _LEAST, _AMPLE = 1e-14, 1e-6

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from cvxsliding.arrays import Array
+from cvxsliding.model.model import Duals
+from cvxsliding.model.smooth import Tally
 from cvxsliding.options import Options
 from cvxsliding.solvers.stopping import FEASIBILITY_SHARE, Verdict
-from cvxsliding.splitting.model import Duals
-from cvxsliding.splitting.smooth import Tally
 
 
 @dataclass(frozen=True)

@@ -16,10 +16,10 @@ from functools import cached_property
 import numpy as np
 
 from cvxsliding.arrays import EPSILON, TINY, Array, clip
+from cvxsliding.model.blocks import Blocks
+from cvxsliding.model.losses import Form
+from cvxsliding.model.model import Model
 from cvxsliding.solvers.flatness import Valleys
-from cvxsliding.splitting.blocks import Blocks
-from cvxsliding.splitting.losses import Form
-from cvxsliding.splitting.model import Model
 
 # An objective this small against its value at x = 0 is zero, and has no relative error to test.
 NEGLIGIBLE = 1e-12

@@ -8,13 +8,13 @@ from cvxsliding.functions.epigraph import Epigraph
 from cvxsliding.functions.euclidean import Norm2
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.square import Square
+from cvxsliding.model.blocks import Block
+from cvxsliding.model.budget import Budget, least_products
+from cvxsliding.model.losses import loss_for
+from cvxsliding.model.proximable import Differences, Groups, Kinks, Proximable
+from cvxsliding.model.smooth import Smooth
 from cvxsliding.operators.entries import Entries
-from cvxsliding.splitting.blocks import Block
-from cvxsliding.splitting.budget import Budget, least_products
-from cvxsliding.splitting.losses import loss_for
-from cvxsliding.splitting.program import Program, Term
-from cvxsliding.splitting.proximable import Differences, Groups, Kinks, Proximable
-from cvxsliding.splitting.smooth import Smooth
+from cvxsliding.program import Program, Term
 
 # Below this many differences, loading the compiled prox takes longer than it can ever save.
 _FEWEST_DIFFERENCES = 128

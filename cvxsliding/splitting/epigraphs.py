@@ -15,7 +15,7 @@ from cvxsliding.functions.sorted_sum import SortedSum
 from cvxsliding.functions.square import Square
 from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.explicit import explicit
-from cvxsliding.splitting.program import Term
+from cvxsliding.program import Term
 
 DualReader = Callable[[Mapping[Term, Array]], Array]
 Lowered = tuple[list[Term], DualReader]

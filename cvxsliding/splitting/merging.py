@@ -13,7 +13,7 @@ from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.functions.sorted_sum import SortedSum
 from cvxsliding.functions.square import Square
 from cvxsliding.operators.affine import Affine
-from cvxsliding.splitting.program import Answer, Program, Term, Undo
+from cvxsliding.program import Answer, Program, Term, Undo
 
 
 def merge(program: Program) -> tuple[Program, Undo]:

@@ -9,7 +9,7 @@ from cvxsliding.errors import InfeasibleError
 from cvxsliding.functions.maximum import Max
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.operators.affine import Affine
-from cvxsliding.splitting.program import Answer, Program, Term, Undo
+from cvxsliding.program import Answer, Program, Term, Undo
 
 Pass = tuple[Program, Undo] | None
 

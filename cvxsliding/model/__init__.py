@@ -1,0 +1,1 @@
+"""f, h and chi as the methods see them, and their scales."""

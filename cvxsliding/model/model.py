@@ -1,0 +1,37 @@
+"""The split problem f + h + chi that the methods see."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from cvxsliding.arrays import Array
+from cvxsliding.model.blocks import Block, Blocks
+from cvxsliding.model.proximable import Proximable
+from cvxsliding.model.scaling import Scales, estimate_scales
+from cvxsliding.model.smooth import Smooth
+
+Duals = tuple[dict[Block, Array], Array]
+"""A subgradient of each nonsmooth block, and one of the bounds."""
+
+
+@dataclass
+class Model:
+    f: Smooth
+    h: Blocks
+    chi: Proximable
+
+    @property
+    def size(self) -> int:
+        return len(self.f.cost)
+
+    @property
+    def nonsmooth(self) -> list[Block]:
+        return self.h.blocks + self.chi.blocks
+
+    def duals(self, y: Array, shifted: Array, step: Array) -> Duals:
+        """From h's stacked dual, and the point and step of the last prox of chi."""
+        of_chi, of_bounds = self.chi.duals(shifted, step)
+        return of_chi | {block: y[rows] for block, rows in self.h.rows.items()}, of_bounds
+
+    @cached_property
+    def scales(self) -> Scales:
+        return estimate_scales(self.f, self.nonsmooth, self.chi.lower, self.chi.upper)

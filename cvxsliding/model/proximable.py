@@ -1,0 +1,188 @@
+"""The proximable part chi: stages whose composition is the exact prox of their sum."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cvxsliding.arrays import Array, clip
+from cvxsliding.functions.balls import Ball
+from cvxsliding.functions.total_variation import fuse
+from cvxsliding.model.blocks import Block
+from cvxsliding.model.budget import Budget
+from cvxsliding.operators.base import CALL_WORK
+
+
+@dataclass
+class Kinks:
+    """A function of each coordinate with the slope `left` below `at`, and `right` above it."""
+
+    block: Block
+    columns: Array
+    scale: Array
+    at: Array
+    left: Array
+    right: Array
+
+
+@dataclass
+class Differences:
+    """The sum of penalties[j] * |x[j + 1] - x[j]|."""
+
+    block: Block
+    columns: Array
+    scale: Array
+    penalties: Array
+
+
+@dataclass
+class Groups:
+    """A function of disjoint groups of scaled and shifted coordinates."""
+
+    block: Block
+    columns: Array
+    scale: Array
+
+    def resolve(self, x: Array, step: Array) -> tuple[Array, Array]:
+        block = self.block
+        z, y = block.function.resolve(block.image(x), step[self.columns] * self.scale**2)
+        return (z - block.offset) / self.scale, y
+
+
+@dataclass
+class Proximable:
+    lower: Array
+    upper: Array
+    differences: Differences | None = None
+    kinks: Kinks | None = None
+    groups: list[Groups] = field(default_factory=list)
+    budget: Budget | None = None
+
+    def __post_init__(self) -> None:
+        self.has_lower = bool((self.lower > -np.inf).any())
+        self.has_upper = bool((self.upper < np.inf).any())
+
+    @property
+    def blocks(self) -> list[Block]:
+        stages = [self.differences, self.kinks, *self.groups, self.budget]
+        return [stage.block for stage in stages if stage]
+
+    @property
+    def work(self) -> float:
+        size = len(self.lower)
+        once = (CALL_WORK + size / 2) * (1 + self.has_lower + self.has_upper + 4 * bool(self.kinks))
+        once += 10 * size * bool(self.differences)
+        once += sum(30 * CALL_WORK + 20 * len(stage.columns) for stage in self.groups)
+        return 5 * (once + 4 * CALL_WORK) if self.budget else once
+
+    @property
+    def is_separable(self) -> bool:
+        return not (self.differences or self.groups or self.budget)
+
+    def is_free(self, x: Array) -> Array:
+        """The entries of a separable prox that follow its argument: those at no bound or kink."""
+        is_free = (x > self.lower) & (x < self.upper)
+        if kinks := self.kinks:
+            is_free &= (x != kinks.at) | (kinks.left == kinks.right)
+        return is_free
+
+    def value(self, x: Array) -> float:
+        return sum(block.value(x) for block in self.blocks if not block.function.is_constraint)
+
+    def violation(self, x: Array) -> float:
+        """The worst relative violation of the balls and the budget."""
+        worst = 0.0
+        for block in self.blocks:
+            if block.function.is_constraint:
+                sizes = np.sqrt(block.operator.squares.apply(x * x)) + np.abs(block.offset)
+                worst = max(worst, float(block.function.violation(block.image(x), sizes).max()))
+        return worst
+
+    def compatible(self, metric: Array) -> Array:
+        """The least metric above the given one in which the prox is exact."""
+        metric = metric.copy()
+        if self.differences:
+            is_start = np.concatenate([[True], self.differences.penalties == 0])
+            metric = np.maximum.reduceat(metric, np.flatnonzero(is_start))[is_start.cumsum() - 1]
+        for stage in self.groups:
+            squares = stage.scale**2
+            pooled = stage.block.function.pooled(metric[stage.columns] / squares)
+            metric[stage.columns] = squares * pooled
+        return metric
+
+    def _fused(self, v: Array, step: Array) -> Array:
+        return fuse(v, self.differences.penalties * step[:-1]) if self.differences else v
+
+    def _separable(self, step: Array) -> Callable[[Array], Array]:
+        kinks = self.kinks
+        if kinks:
+            below, above = kinks.at + step * kinks.left, kinks.at + step * kinks.right
+            shifted = kinks.at.any()
+
+        def prox(x: Array) -> Array:
+            if kinks:
+                x = x - clip(x, below, above)
+                if shifted:
+                    x += kinks.at
+            if self.has_lower:
+                x = np.maximum(x, self.lower)
+            return np.minimum(x, self.upper) if self.has_upper else x
+
+        return prox
+
+    def prox_map(self, step: Array) -> Callable[[Array], Array]:
+        """v -> argmin of chi(x) + sum((x - v)^2 / step) / 2, for a step from `compatible`."""
+        separable = self._separable(step)
+
+        def without_budget(v: Array) -> Array:
+            x = separable(self._fused(v, step))
+            if self.groups:
+                x = x.copy()
+                for stage in self.groups:
+                    x[stage.columns] = stage.resolve(x, step)[0]
+            return x
+
+        budget = self.budget
+        return (lambda v: budget.meet(without_budget, v, step)) if budget else without_budget
+
+    def feasible(self, x: Array, metric: Array) -> Array:
+        """A point of the domain near an x that is within the bounds."""
+        if any(block.function.is_constraint for block in self.blocks):
+            return self.prox_map(1e-12 / metric)(x)
+        return x
+
+    def duals(self, v: Array, step: Array) -> tuple[dict[Block, Array], Array]:
+        """The subgradient that the prox of v finds, split among the blocks and the bounds."""
+        duals = {}
+        if self.budget:
+            self.prox_map(step)(v)
+            duals[self.budget.block] = np.array([self.budget.multiplier])
+            v = v - step * self.budget.multiplier * self.budget.normal
+        fused = self._fused(v, step)
+        if differences := self.differences:
+            pulls = clip(
+                ((fused - v) / step).cumsum()[:-1], -differences.penalties, differences.penalties
+            )
+            duals[differences.block] = pulls[differences.columns] / differences.scale
+        x = self._separable(step)(fused)
+        push = (fused - x) / step
+        if kinks := self.kinks:
+            least = np.where(x > kinks.at, kinks.right, kinks.left)
+            slopes = clip(push, least, np.where(x < kinks.at, kinks.left, kinks.right))
+            duals[kinks.block] = slopes[kinks.columns] / kinks.scale
+            push = push - slopes
+        for stage in self.groups:
+            duals[stage.block] = stage.resolve(x, step)[1]
+        is_pushing = np.where(push > 0, x >= self.upper, x <= self.lower)
+        return duals, push * is_pushing
+
+    def ranges(self) -> tuple[Array, Array]:
+        """Bounds on every point of the domain, with those that balls and the budget imply."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        for stage in self.groups:
+            if isinstance(ball := stage.block.function, Ball):
+                middle = -stage.block.offset / stage.scale
+                reach = ball.spread(ball.radius) / np.abs(stage.scale)
+                lower[stage.columns] = np.maximum(lower[stage.columns], middle - reach)
+                upper[stage.columns] = np.minimum(upper[stage.columns], middle + reach)
+        return self.budget.tightened(lower, upper) if self.budget else (lower, upper)

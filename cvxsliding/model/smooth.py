@@ -1,0 +1,97 @@
+"""The smooth part f."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from cvxsliding.arrays import Array
+from cvxsliding.model.losses import Linearisation, Loss
+from cvxsliding.operators.base import CALL_WORK
+
+
+@dataclass
+class Tally:
+    """Work on the smooth part's data, shared by every view of one solve's f."""
+
+    gradients: int = 0
+    work: float = 0.0
+
+
+@dataclass
+class Smooth:
+    """constant + cost @ x + sum(ridge * (x - centre)^2) / 2 + the losses."""
+
+    constant: float
+    cost: Array
+    ridge: Array
+    centre: Array
+    losses: list[Loss]
+    tally: Tally = field(default_factory=Tally)
+    restriction: "tuple[Array, Smooth] | None" = None
+    """The last working set, and f on it."""
+
+    @cached_property
+    def is_quadratic(self) -> bool:
+        return all(loss.is_quadratic for loss in self.losses)
+
+    @property
+    def work(self) -> float:
+        """The cost of one gradient."""
+        return 8 * CALL_WORK + 3 * len(self.cost) + sum(loss.work for loss in self.losses)
+
+    def quadratic_part(self) -> "Smooth":
+        return replace(self, losses=[loss for loss in self.losses if loss.is_quadratic])
+
+    def _count(self, gradients: int) -> None:
+        self.tally.work += gradients * self.work
+        self.tally.gradients += gradients
+        for loss in self.losses:
+            self.tally.gradients += loss.extra_passes
+            loss.extra_passes = 0
+
+    def evaluate(self, *points: Array) -> list[Linearisation]:
+        """The value and gradient at each point, all in one pass over data that is not in memory."""
+        results = []
+        for x in points:
+            away = x - self.centre
+            pull = self.ridge * away
+            results.append((self.constant + self.cost @ x + pull @ away / 2, self.cost + pull))
+        for loss in self.losses:
+            results = [
+                (value + own_value, gradient + own_gradient)
+                for (value, gradient), (own_value, own_gradient) in zip(
+                    results, loss.evaluate(points), strict=True
+                )
+            ]
+        self._count(len(points))
+        return results
+
+    @cached_property
+    def diagonal(self) -> Array:
+        self._count(bool(self.losses))
+        return sum((loss.diagonal() for loss in self.losses), self.ridge)
+
+    @cached_property
+    def strong_convexity(self) -> Array:
+        """A proven diagonal lower bound on the Hessian."""
+        return self.ridge + sum(loss.strong_convexity() for loss in self.losses)
+
+    def hessian_product(self, direction: Array) -> Array:
+        self._count(1)
+        return sum(
+            (loss.hessian_product(direction) for loss in self.losses), self.ridge * direction
+        )
+
+    def hessian(self) -> Array:
+        total = np.diag(self.ridge)
+        for loss in self.losses:
+            total += loss.hessian()
+        self._count(0)
+        return total
+
+    def inherit(self, earlier: "Smooth") -> None:
+        for old, new in zip(earlier.losses, self.losses, strict=False):
+            new.inherit(old)
+        if len(earlier.cost) == len(self.cost):
+            self.restriction = earlier.restriction

@@ -1,0 +1,51 @@
+"""What a method yields. None of it is a status: only the judge grants those."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from cvxsliding.arrays import Array
+from cvxsliding.model.model import Duals
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """A method's own cheap measure of an iterate, which decides when the judge is asked."""
+
+    objective: float
+    primal_residual: float
+    dual_residual: float
+    shortfall: float
+    """The worst of the errors, each over what the tolerance allows. At 1 the judge is asked."""
+    gap: float | None = None
+    """A proven bound on the error of the objective, where the method has one."""
+
+
+@dataclass
+class Candidate:
+    """The end of one outer iteration."""
+
+    x: Array
+    duals: Callable[[], Duals]
+    """Lazy, because few candidates are ever judged."""
+    gauge: Gauge
+    phase: str
+
+
+@dataclass
+class Conflict:
+    """Duals of the constraints and bounds that seem to show that no point meets them all."""
+
+    x: Array
+    """A point at which the constraints are nearly met, if there is any such point."""
+    duals: Duals
+
+
+@dataclass
+class Ray:
+    """A direction along which the objective seems to fall for ever, from a feasible point."""
+
+    x: Array
+    direction: Array
+
+
+Proposal = Candidate | Conflict | Ray

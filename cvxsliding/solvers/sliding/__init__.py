@@ -1,0 +1,1 @@
+"""The default outer loop, its inner loops, and working sets."""

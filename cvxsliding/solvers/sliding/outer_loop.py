@@ -1,0 +1,121 @@
+"""The default outer loop: restart-free sliding, with constants measured along the iterates."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxsliding.arrays import TINY, Array, join
+from cvxsliding.model.blocks import Block
+from cvxsliding.model.model import Model
+from cvxsliding.operators.base import CALL_WORK
+from cvxsliding.solvers.monitor import Candidate, Monitor
+from cvxsliding.solvers.sliding.dual_loop import DualLoop
+from cvxsliding.solvers.sliding.few_rows import FewRowsLoop
+from cvxsliding.solvers.sliding.sparse_loop import SparseLoop
+from cvxsliding.solvers.stopping import Evidence, StoppingTest
+
+_MOST_INNER_STEPS = 200
+_LEAST_STIFFNESS = 1e-8
+
+
+def sliding_metric(model: Model) -> Array:
+    """The diagonal of f's Hessian, and the natural metric where f is flat."""
+    diagonal = model.f.diagonal
+    if not diagonal.all():
+        diagonal = np.where(diagonal > 0, diagonal, 0.1 * model.scales.metric)
+    return model.chi.compatible(diagonal)
+
+
+def _inner_loop(model: Model, metric: Array, y: Array) -> DualLoop | SparseLoop:
+    f, h, chi = model.f, model.h, model.chi
+    if FewRowsLoop.applies(h, chi):
+        return FewRowsLoop(h, chi, metric, y)
+    if SparseLoop.applies(h, chi):
+        # With a plain ridge the loop starts only once, and long first steps do no harm.
+        is_ridge = not f.losses and f.ridge.all()
+        return SparseLoop(h, chi, metric, y, metric if is_ridge else model.scales.metric)
+    return DualLoop(h, chi, metric, y)
+
+
+class AdaptiveSliding:
+    """Each outer iteration spends one gradient of a quadratic f, and two of any other."""
+
+    def __init__(self, model: Model, monitor: Monitor, x: Array, duals: dict[Block, Array]) -> None:
+        self.model, self.monitor, self.start = model, monitor, x
+        self.metric = sliding_metric(model)
+        y = join([duals.get(block, np.zeros(len(block.offset))) for block in model.h.blocks])
+        self.inner = _inner_loop(model, self.metric, y)
+        tol, minds_valleys = monitor.options.tol, not monitor.is_rough
+        self.test = StoppingTest(model, model.h, self.metric, tol, minds_valleys)
+        self.most_inner_steps = _MOST_INNER_STEPS
+        self._iteration_work = 100 * CALL_WORK + 25 * (model.size + model.h.size)
+        self._iteration_work += 3 * model.h.operator.work + model.chi.work
+        self._other_work = 0.0
+        self._gradient_work_before = model.f.tally.work
+
+    @property
+    def work(self) -> float:
+        return self._other_work + self.model.f.tally.work - self._gradient_work_before
+
+    def iterates(self) -> Iterator[Candidate]:
+        f, metric, inner = self.model.f, self.metric, self.inner
+        known = float((f.strong_convexity / metric).min())
+        x = low = self.model.chi.feasible(self.start, metric)
+        gradient = low_gradient = f.evaluate(x)[0][1]
+        stiffness, momentum, age, flattest = 1.0, 0.0, 0, np.inf
+        previous_v = np.full(len(x), np.nan)
+        while True:
+            self.monitor.begin_iteration()
+            step = 1 / (stiffness * metric)
+            v = low - step * low_gradient
+            # When f is a plain ridge, the inner problem is the whole problem and never changes.
+            resume = known >= stiffness * (1 - 1e-9) and bool(np.isfinite(previous_v[0]))
+            previous_v = v
+            new, shifted = inner.solve(
+                v, stiffness, low, self.most_inner_steps, self.monitor.count_inner_steps, resume
+            )
+            self._other_work += inner.steps * inner.step_work + self._iteration_work
+            advance = new - x
+            ahead = [] if f.is_quadratic else [new + momentum * advance]
+            (value, new_gradient), *at_ahead = f.evaluate(new, *ahead)
+
+            move = new - low
+            length = move @ (metric * move)
+            is_measurable = not length <= 1e-24 * (new @ (metric * new))
+            curvature = (
+                (new_gradient - low_gradient) @ move / length if is_measurable else stiffness
+            )
+            if not curvature <= stiffness * (1 + 1e-9) and stiffness < 1e100:
+                stiffness = max(
+                    1.5 * stiffness, curvature if curvature < 100 * stiffness else 100 * stiffness
+                )
+                continue
+            along = (new_gradient - gradient) @ advance / (advance @ (metric * advance) + TINY)
+            flattest = min(flattest, along) if is_measurable and along > 0 else flattest
+            assumed = max(
+                min(flattest, stiffness), known, 1e-6 * stiffness if self.model.h else 1e-14
+            )
+            yield self._candidate(new, value, new_gradient, shifted, step, assumed)
+
+            # Momentum that has carried the iterates uphill is damped, but never reset.
+            age = age + 1 if move @ (metric * advance) >= 0 else age // 3
+            root = np.sqrt(min(max(known, along / 2) / stiffness, 1.0))
+            momentum = min((1 - root) / (1 + root), age / (age + 1.5))
+            if f.is_quadratic:
+                low = new + momentum * advance
+                low_gradient = new_gradient + momentum * (new_gradient - gradient)
+            elif np.isfinite(at_ahead[0][0]):
+                low, low_gradient = ahead[0], at_ahead[0][1]
+            else:
+                low, low_gradient = new, new_gradient
+            x, gradient = new, new_gradient
+            if inner.steps < self.most_inner_steps:
+                stiffness = max(0.93 * stiffness, curvature, _LEAST_STIFFNESS)
+
+    def _candidate(
+        self, x: Array, value: float, gradient: Array, shifted: Array, step: Array, curvature: float
+    ) -> Candidate:
+        model, y = self.model, self.inner.y
+        subgradient = gradient + (shifted - x) / step
+        evidence = Evidence(x, self.inner.z, y, value + model.chi.value(x), subgradient, curvature)
+        return Candidate(x, self.test.judge(evidence), lambda: model.duals(y, shifted, step))

@@ -1,0 +1,48 @@
+"""A better start where the nonzeros are nearly known, as they are along a path of penalties.
+
+Between the kinks and bounds of a separable chi, a quadratic model is one linear system. The result
+is only a start, so sliding and the stopping test still have the last word.
+"""
+
+import numpy as np
+from scipy.linalg.blas import dtrsv
+
+from cvxsliding.arrays import Array, add_up
+from cvxsliding.model.model import Model
+from cvxsliding.operators.base import CALL_WORK, FLOP_WORK
+from cvxsliding.solvers.monitor import Monitor
+
+_MOST_STEPS = 4
+
+
+def solve_on_support(model: Model, monitor: Monitor, x: Array, gradients_saved: int) -> Array:
+    """Active-set Newton steps from x, or x itself where they do not apply, pay or help."""
+    f, chi = model.f, model.chi
+    if model.h or not (f.losses and f.is_quadratic and chi.is_separable and f.diagonal.all()):
+        return x
+    value, gradient = f.evaluate(x)[0]
+    work = _MOST_STEPS * FLOP_WORK * float(np.count_nonzero(x)) ** 3
+    has_gram = not any(loss.hessian_work for loss in f.losses)
+    if not has_gram or work > gradients_saved * (f.work + 100 * CALL_WORK):
+        return x
+    step = 1 / f.diagonal
+    prox = chi.prox_map(step)
+    point, free, to_beat = x, np.zeros(0, np.intp), value + chi.value(x)
+    for _ in range(_MOST_STEPS):
+        near = prox(point - step * gradient)
+        earlier, free = free, np.flatnonzero(chi.is_free(near))
+        if not len(free) or np.array_equal(free, earlier):
+            break
+        monitor.newton_steps += 1
+        hessian = add_up(loss.hessian().take(free, 0).take(free, 1) for loss in f.losses)
+        hessian.flat[:: len(free) + 1] += f.ridge[free]
+        try:
+            upper = np.linalg.cholesky(hessian).T
+        except np.linalg.LinAlgError:  # more nonzeros than the data can tell apart
+            return x
+        slope = (point - near) / step - gradient + f.evaluate(near)[0][1]
+        point = near.copy()
+        point[free] -= dtrsv(upper, dtrsv(upper, slope[free], trans=1))
+        gradient = f.evaluate(point)[0][1]
+    point = prox(point - step * gradient)
+    return point if f.evaluate(point)[0][0] + chi.value(point) < to_beat else x
