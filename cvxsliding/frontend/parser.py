@@ -1,5 +1,6 @@
 """From a CVXPY problem to a flat list of terms."""
 
+import functools
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -14,7 +15,7 @@ from cvxsliding.frontend.errors import Node, kind, shorten, unsupported
 from cvxsliding.frontend.tree import CONCAVE, CONVEX, Tree
 from cvxsliding.frontend.variables import Slot
 from cvxsliding.operators.affine import Affine
-from cvxsliding.program import Program, Term
+from cvxsliding.program import Definition, Program, Term
 from cvxsliding.splitting.epigraphs import DualReader, bound_above
 
 
@@ -43,16 +44,16 @@ def parse(problem: cp.Problem, reusable: Reusable) -> Parsed:
     cost = objective.operator(context.width).adjoint(np.ones(1)).copy()
     if not (np.isfinite(cost).all() and np.isfinite(objective.offset).all()):
         raise tree.reject_non_finite(tree.objective)
-    has_epigraph_variables = _settle_lifts(context, cost, terms)
+    definitions = _settle_lifts(context, cost, terms)
 
     context.width = max(context.width, 1)  # a problem without variables gets an idle one
     lower, upper = np.full(context.width, -np.inf), np.full(context.width, np.inf)
     for slot in reusable.slots:
         slot.restrict(lower, upper)
     cost = np.concatenate([cost, np.zeros(context.width - len(cost))])
-    program = Program(cost, float(objective.offset[0]), lower, upper, terms)
+    program = Program(cost, float(objective.offset[0]), lower, upper, terms, definitions)
     readers = [reader for _, reader in lowered]
-    return Parsed(tree, reusable.slots, program, readers, has_epigraph_variables)
+    return Parsed(tree, reusable.slots, program, readers, bool(definitions))
 
 
 def _apply_rules(context: Context) -> None:
@@ -77,10 +78,11 @@ def _apply_rule(context: Context, node: Node) -> Affine:
     return rule(context, node)
 
 
-def _settle_lifts(context: Context, cost: Array, terms: list[Term]) -> bool:
-    """Turn each lift into a term or an epigraph, outermost first. Whether any is the latter."""
+def _settle_lifts(context: Context, cost: Array, terms: list[Term]) -> list[Definition]:
+    """Turn each lift into a term or an epigraph, outermost first, and define the latter."""
+    definitions: list[Definition] = []
     if not context.lifts:
-        return False
+        return definitions
     nested = np.zeros(len(cost), dtype=bool)
     for term in terms:
         columns = term.argument.columns()
@@ -98,10 +100,18 @@ def _settle_lifts(context: Context, cost: Array, terms: list[Term]) -> bool:
             weights[weighted] = 0.0
         if any_nested:
             groups = np.flatnonzero(is_nested)
-            bound = Affine.selecting(columns[groups])
-            terms += bound_above(term.restricted(groups), bound, context.new_columns)[0]
+            inner, bound = term.restricted(groups), Affine.selecting(columns[groups])
+            terms += bound_above(inner, bound, context.new_columns)[0]
+            definitions.append(_definition(inner, columns[groups]))
         else:
             weights[:] = 0.0  # what is left is the rounding of weights that cancel
         if any_nested or len(weighted):
             nested[term.argument.columns()] = True
-    return bool(nested[context.user_width :].any())
+    return definitions[::-1]
+
+
+def _definition(term: Term, columns: Array) -> Definition:
+    operator = functools.cache(term.argument.operator)
+    return Definition(
+        columns, lambda x: term.function.values(operator(len(x)).apply(x) + term.argument.offset)
+    )
