@@ -22,7 +22,6 @@ from cvxsliding.functions.nuclear import Nuclear
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.power import PNorm, Power
 from cvxsliding.functions.quadratic_form import QuadraticForm
-from cvxsliding.functions.recession import recession
 from cvxsliding.functions.sorted_sum import SortedSum
 from cvxsliding.functions.square import Square
 from cvxsliding.functions.summed import Summed
@@ -163,13 +162,34 @@ def test_value_subgradient_and_declared_bounds(name, seed):
 @pytest.mark.parametrize("name", [name for name in PENALTIES if name != "form"])
 def test_recession_is_the_slope_far_out(name):
     function, _ = PENALTIES[name]
-    direction, limit = draw(function, 1)[0], recession(function)
+    direction, limit = draw(function, 1)[0], function.recession()
     with np.errstate(all="ignore"):
         slope = function.values(1e9 * direction).sum() / 1e9
     if limit.violation(direction, np.ones(6)).any():
         assert slope > 1e3
     else:
         assert limit.values(direction).sum() == pytest.approx(slope, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("name", ALL)
+def test_conjugate_closes_the_gap_at_a_subgradient_and_bounds_it_elsewhere(name, seed):
+    function, _ = ALL[name]
+    v, step = draw(function, seed)
+    with np.errstate(all="ignore"):
+        z, y = function.resolve(v, step)
+        kept, values = function.conjugate(y)
+        np.testing.assert_allclose(kept, y, atol=1e-10)
+        assert (kept[y == 0] == 0).all()
+        np.testing.assert_allclose(
+            function.values(z) + values, function.group_sums(y * z), atol=1e-9
+        )
+        anywhere, values = function.conjugate(v)
+        assert np.isfinite(values).all()
+        for reach in (1.0, 1e4):
+            z = function.resolve(reach * anywhere, np.ones(len(v)))[0]
+            gaps = function.values(z) + values - function.group_sums(anywhere * z)
+            assert gaps.min() >= -1e-9 * reach
 
 
 def log_mean_exp(z, eta, signs):

@@ -9,6 +9,7 @@ from cvxsliding.arrays import TINY, Array
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.curvature import Curvature, RankOnes
 from cvxsliding.functions.maximum import project_on_l1_ball
+from cvxsliding.functions.piecewise import Piecewise
 
 
 @dataclass(eq=False)
@@ -49,6 +50,12 @@ class Ball(Function):
         normal = outside * normal / self.spread(self.group_norms(normal) + TINY)
         face = RankOnes.per_group(self.grouped(normal * np.sqrt(share / step)), 1.0)
         return Curvature(outside * diagonal / step, (face,))
+
+    def conjugate(self, y: Array) -> tuple[Array, Array]:
+        return y, self.radius * self.multipliers(y)
+
+    def recession(self) -> Function:
+        return Piecewise.zero(self.size)
 
     def multipliers(self, y: Array) -> Array:
         """The dual of each inequality |z|_p <= radius."""

@@ -39,6 +39,21 @@ class Function(ABC):
     def subgradient(self, z: Array) -> Array:
         """Any subgradient at a point of the domain."""
 
+    @abstractmethod
+    def conjugate(self, y: Array) -> tuple[Array, Array]:
+        """A point of the conjugate's domain next to y, and each group's conjugate at that point.
+
+        The point is y itself if y is in the domain. Otherwise it keeps the zeros of y where it can.
+        """
+
+    def recession(self) -> "Function":
+        """The slope far out along each direction. A positively homogeneous function is its own."""
+        return self
+
+    def domain(self) -> "Function | None":
+        """The closure of the set on which a penalty is finite, unless that is everywhere."""
+        return None
+
     def linearised(self, z: Array) -> tuple[float, Array]:
         """The total value and a subgradient."""
         return float(self.values(z).sum()), self.subgradient(z)
@@ -158,6 +173,10 @@ class Function(ABC):
 
     def group_rows(self, groups: Array) -> Array:
         return (groups[:, None] * self.width + np.arange(self.width)).ravel()
+
+    def _within_unit_ball(self, y: Array, dual_norms: Array) -> tuple[Array, Array]:
+        """`conjugate` for a norm."""
+        return y / self.spread(np.maximum(dual_norms, 1.0)), np.zeros(self.groups)
 
     def _with(self, **fields: Array) -> Self:
         return replace(self, **fields)  # type: ignore[type-var]

@@ -8,6 +8,7 @@ from cvxsliding.arrays import TINY, Array, clip
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.curvature import Curvature, RankOnes
 from cvxsliding.functions.euclidean import Norm2
+from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.roots import increasing_root
 
 _LARGEST_MULTIPLIER = 1e100
@@ -96,6 +97,31 @@ class Epigraph(Function):
             self.whole(factor * inner.diagonal, np.zeros(self.groups)),
             (*corrections, RankOnes.per_group(self.grouped(face), 1.0)),
         )
+
+    def conjugate(self, y: Array) -> tuple[Array, Array]:
+        """The perspective of the inner conjugate. Without a multiplier, only a domain can push."""
+        inner, (dual, minus_multiplier) = self.inner, self.parts(y)
+        largest = inner.grouped(np.abs(dual)).max(axis=1)
+        active = -minus_multiplier > largest / _LARGEST_MULTIPLIER
+        multiplier = np.where(active, -minus_multiplier, 0.0)
+        factor = inner.spread(np.where(active, multiplier, 1.0))
+        slope = dual / factor
+        allowed, values = inner.conjugate(slope)
+        moved = np.where(allowed == slope, dual, factor * allowed)
+        idle, support = np.zeros(inner.size), np.zeros(self.groups)
+        if (domain := inner.domain()) is not None and not active.all():
+            idle, support = domain.conjugate(dual)
+            support = support.reshape(self.groups, -1).sum(axis=1)
+        dual = np.where(inner.spread(active), moved, idle)
+        return self.whole(dual, -multiplier), np.where(active, multiplier * values, support)
+
+    def recession(self) -> Function:
+        inner = self.inner.recession()
+        if not (isinstance(inner, Piecewise) and inner.is_constraint):
+            return self if inner is self.inner else Epigraph(inner)
+        # z is confined to a cone, and t >= 0: the dual of t is at most zero.
+        lower = self.whole(inner.lower, np.full(self.groups, -np.inf))
+        return Piecewise(lower, self.whole(inner.upper, np.zeros(self.groups)), np.zeros(self.size))
 
     def violation(self, z: Array, sizes: Array) -> Array:
         (point, level), (z_sizes, t_sizes) = self.parts(z), self.parts(sizes)

@@ -36,5 +36,8 @@ class Norm2(Weighted):
     def subgradient(self, z: Array) -> Array:
         return z / self.spread(self.group_norms(z) + TINY) * self.spread(self.weight)
 
+    def conjugate(self, y: Array) -> tuple[Array, Array]:
+        return self._within_unit_ball(y, self.group_norms(y) / self.weight)
+
     def dual_radii(self) -> Array:
         return self.weight

@@ -1,11 +1,13 @@
 """The exponential and log-sum-exp."""
 
 import numpy as np
-from scipy.special import wrightomega
+from scipy.special import wrightomega, xlogy
 
 from cvxsliding.arrays import TINY, Array
-from cvxsliding.functions.base import Weighted
+from cvxsliding.functions.base import Function, Weighted
 from cvxsliding.functions.curvature import Curvature, RankOnes
+from cvxsliding.functions.maximum import Max, onto_simplex_by_scaling
+from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.roots import increasing_root
 
 
@@ -29,6 +31,13 @@ class Exp(Weighted):
 
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
         return Curvature(y / (1 + step * y))
+
+    def conjugate(self, y: Array) -> tuple[Array, Array]:
+        y = np.maximum(y, 0.0)
+        return y, xlogy(y, y / self.weight + TINY) - y
+
+    def recession(self) -> Function:
+        return Piecewise.nonpositive(self.size)
 
     def reference(self, z: Array) -> float:
         return super().reference(np.minimum(z, 0.0))
@@ -76,6 +85,13 @@ class LogSumExp(Weighted):
         diagonal = y / (1 + step * y)
         mean = diagonal / self.spread(np.sqrt(self.group_sums(diagonal)) + TINY)
         return Curvature(diagonal, (RankOnes.per_group(self.grouped(mean), -1.0),))
+
+    def conjugate(self, y: Array) -> tuple[Array, Array]:
+        y = onto_simplex_by_scaling(self.grouped(y), self.weight).ravel()
+        return y, self.group_sums(xlogy(y, y / self.spread(self.weight) + TINY))
+
+    def recession(self) -> Function:
+        return Max(self.weight, self.width)
 
     def smoothness(self) -> Array:
         return self.spread(self.weight / 2)

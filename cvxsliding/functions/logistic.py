@@ -1,11 +1,12 @@
 """The logistic loss."""
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import entr, expit, xlog1py
 
 from cvxsliding.arrays import Array, clip
-from cvxsliding.functions.base import Weighted
+from cvxsliding.functions.base import Function, Weighted
 from cvxsliding.functions.curvature import Curvature
+from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.roots import increasing_root
 
 
@@ -34,6 +35,14 @@ class Logistic(Weighted):
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
         second = y * expit(-z)
         return Curvature(second / (1 + step * second))
+
+    def conjugate(self, y: Array) -> tuple[Array, Array]:
+        y = clip(y, 0.0, self.weight)
+        share = y / self.weight
+        return y, self.weight * (xlog1py(1 - share, -share) - entr(share))
+
+    def recession(self) -> Function:
+        return Piecewise(np.zeros(self.size), self.weight, np.zeros(self.size))
 
     def smoothness(self) -> Array:
         return self.weight / 4

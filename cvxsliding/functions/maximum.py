@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxsliding.arrays import TINY, Array
+from cvxsliding.arrays import EPSILON, TINY, Array
 from cvxsliding.functions.base import Weighted
 from cvxsliding.functions.curvature import Curvature, RankOnes
 
@@ -17,6 +17,14 @@ def project_on_simplex(points: Array, totals: Array) -> Array:
     descending = -np.sort(-points, axis=1)
     thresholds = (descending.cumsum(axis=1) - totals[:, None]) / np.arange(1, points.shape[1] + 1)
     return np.maximum(points - thresholds.max(axis=1, keepdims=True), 0.0)
+
+
+def onto_simplex_by_scaling(points: Array, totals: Array) -> Array:
+    """Each row brought into {y >= 0, sum(y) = total}, with its zeros kept unless all are."""
+    points = np.maximum(points, 0.0)
+    points = np.where(points.any(axis=1, keepdims=True), points, 1.0)
+    excess = points.sum(axis=1) / totals
+    return points / np.where(np.abs(excess - 1) <= 4 * EPSILON, 1.0, excess)[:, None]
 
 
 def project_on_l1_ball(points: Array, radii: Array) -> Array:
@@ -57,6 +65,11 @@ class Max(Weighted):
         y = np.zeros(self.size)
         y[top + self.width * np.arange(self.groups)] = self.weight
         return y * np.sign(z) if self.absolute else y
+
+    def conjugate(self, y: Array) -> tuple[Array, Array]:
+        if self.absolute:
+            return self._within_unit_ball(y, self.group_sums(np.abs(y)) / self.weight)
+        return onto_simplex_by_scaling(self.grouped(y), self.weight).ravel(), np.zeros(self.groups)
 
     def dual_radii(self) -> Array:
         return self.weight

@@ -75,6 +75,10 @@ class Nuclear(Weighted):
         left, singular, right = self._svd(z)
         return self.weight * (left * (singular > 0) @ right).ravel()
 
+    def conjugate(self, y: Array) -> tuple[Array, Array]:
+        largest = np.linalg.norm(np.nan_to_num(y).reshape(self.height, -1), 2)
+        return self._within_unit_ball(y, largest / self.weight)
+
     def dual_radii(self) -> Array:
         return self.weight * np.sqrt(self.height)
 

@@ -36,6 +36,14 @@ class Piecewise(Function):
     def nonpositive(cls, size: int) -> "Piecewise":
         return cls.uniform(size, 0.0, np.inf)
 
+    @classmethod
+    def nonnegative(cls, size: int) -> "Piecewise":
+        return cls.uniform(size, -np.inf, 0.0)
+
+    @classmethod
+    def zero(cls, size: int) -> "Piecewise":
+        return cls.uniform(size, -np.inf, np.inf)
+
     @cached_property
     def is_smooth(self) -> bool:
         return bool(self.softness.all())
@@ -86,6 +94,13 @@ class Piecewise(Function):
             return clip(z / self.softness, self.lower, self.upper)
         lower, upper = self._finite_slopes
         return np.where(z > 0, upper, np.where(z < 0, lower, 0.0))
+
+    def conjugate(self, y: Array) -> tuple[Array, Array]:
+        y = clip(y, self.lower, self.upper)
+        return y, self.softness * y * y / 2
+
+    def recession(self) -> Function:
+        return Piecewise(self.lower, self.upper, np.zeros(self.size))
 
     def violation(self, z: Array, sizes: Array) -> Array:
         is_forbidden = np.isinf(np.where(z > 0, self.upper, self.lower)) & (self.softness == 0)

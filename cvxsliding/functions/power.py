@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxsliding.arrays import TINY, Array, clip
-from cvxsliding.functions.base import Weighted
+from cvxsliding.functions.base import Function, Weighted
 from cvxsliding.functions.curvature import Curvature, RankOnes
+from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.roots import increasing_root
 
 
@@ -51,6 +52,13 @@ class Power(Weighted):
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
         second = self.p * (self.p - 1) * self.weight * (np.abs(z) + TINY) ** (self.p - 2)
         return Curvature(1 / (step + 1 / (second + TINY)))
+
+    def conjugate(self, y: Array) -> tuple[Array, Array]:
+        p = self.p
+        return y, (p - 1) * self.weight * (np.abs(y) / (p * self.weight)) ** (p / (p - 1))
+
+    def recession(self) -> Function:
+        return Piecewise.zero(self.size)
 
     def reference(self, z: Array) -> float:
         # A high power of a residual is tiny long before the residual is.
@@ -119,6 +127,9 @@ class PNorm(Weighted):
         radial = diagonal * np.sign(z) * unit
         radial /= self.spread(np.sqrt(self.group_sums(diagonal * unit**2)) + TINY)
         return Curvature(diagonal, (RankOnes.per_group(self.grouped(radial), -1.0),))
+
+    def conjugate(self, y: Array) -> tuple[Array, Array]:
+        return self._within_unit_ball(y, self._norms(y, self.p / (self.p - 1)) / self.weight)
 
     def dual_radii(self) -> Array:
         return self.weight * self.width ** max(1 / self.p - 0.5, 0.0)

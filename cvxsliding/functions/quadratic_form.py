@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from cvxsliding.arrays import EPSILON, Array, Matrix, dense, fill_zeros
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.curvature import Curvature, RankOnes
+from cvxsliding.functions.piecewise import Piecewise
 
 # Forms up to this width are joined into one block-diagonal matrix.
 _WIDEST_JOINED = 64
@@ -46,6 +47,16 @@ class QuadraticForm(Function):
         roots = vectors * np.sqrt(eigenvalues / (1 + step[0] * eigenvalues))
         terms = tuple(RankOnes.per_group(root[None], 1.0) for root in roots.T)
         return Curvature(np.zeros(self.width), terms)
+
+    def conjugate(self, y: Array) -> tuple[Array, Array]:
+        """This factorises P, so callers with a point at hand take the gradient there instead."""
+        root = dense(self.root())
+        image = np.linalg.lstsq(root.T, y, rcond=None)[0]
+        return root.T @ image, np.array([image @ image / 4])
+
+    def recession(self) -> Function:
+        """A condition on Pz, which the caller forms, rather than on z."""
+        return Piecewise.zero(self.size)
 
     def hessian_diagonal(self) -> Array:
         return np.abs(2 * self.weight[0] * self.matrix.diagonal())

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxsliding.arrays import Array, clip
+from cvxsliding.arrays import EPSILON, TINY, Array, clip
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.curvature import Curvature, RankOnes
 
@@ -72,6 +72,22 @@ class SortedSum(Function):
         y = np.empty(self.levels.shape)
         np.put_along_axis(y, (-self._keys(z)).argsort(axis=1, kind="stable"), self.levels, axis=1)
         return y.ravel() * np.sign(z) if self.absolute else y.ravel()
+
+    def conjugate(self, y: Array) -> tuple[Array, Array]:
+        reached = np.sort(self._keys(y), axis=1)[:, ::-1].cumsum(axis=1)
+        allowed = self.levels.cumsum(axis=1)
+        if self.absolute:
+            return self._within_unit_ball(y, (reached / (allowed + TINY)).max(axis=1))
+        excess = np.maximum((reached - allowed).max(axis=1), (allowed - reached)[:, -1])
+        outside = self.spread(excess > 4 * EPSILON * np.abs(self.levels).sum(axis=1))
+        if not outside.any():
+            return y, np.zeros(self.groups)
+        # Zeros that the lowest levels have room for are sent far down, where they meet those.
+        room = (self.levels == 0).sum(axis=1) * (self.levels[:, -1] == 0)
+        kept = (y == 0) & self.spread(self.group_sums((y == 0) * 1.0) <= room)
+        far_down = -2 * (np.abs(y).max() + np.abs(self.levels).max())
+        nearest = self.project(np.where(kept, far_down, y), np.ones(self.size))
+        return np.where(outside & ~kept, nearest, y), np.zeros(self.groups)
 
     def count_of_largest(self) -> float:
         """k if every group is a multiple of sum_largest(z, k), and otherwise 0."""

@@ -1,8 +1,9 @@
 """Squares and squared 2-norms."""
 
 from cvxsliding.arrays import Array
-from cvxsliding.functions.base import Weighted
+from cvxsliding.functions.base import Function, Weighted
 from cvxsliding.functions.curvature import Curvature
+from cvxsliding.functions.piecewise import Piecewise
 
 
 class Square(Weighted):
@@ -23,6 +24,12 @@ class Square(Weighted):
 
     def subgradient(self, z: Array) -> Array:
         return self.smoothness() * z
+
+    def conjugate(self, y: Array) -> tuple[Array, Array]:
+        return y, self.group_sums(y * y) / (4 * self.weight)
+
+    def recession(self) -> Function:
+        return Piecewise.zero(self.size)
 
     def smoothness(self) -> Array:
         return self.spread(2 * self.weight)

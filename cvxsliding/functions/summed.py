@@ -30,6 +30,17 @@ class Summed(Function):
     def subgradient(self, z: Array) -> Array:
         return self.inner.subgradient(z)
 
+    def conjugate(self, y: Array) -> tuple[Array, Array]:
+        y, values = self.inner.conjugate(y)
+        return y, values.sum(keepdims=True)
+
+    def recession(self) -> Function:
+        inner = self.inner.recession()
+        return inner if inner.is_constraint else Summed(inner)
+
+    def domain(self) -> Function | None:
+        return self.inner.domain()
+
     def anchors(self, sizes: Array, offset: Array) -> Array:
         return self.inner.anchors(sizes, offset)
 

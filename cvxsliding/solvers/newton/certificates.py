@@ -7,7 +7,6 @@ import numpy as np
 
 from cvxsliding.arrays import Array
 from cvxsliding.functions.quadratic_form import QuadraticForm
-from cvxsliding.functions.recession import recession
 from cvxsliding.functions.square import Square
 from cvxsliding.model.blocks import Block, Blocks
 from cvxsliding.model.model import Model
@@ -121,4 +120,4 @@ def _at_infinity(block: Block) -> Block:
     if isinstance(function, QuadraticForm):
         rows = function.root() if function.width <= _WIDEST_DECOMPOSED else function.matrix
         function, operator = Square(np.ones(rows.shape[0])), product(explicit(rows), operator)
-    return Block(recession(function), operator, np.zeros(function.size))
+    return Block(function.recession(), operator, np.zeros(function.size))
