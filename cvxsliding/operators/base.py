@@ -1,12 +1,13 @@
 """The interface of a linear map."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsliding.arrays import Array, Matrix, dense
+from cvxsliding.arrays import EPSILON, Array, Matrix, add_up, dense
 
 # Work is counted in nominal nanoseconds and never timed, so that every solve is reproducible.
 CALL_WORK = 1000.0
@@ -17,6 +18,8 @@ FLOP_WORK = 0.018
 PANEL_ENTRIES = 1 << 16
 # Below this share of nonzeros, a sparse Gram product beats a dense one.
 SPARSE_SHARE = 0.04
+# The root mean square of this many normal numbers is within 0.13 and 2.3 but once in a million.
+PROBES = 8
 
 
 class Operator(ABC):
@@ -27,6 +30,8 @@ class Operator(ABC):
     """The cost of one product."""
     stored: float
     """Entries of the explicit matrix; infinite when it must never be formed."""
+    precision: float = EPSILON
+    """The rounding of one product, relative to its summands."""
 
     @abstractmethod
     def apply(self, x: Array) -> Array:
@@ -47,6 +52,22 @@ class Operator(ABC):
     @cached_property
     def squares(self) -> "Operator":
         return self.entrywise(2)
+
+    def row_sizes(self, x: Array) -> Array:
+        """The 2-norm of the summands of each entry of Kx.
+
+        Where entries cannot be read, `squares` knows only the norms of rows and columns. This
+        measures at x itself, at the price of `PROBES` products.
+        """
+        if np.isfinite(self.stored):
+            return np.sqrt(np.maximum(self.squares.apply(x * x), 0.0))
+        return np.sqrt(probed_squares(self.apply, x))
+
+    def column_sizes(self, y: Array) -> Array:
+        """The same for K'y."""
+        if np.isfinite(self.stored):
+            return np.sqrt(np.maximum(self.squares.adjoint(y * y), 0.0))
+        return np.sqrt(probed_squares(self.adjoint, y))
 
     def matrix(self) -> Matrix:
         return self.rows(np.arange(self.shape[0]))
@@ -80,6 +101,13 @@ class Operator(ABC):
             _add_panel_gram(total, self.rows(index), weights[index, None])
 
 
+def probed_squares(multiply: Callable[[Array], Array], vector: Array) -> Array:
+    """An unbiased estimate of the sum of the squared summands of each entry of a product."""
+    random = np.random.default_rng(0)
+    images = (multiply(vector * random.standard_normal(len(vector))) for _ in range(PROBES))
+    return add_up(image * image for image in images) / PROBES
+
+
 def _add_panel_gram(total: Array, panel: Matrix, weights: Array) -> None:
     if sp.issparse(panel) and panel.nnz < SPARSE_SHARE * panel.shape[0] * panel.shape[1]:
         square = (panel.T @ panel.multiply(weights)).tocoo()
@@ -102,6 +130,11 @@ class RankOne(Operator):
     @classmethod
     def filled(cls, shape: tuple[int, int], value: float) -> "RankOne":
         return cls(np.full(shape[0], value), np.ones(shape[1]))
+
+    @classmethod
+    def with_sums(cls, row_sums: Array, column_sums: Array) -> "RankOne":
+        """Exact for the squares of a matrix whose entries differ only by the units of each side."""
+        return cls(row_sums / (row_sums.sum() or 1.0), column_sums)
 
     def apply(self, x: Array) -> Array:
         return self.left * (self.right @ x)

@@ -18,6 +18,7 @@ class Product(Operator):
         self.left, self.right = left, right
         self.shape = (left.shape[0], right.shape[1])
         self.work = left.work + right.work
+        self.precision = max(left.precision, right.precision)
         self.stored = np.inf
         if np.isfinite(left.stored + right.stored):
             paths = left.stored * max(right.stored / max(right.shape[0], 1), 1)
@@ -50,6 +51,12 @@ class Product(Operator):
     def entrywise(self, power: int) -> Operator:
         return Product(self.left.entrywise(power), self.right.entrywise(power))
 
+    def row_sizes(self, x: Array) -> Array:
+        return self.left.row_sizes(self.right.row_sizes(x))
+
+    def column_sizes(self, y: Array) -> Array:
+        return self.right.column_sizes(self.left.column_sizes(y))
+
     def add_gram(self, total: Array, weights: Array) -> None:
         left, right = self.left, self.right
         if isinstance(left, Selection):
@@ -64,6 +71,7 @@ class Sum(Operator):
     def __init__(self, parts: Sequence[Operator]) -> None:
         self.parts = parts
         self.shape = parts[0].shape
+        self.precision = max(part.precision for part in parts)
         self.work = sum(part.work + CALL_WORK for part in parts)
         self.stored = sum(part.stored for part in parts)
 
@@ -86,6 +94,12 @@ class Sum(Operator):
     def entrywise(self, power: int) -> Operator:
         return Sum([part.entrywise(power) for part in self.parts])
 
+    def row_sizes(self, x: Array) -> Array:
+        return np.sqrt(add_up(part.row_sizes(x) ** 2 for part in self.parts))
+
+    def column_sizes(self, y: Array) -> Array:
+        return np.sqrt(add_up(part.column_sizes(y) ** 2 for part in self.parts))
+
     def add_gram(self, total: Array, weights: Array) -> None:
         """Data plus an intercept, the commonest sum, is taken apart to spare a copy of each row."""
         data, last = self.parts[0], self.parts[-1]
@@ -106,6 +120,7 @@ class Stack(Operator):
         self.parts = parts
         self.slices = consecutive_slices([part.shape[0] for part in parts])
         self.shape = (self.slices[-1].stop, parts[0].shape[1])
+        self.precision = max(part.precision for part in parts)
         self.work = sum(part.work + CALL_WORK for part in parts)
         self.stored = sum(part.stored for part in parts)
 
@@ -129,6 +144,13 @@ class Stack(Operator):
     def entrywise(self, power: int) -> Operator:
         return Stack([part.entrywise(power) for part in self.parts])
 
+    def row_sizes(self, x: Array) -> Array:
+        return np.concatenate([part.row_sizes(x) for part in self.parts])
+
+    def column_sizes(self, y: Array) -> Array:
+        pairs = zip(self.parts, self.slices, strict=True)
+        return np.sqrt(add_up(part.column_sizes(y[rows]) ** 2 for part, rows in pairs))
+
     def add_gram(self, total: Array, weights: Array) -> None:
         for part, rows in zip(self.parts, self.slices, strict=True):
             part.add_gram(total, weights[rows])
@@ -138,6 +160,7 @@ class Transpose(Operator):
     def __init__(self, source: Operator) -> None:
         self.source = source
         self.shape, self.work, self.stored = source.shape[::-1], source.work, source.stored
+        self.precision = source.precision
 
     def apply(self, x: Array) -> Array:
         return self.source.adjoint(x)
@@ -151,6 +174,12 @@ class Transpose(Operator):
 
     def entrywise(self, power: int) -> Operator:
         return Transpose(self.source.entrywise(power))
+
+    def row_sizes(self, x: Array) -> Array:
+        return self.source.column_sizes(x)
+
+    def column_sizes(self, y: Array) -> Array:
+        return self.source.row_sizes(y)
 
 
 def product(*factors: Operator) -> Operator:

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from cvxsliding.arrays import Array, Matrix, add_up, fill_zeros
+from cvxsliding.arrays import EPSILON, Array, Matrix, fill_zeros
 from cvxsliding.errors import Refusal
-from cvxsliding.operators.base import CALL_WORK, Operator, RankOne
+from cvxsliding.operators.base import CALL_WORK, Operator, RankOne, probed_squares
 
-_PROBES = 8
-# The variance of the logarithm of a mean of that many squared normal numbers.
+# The variance of the logarithm of a mean of `PROBES` squared normal numbers, and the range of
+# the corrections that it needs in all but one case in a million.
 _PROBE_NOISE = 0.284
+_NOISE_RANGE = (-1.7, 4.0)
+_SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 
 
 def check_finite(output: Array, given: Array, owner: str) -> None:
@@ -34,13 +36,13 @@ class External(Operator):
         self.work = 20 * CALL_WORK + 15 * sum(self.shape)
         self._name = f"The {self.shape[0]}x{self.shape[1]} operator {type(source).__name__}"
         random = np.random.default_rng(0)
-        self._check_adjoint(random)
-        probes = (self.adjoint(random.standard_normal(self.shape[0])) for _ in range(_PROBES))
-        self._column_squares = _without_probe_noise(add_up(p * p for p in probes) / _PROBES)
-
-    def _check_adjoint(self, random: np.random.Generator) -> None:
         x, y = random.standard_normal(self.shape[1]), random.standard_normal(self.shape[0])
         image = self.apply(x)
+        self._check_adjoint(x, image, y)
+        self._squares = self._probed_profile()
+
+    def _check_adjoint(self, x: Array, image: Array, y: Array) -> None:
+        """Also measures the precision, of which the declared type says little."""
         try:
             # Probing along the image too exposes a wrong scale, however large the operator.
             y = y + image / (np.sqrt(np.mean(image**2)) or 1.0)
@@ -51,7 +53,9 @@ class External(Operator):
                 "with its transpose."
             ) from error
         forward, backward = image @ y, x @ back
-        is_single = np.dtype(getattr(self.source, "dtype", None) or float).itemsize <= 4
+        is_single = _rounds_to_single(self.apply, x, image)
+        is_single = is_single or _rounds_to_single(self.adjoint, y, back)
+        self.precision = _SINGLE_EPSILON if is_single else EPSILON
         size = np.linalg.norm(image * y) + np.linalg.norm(x * back)
         if abs(forward - backward) > (1e-3 if is_single else 1e-5) * size:
             raise ValueError(
@@ -90,19 +94,25 @@ class External(Operator):
     def rows(self, index: Array) -> Matrix:
         raise Refusal("the rows of a matrix-free operator cannot be sampled")
 
+    def _probed_profile(self) -> Operator:
+        rows = probed_squares(self.apply, np.ones(self.shape[1]))
+        columns = probed_squares(self.adjoint, np.ones(self.shape[0]))
+        return RankOne.with_sums((rows > 0) * _without_noise(rows), _without_noise(columns))
+
     def entrywise(self, power: int) -> Operator:
-        return column_profile(self.shape, self._column_squares if power else None)
+        return self._squares if power else RankOne.filled(self.shape, 1.0)
 
 
-def column_profile(shape: tuple[int, int], column_squares: Array | None) -> Operator:
-    """Squared entries as if all rows were alike, or a full pattern for None."""
-    if column_squares is None:
-        return RankOne.filled(shape, 1.0)
-    return RankOne(np.full(shape[0], 1 / shape[0]), column_squares)
+def _rounds_to_single(multiply: Callable[[Array], Array], vector: Array, image: Array) -> bool:
+    """Whether scaling the input changes the rounding by far more than double precision would."""
+    error = np.linalg.norm(multiply(vector * np.pi) / np.pi - image)
+    return bool(error > np.sqrt(EPSILON * _SINGLE_EPSILON) * np.linalg.norm(image))
 
 
-def _without_probe_noise(estimates: Array) -> Array:
-    """Keep only the differences between columns that chance cannot explain."""
+def _without_noise(estimates: Array) -> Array:
+    """Keep only the differences between rows, or columns, that chance cannot explain."""
     logs = np.log(fill_zeros(estimates))
     trust = max(1 - 1.5 * _PROBE_NOISE / max(logs.var(), 1e-9), 0.0)
-    return np.exp(logs.mean() + trust * (logs - logs.mean()))
+    correction = (1 - trust) * (logs.mean() - logs)
+    # One row in other units hardly moves the variance, and must not be taken for noise.
+    return np.exp(logs + np.clip(correction, *_NOISE_RANGE))

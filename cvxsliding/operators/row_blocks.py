@@ -6,20 +6,27 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxsliding.arrays import Array, Matrix, add_up
-from cvxsliding.operators.base import CALL_WORK, FLOP_WORK, Operator
-from cvxsliding.operators.external import check_finite, column_profile
+from cvxsliding.operators.base import CALL_WORK, FLOP_WORK, Operator, RankOne
+from cvxsliding.operators.external import check_finite
 
-Task = Callable[[Array, Any, Any], Any]
+Task = Callable[[Matrix, Any, Any], Any]
 """Called with a block in double precision, that block's own data, and data common to all."""
 
 _BLOCK_ENTRIES = 1 << 19
 
 
-def run_task(task: Task, block: Array, own: Any, common: Any) -> Any:
+def run_task(task: Task, block: Any, own: Any, common: Any) -> Any:
     with np.errstate(all="ignore"):
-        return task(np.asarray(block, dtype=float), own, common)
+        return task(_in_double_precision(block), own, common)
+
+
+def _in_double_precision(block: Any) -> Matrix:
+    if hasattr(block, "to_scipy_sparse"):  # an array of the `sparse` package
+        block = block.to_scipy_sparse()
+    return sp.csr_array(block, dtype=float) if sp.issparse(block) else np.asarray(block, float)
 
 
 def _times(block: Array, own: None, x: Array) -> Array:
@@ -30,8 +37,19 @@ def _transposed_times(block: Array, y: Array, common: None) -> Array:
     return y @ block
 
 
-def _column_squares(block: Array, own: None, common: None) -> Array:
-    return np.einsum("ij,ij->j", block, block)
+def _squares_times(block: Matrix, own: None, x: Array) -> Array:
+    return block.power(2) @ x if sp.issparse(block) else np.einsum("ij,ij,j->i", block, block, x)
+
+
+def _transposed_squares_times(block: Matrix, y: Array, common: None) -> Array:
+    return _squares_times(block.T, None, y)
+
+
+def _sums_of_squares(block: Matrix, own: None, common: None) -> tuple[Array, Array]:
+    if sp.issparse(block):
+        squares = block.power(2)
+        return squares.sum(axis=1), squares.sum(axis=0)
+    return np.einsum("ij,ij->i", block, block), np.einsum("ij,ij->j", block, block)
 
 
 class RowBlocks(Operator):
@@ -66,13 +84,23 @@ class RowBlocks(Operator):
         return image
 
     @cached_property
-    def column_squares(self) -> Array:
-        squares = add_up(self.map(_column_squares))
-        check_finite(squares, np.zeros(0), self.name)
-        return squares
+    def _squares(self) -> Operator:
+        rows, columns = [], np.zeros(self.shape[1])
+        for row_sums, column_sums in self.map(_sums_of_squares):
+            rows.append(row_sums)
+            columns += column_sums
+        check_finite(columns, np.zeros(0), self.name)
+        return RankOne.with_sums(np.concatenate(rows), columns)
 
     def entrywise(self, power: int) -> Operator:
-        return column_profile(self.shape, self.column_squares if power else None)
+        return self._squares if power else RankOne.filled(self.shape, 1.0)
+
+    def row_sizes(self, x: Array) -> Array:
+        return np.sqrt(np.concatenate(list(self.map(_squares_times, common=x * x))))
+
+    def column_sizes(self, y: Array) -> Array:
+        weights = [y[rows] ** 2 for rows in self.slices]
+        return np.sqrt(add_up(self.map(_transposed_squares_times, weights)))
 
 
 class Panels(RowBlocks):

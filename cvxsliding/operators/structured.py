@@ -73,7 +73,7 @@ class AlongAxis(Operator):
         self.core, self.before, self.after = core, before, after
         copies = before * after
         self.shape = (copies * core.shape[0], copies * core.shape[1])
-        self.stored = copies * core.stored
+        self.stored, self.precision = copies * core.stored, core.precision
         self.work = 5 * CALL_WORK + sum(self.shape) + max(1, copies / 5) * (core.work - CALL_WORK)
 
     def _product(self, vector: Array, adjoint: bool) -> Array:
