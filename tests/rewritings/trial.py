@@ -1,0 +1,53 @@
+"""From a seed to a model, its rewriting and the outcome."""
+
+import warnings
+
+import numpy as np
+
+import cvxsliding
+from tests import random_models
+from tests.rewritings.reference import find_reference
+from tests.rewritings.rewrite import WAYS, Rewriting
+from tests.rewritings.verdict import UNSOLVED, WRONG, verdict
+from tests.user_models import MODELS
+
+NO_REFERENCE = "no reference"
+
+
+class Trial:
+    """One seed in six takes a user model, and half the seeds combine several ways."""
+
+    def __init__(self, seed, ways=None):
+        self.seed, rng = seed, np.random.default_rng([seed, 2])
+        self.name = list(MODELS)[seed // 6 % len(MODELS)] if seed % 6 == 0 else f"random {seed}"
+        count = rng.choice([1, 1, 1, 1, 2, 2, 3, 5])
+        drawn = [WAYS[position] for position in sorted(rng.permutation(len(WAYS))[:count])]
+        self.ways = drawn if ways is None else ways
+
+    def __str__(self):
+        return f"seed {self.seed} ({self.name}; {', '.join(self.ways) or 'as written'})"
+
+    def rewriting(self, references):
+        """None without a reference. `references` keeps them by the model's name."""
+        problem = MODELS[self.name]() if self.name in MODELS else random_models.build(self.seed)[0]
+        if self.name not in references:
+            references[self.name] = find_reference(problem)
+        if (reference := references[self.name]) is None:
+            return None
+        return Rewriting(problem, reference, self.ways, np.random.default_rng([self.seed, 3]))
+
+    def run(self, references, **options):
+        """The outcome and its reason."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            if (rewriting := self.rewriting(references)) is None:
+                return NO_REFERENCE, "Clarabel's runs fail or disagree"
+            try:
+                rewriting.problem.solve(method="rf_sliding", **options)
+            except cvxsliding.UnsupportedProblemError as error:
+                return UNSOLVED, f"refused: {error}"
+            except Exception as error:
+                if options.get("verbose"):
+                    raise
+                return WRONG, f"raised {error!r}"
+            return verdict(rewriting)

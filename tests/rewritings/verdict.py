@@ -1,0 +1,138 @@
+"""Whether an answer is right, by CVXPY's evaluation and Clarabel alone."""
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality, Inequality
+
+from tests.rewritings.reference import FIRM, move_to, run_clarabel
+
+SOLVED, UNSOLVED, WRONG = "solved", "unsolved", "wrong"
+DOUBTFUL = "doubtful"
+"""The answer disagrees with the reference, and there is evidence against the reference."""
+
+VALUE_TOLERANCE = 3e-6  # tol for the gap, and as much again for what infeasibility may gain
+ROW_TOLERANCE = 1e-5  # against a row's value, which can be far less than its summands
+DUAL_TOLERANCE = 1e-5
+NEAR_ZERO = 2e-8  # Clarabel's accuracy is absolute there
+
+
+def verdict(rewriting):
+    """The outcome of a rewritten problem that has been solved, and the reason."""
+    status, reference = rewriting.problem.status, rewriting.reference
+    if status not in FIRM:
+        return UNSOLVED, f"{status}, expected {reference.status}"
+    if status != reference.status:
+        return WRONG, f"{status}, expected {reference.status}"
+    if status != cp.OPTIMAL:
+        return SOLVED, status
+    problem, point = rewriting.original, rewriting.point()
+    reported = rewriting.problem.value / rewriting.factor
+    return (
+        point_fault(problem, reference, point, reported)
+        or dual_fault(problem, reference, rewriting.duals(), rewriting.idle_gap())
+        or (SOLVED, status)
+    )
+
+
+def point_fault(problem, reference, point, reported):
+    move_to(problem, reference.point)
+    sizes = [_row_size(constraint) for constraint in problem.constraints]
+    move_to(problem, point)
+    excesses = [np.max(constraint.violation()) for constraint in problem.constraints]
+    violation = np.max(np.divide(excesses, sizes), initial=0.0)
+    if not violation <= ROW_TOLERANCE:
+        return WRONG, f"a constraint is violated by {violation:.1e} of its size"
+    allowed = VALUE_TOLERANCE * abs(reference.value) + reference.doubt + NEAR_ZERO
+    for value in (float(np.sum(problem.objective.value)), reported):
+        if not abs(value - reference.value) <= allowed:
+            is_better = _sense(problem) * (value - reference.value) < 0 and violation <= 1e-12
+            return DOUBTFUL if is_better else WRONG, f"value {value}, expected {reference.value}"
+    return None
+
+
+def dual_fault(problem, reference, duals, idle_gap=0.0):
+    """Duals are right if they lie in their cones, and the Lagrangian's least value is the optimum.
+
+    That implies stationarity and complementarity. The least value is sought in a box of the
+    solution's size, because the slightest error makes it minus infinity on the whole space.
+    """
+    for constraint, sides in zip(problem.constraints, duals, strict=True):
+        if not _is_in_dual_cone(constraint, sides):
+            return WRONG, f"the dual of a {type(constraint).__name__} is outside its cone"
+    allowed = DUAL_TOLERANCE * (abs(reference.value) + _priced_size(problem, reference))
+    allowed += reference.doubt + 10 * NEAR_ZERO
+    if not idle_gap <= allowed:
+        return WRONG, f"the duals of idle rows leave a gap of {idle_gap:.1e}"
+    if _agree(duals, reference.duals):
+        return None
+    bound = _lagrangian_bound(problem, reference, duals)
+    if bound is None:
+        return DOUBTFUL, "Clarabel cannot minimise the Lagrangian"
+    if not (gap := _sense(problem) * reference.value - bound) <= allowed:
+        return WRONG, f"the duals leave a gap of {gap:.1e}, where {allowed:.1e} is allowed"
+    return None
+
+
+def _sense(problem):
+    return 1 if isinstance(problem.objective, cp.Minimize) else -1
+
+
+def _row_size(constraint):
+    parts = [*constraint.args, *constraint.variables()]
+    return max(1e-3, *(np.abs(part.value).max() for part in parts))
+
+
+def _priced_size(problem, reference):
+    """The constraints at the reference's prices. The duals under test cannot widen this."""
+    move_to(problem, reference.point)
+    return sum(
+        _row_size(constraint) * max(np.abs(side).max() for side in sides)
+        for constraint, sides in zip(problem.constraints, reference.duals, strict=True)
+    )
+
+
+def _agree(duals, expected):
+    return all(
+        np.abs(ours - theirs).max() <= 1e-7 * np.abs(theirs).max() + 1e-10
+        for both in zip(duals, expected, strict=True)
+        for ours, theirs in zip(*both, strict=True)
+    )
+
+
+def _is_in_dual_cone(constraint, sides):
+    if not all(np.isfinite(side).all() for side in sides):
+        return False
+    if isinstance(constraint, Equality | Inequality):
+        return isinstance(constraint, Equality) or sides[0].min() >= 0
+    largest = max(np.abs(side).max() for side in sides) or 1.0
+    cone = constraint._dual_cone(
+        *(cp.Constant(side) for side in _shaped(constraint, sides, largest))
+    )
+    return np.max(cone.violation()) <= 1e-7
+
+
+def _shaped(constraint, sides, unit=1.0):
+    pairs = zip(sides, constraint.args, strict=True)
+    return [np.reshape(side, arg.shape) / unit for side, arg in pairs]
+
+
+def _priced(constraint, sides):
+    """The constraint's part of the Lagrangian."""
+    if isinstance(constraint, Equality | Inequality):
+        return cp.sum(cp.multiply(sides[0].reshape(constraint.shape), constraint.expr))
+    pairs = zip(_shaped(constraint, sides), constraint.args, strict=True)
+    return -sum(cp.sum(cp.multiply(side, arg)) for side, arg in pairs)
+
+
+def _lagrangian_bound(problem, reference, duals):
+    prices = sum(map(_priced, problem.constraints, duals))
+    lagrangian = _sense(problem) * problem.objective.expr + prices
+    box = []
+    for position, variable in enumerate(problem.variables()):
+        centre, radius = reference.point[position], reference.size(position)
+        box += [variable >= centre - radius, variable <= centre + radius]
+    relaxed = cp.Problem(cp.Minimize(lagrangian), box)
+    for accuracy in (1e-9, 1e-8, 1e-7):
+        if run_clarabel(relaxed, accuracy) == cp.OPTIMAL:
+            return relaxed.value
+    return None

@@ -1,0 +1,42 @@
+"""No rewriting changes an answer. `python -m tests.rewritings` is the long run."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from tests.helpers import clarabel
+from tests.rewritings.reference import find_reference
+from tests.rewritings.rewrite import WAYS, Rewriting
+from tests.rewritings.verdict import SOLVED, WRONG, dual_fault, point_fault, verdict
+
+
+def projection():
+    x = cp.Variable(3)
+    limits = [cp.sum(x) == 1, x >= 0, cp.SOC(0.5 + x[2], x[:2])]
+    return cp.Problem(cp.Minimize(cp.sum_squares(x - np.array([3.0, -1.0, -1.0]))), limits)
+
+
+@pytest.mark.parametrize("way", [way for way in WAYS if way != "idle"])
+def test_clarabels_answer_to_a_rewriting_maps_back_to_a_right_one(way):
+    problem = projection()
+    rewriting = Rewriting(problem, find_reference(problem), [way], np.random.default_rng(11))
+    assert str(rewriting.problem) != str(problem)
+    clarabel(rewriting.problem)
+    assert verdict(rewriting)[0] == SOLVED
+
+
+@pytest.mark.parametrize("move", [[-1e-4, 0, 1e-4], [1e-4, 0, -1e-4]], ids=["worse", "outside"])
+def test_the_verdict_rejects_a_moved_point(move):
+    reference = find_reference(problem := projection())
+    assert point_fault(problem, reference, reference.point, reference.value) is None
+    assert point_fault(problem, reference, [reference.point[0] + move], reference.value)[0] == WRONG
+
+
+@pytest.mark.parametrize("factor", [0.9, 1.1, -1.0, 1e20])
+@pytest.mark.parametrize("spoiled", range(3))
+def test_the_verdict_rejects_a_spoiled_dual(spoiled, factor):
+    reference = find_reference(problem := projection())
+    duals = [[side * (1 + 1e-6) for side in sides] for sides in reference.duals]
+    assert dual_fault(problem, reference, duals) is None
+    duals[spoiled] = [factor * side for side in duals[spoiled]]
+    assert dual_fault(problem, reference, duals) is not None
