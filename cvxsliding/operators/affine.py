@@ -13,6 +13,10 @@ from cvxsliding.operators.explicit import Dense, Sparse
 
 # An operator this small is multiplied out: holding it by reference would cost a call per product.
 INLINE_ENTRIES = 4096
+# A sparse matrix with this many entries, in rows this long, is data and is held by reference.
+# Smaller or thinner ones are structure, such as differences, which the splitting must see.
+_FEWEST_DATA_ENTRIES = 1 << 16
+_SHORTEST_DATA_ROW = 8
 
 
 class Chain(NamedTuple):
@@ -93,13 +97,24 @@ class Affine:
 
     def through(self, core: Operator) -> "Affine":
         """The product core @ self."""
-        thin = core.stored <= (1 if isinstance(core, Dense) else 4) * max(core.shape)
-        if isinstance(core, Sparse) or thin or core.stored <= INLINE_ENTRIES:
+        if _is_multiplied_out(core):
             return self.mixed(Entries.of(core.matrix()))
         height = core.shape[0]
         offset = core.apply(self.offset) if self.offset.any() else np.zeros(height)
         chain = Chain(Entries.selecting(np.arange(height)), core, self)
         return Affine(Entries.empty(height), offset, (chain,))
+
+    def inlined(self) -> "Affine":
+        """With every sparse core multiplied out."""
+        sparse = [chain for chain in self.chains if isinstance(chain.core, Sparse)]
+        if not sparse:
+            return self
+        others = tuple(chain for chain in self.chains if not isinstance(chain.core, Sparse))
+        parts = [
+            right.shifted(-right.offset).inlined().mixed(Entries.of(core.matrix())).mixed(left)
+            for left, core, right in sparse
+        ]
+        return Affine.total([Affine(self.entries, self.offset, others), *parts])
 
     def without(self, dropped: Array) -> "Affine":
         """Without the entries in the columns that a mask marks. Chains must not read those."""
@@ -133,11 +148,11 @@ class Affine:
         return Affine(new, self.offset, tuple(chains))
 
     def trimmed(self) -> "Affine":
-        """With each dense core copied down to the columns that anything feeds."""
+        """With each explicit core copied down to the columns that anything feeds."""
         chains = []
         for left, core, right in self.chains:
             needed = np.flatnonzero(right.entry_counts())
-            if not isinstance(core, Dense) or len(needed) == right.size:
+            if not isinstance(core, Dense | Sparse) or len(needed) == right.size:
                 chains.append(Chain(left, core, right.compact()))
             elif len(needed):
                 chains.append(Chain(left, core.columns(needed), right.take(needed).compact()))
@@ -177,6 +192,15 @@ class Affine:
         return bool(np.isfinite(self.entries.values).all()) and all(
             np.isfinite(left.values).all() and right.is_finite() for left, _, right in self.chains
         )
+
+
+def _is_multiplied_out(core: Operator) -> bool:
+    if isinstance(core, Sparse):
+        is_data = core.stored >= max(_FEWEST_DATA_ENTRIES, _SHORTEST_DATA_ROW * core.shape[0])
+        # The entries of a map are checked later, where the error can name the user's expression.
+        return not (is_data and core.shape[0] > 1 and core.is_finite)
+    thin = core.stored <= (1 if isinstance(core, Dense) else 4) * max(core.shape)
+    return thin or core.stored <= INLINE_ENTRIES
 
 
 def _merged(chains: Iterable[Chain]) -> tuple[Chain, ...]:

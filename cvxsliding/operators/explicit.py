@@ -93,21 +93,47 @@ class _DenseSquares(Operator):
 
 
 class Sparse(Operator):
+    """A view of a CSR or CSC array. The other layout is made only for those who ask for it."""
+
     def __init__(self, matrix: Matrix) -> None:
-        self.csr = sp.csr_array(matrix)
-        self.shape = self.csr.shape
-        self.work = 4 * CALL_WORK + SPARSE_ENTRY_WORK * (self.csr.nnz + self.shape[0])
-        self.stored = self.csr.nnz
+        is_usable = isinstance(matrix, sp.csr_array | sp.csc_array)
+        is_by_column = getattr(matrix, "format", None) == "csc"
+        held = matrix if is_usable else (sp.csc_array if is_by_column else sp.csr_array)(matrix)
+        if not held.has_canonical_format:
+            held = held.copy()  # the arrays may be the user's
+            held.sum_duplicates()
+        self.held, self.shape, self.stored = held, held.shape, held.nnz
+        self.work = 4 * CALL_WORK + SPARSE_ENTRY_WORK * (held.nnz + self.shape[0])
+
+    @cached_property
+    def csr(self) -> Matrix:
+        return self.held.tocsr()
+
+    @cached_property
+    def csc(self) -> Matrix:
+        return self.held.tocsc()
 
     @cached_property
     def transposed(self) -> Matrix:
-        return self.csr.T.tocsr()
+        return self.csc.T
+
+    @cached_property
+    def _flipped(self) -> Matrix:
+        return self.held.T
+
+    @cached_property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.held.data).all())
+
+    def columns(self, index: Array) -> "Sparse":
+        """A copy of some columns."""
+        return Sparse(self.csc[:, index])
 
     def apply(self, x: Array) -> Array:
-        return self.csr @ x
+        return self.held @ x
 
     def adjoint(self, y: Array) -> Array:
-        return self.transposed @ y
+        return self._flipped @ y
 
     def rows(self, index: Array) -> Matrix:
         return self.csr[index]
@@ -116,8 +142,11 @@ class Sparse(Operator):
         return self.csr
 
     def entrywise(self, power: int) -> Operator:
-        values = self.csr.data**2 if power else (self.csr.data != 0).astype(float)
-        return Sparse(sp.csr_array((values, self.csr.indices, self.csr.indptr), shape=self.shape))
+        held = self.held
+        values = held.data**2 if power else (held.data != 0).astype(float)
+        mapped = type(held)((values, held.indices, held.indptr), shape=self.shape)
+        mapped.has_canonical_format = True
+        return Sparse(mapped)
 
     @property
     def gram_work(self) -> float:

@@ -41,7 +41,9 @@ def merge(program: Program) -> tuple[Program, Undo]:
 
 def _joined(terms: list[Term]) -> Term:
     first = terms[0]
-    argument = Affine.stacked([term.argument for term in terms]).compact()
+    argument = Affine.stacked([term.argument for term in terms])
+    # Presolve reads the entries of constraints, row by row.
+    argument = (argument.inlined() if first.function.is_constraint else argument).compact()
     if len(terms) == 1:
         return Term(first.function, argument, first.sources, first.source_of_group)
     function = first.function.joined([term.function for term in terms[1:]])
