@@ -44,11 +44,12 @@ def describe(split: Split) -> Explanation:
     smooth += [_term_entry("ridge", term) for term in split.assignment.ridge_terms]
     if f.cost.any():
         smooth.append(Entry("linear", int(np.count_nonzero(f.cost))))
-    special = {
-        stage.block: name
-        for stage, name in ((chi.differences, "total variation"), (chi.budget, "budget"))
-        if stage
-    }
+    stages = (
+        (chi.order, "monotone chain"),
+        (chi.differences, "total variation"),
+        (chi.budget, "budget"),
+    )
+    special = {stage.block: name for stage, name in stages if stage}
     proximable = [_entry(block, special.get(block)) for block in chi.blocks]
     is_bounded = np.isfinite(chi.lower) | np.isfinite(chi.upper)
     if is_bounded.any():

@@ -10,6 +10,7 @@ from cvxsliding.functions.balls import Ball
 from cvxsliding.functions.total_variation import fuse
 from cvxsliding.model.blocks import Block
 from cvxsliding.model.budget import Budget
+from cvxsliding.model.order import Order
 from cvxsliding.operators.base import CALL_WORK
 
 
@@ -57,6 +58,7 @@ class Proximable:
     kinks: Kinks | None = None
     groups: list[Groups] = field(default_factory=list)
     budget: Budget | None = None
+    order: Order | None = None
 
     def __post_init__(self) -> None:
         self.has_lower = bool((self.lower > -np.inf).any())
@@ -64,7 +66,7 @@ class Proximable:
 
     @property
     def blocks(self) -> list[Block]:
-        stages = [self.differences, self.kinks, *self.groups, self.budget]
+        stages = [self.order, self.differences, self.kinks, *self.groups, self.budget]
         return [stage.block for stage in stages if stage]
 
     @property
@@ -72,12 +74,13 @@ class Proximable:
         size = len(self.lower)
         once = (CALL_WORK + size / 2) * (1 + self.has_lower + self.has_upper + 4 * bool(self.kinks))
         once += 10 * size * bool(self.differences)
+        once += (40 * CALL_WORK + 25 * len(self.order.columns)) if self.order else 0
         once += sum(30 * CALL_WORK + 20 * len(stage.columns) for stage in self.groups)
         return 5 * (once + 4 * CALL_WORK) if self.budget else once
 
     @property
     def is_separable(self) -> bool:
-        return not (self.differences or self.groups or self.budget)
+        return not (self.order or self.differences or self.groups or self.budget)
 
     def is_free(self, x: Array) -> Array:
         """The entries of a separable prox that follow its argument: those at no bound or kink."""
@@ -90,7 +93,7 @@ class Proximable:
         return sum(block.value(x) for block in self.blocks if not block.function.is_constraint)
 
     def violation(self, x: Array) -> float:
-        """The worst relative violation of the balls and the budget."""
+        """The worst relative violation of the balls, the order and the budget."""
         worst = 0.0
         for block in self.blocks:
             if block.function.is_constraint:
@@ -104,6 +107,8 @@ class Proximable:
         if self.differences:
             is_start = np.concatenate([[True], self.differences.penalties == 0])
             metric = np.maximum.reduceat(metric, np.flatnonzero(is_start))[is_start.cumsum() - 1]
+        if self.order and self.kinks:  # unequal steps towards a kink would undo the order
+            metric[self.order.columns] = self.order.levelled(metric)
         for stage in self.groups:
             squares = stage.scale**2
             pooled = stage.block.function.pooled(metric[stage.columns] / squares)
@@ -135,7 +140,7 @@ class Proximable:
         separable = self._separable(step)
 
         def without_budget(v: Array) -> Array:
-            x = separable(self._fused(v, step))
+            x = separable(self._fused(self.order.project(v, step) if self.order else v, step))
             if self.groups:
                 x = x.copy()
                 for stage in self.groups:
@@ -158,6 +163,9 @@ class Proximable:
             self.prox_map(step)(v)
             duals[self.budget.block] = np.array([self.budget.multiplier])
             v = v - step * self.budget.multiplier * self.budget.normal
+        if self.order:
+            duals[self.order.block] = self.order.duals(v, step)
+            v = self.order.project(v, step)
         fused = self._fused(v, step)
         if differences := self.differences:
             pulls = clip(

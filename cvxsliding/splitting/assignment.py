@@ -11,6 +11,7 @@ from cvxsliding.functions.square import Square
 from cvxsliding.model.blocks import Block
 from cvxsliding.model.budget import Budget, least_products
 from cvxsliding.model.losses import loss_for
+from cvxsliding.model.order import Order
 from cvxsliding.model.proximable import Differences, Groups, Kinks, Proximable
 from cvxsliding.model.smooth import Smooth
 from cvxsliding.operators.entries import Entries
@@ -18,6 +19,8 @@ from cvxsliding.program import Program, Term
 
 # Below this many differences, loading the compiled prox takes longer than it can ever save.
 _FEWEST_DIFFERENCES = 128
+# Fewer links than this, among other constraints, are not worth a stage of their own.
+_FEWEST_LINKS = 128
 
 
 class Assignment:
@@ -71,6 +74,9 @@ class Assignment:
             simple = isinstance(term.function, Piecewise | Epigraph)
             if not simple and (term.function.is_constraint or not sets_only):
                 chi.groups += self._groups(term, chi, taken)
+        for term in rough:
+            if isinstance(term.function, Piecewise) and term.function.is_constraint:
+                chi.order = chi.order or self._order(term, chi, taken)
         if kinked and not sets_only:
             chi.differences = self._differences(kinked[0], chi, taken)
         chi.budget = self._budget([term for term in rough if term.function.is_constraint], chi)
@@ -131,11 +137,7 @@ class Assignment:
         pairs = entries.where(is_pair[entries.rows])
         rows, first, second = pairs.rows[::2], pairs.columns[::2], pairs.columns[1::2]
         fits = (second == first + 1) & (pairs.values[::2] == -pairs.values[1::2])
-        fits &= ~taken[first] & ~taken[second]
-        # The later stages keep neighbours in order only if they treat both alike.
-        kinks = (chi.kinks.at, chi.kinks.left, chi.kinks.right) if chi.kinks else ()
-        for values in (chi.lower, chi.upper, *kinks):
-            fits &= values[first] == values[second]
+        fits &= ~taken[first] & ~taken[second] & _are_alike(chi, first, second)
         chosen = np.flatnonzero(fits)
         chosen = np.sort(chosen[np.unique(first[chosen], return_index=True)[1]])
         if len(chosen) < _FEWEST_DIFFERENCES:
@@ -144,10 +146,34 @@ class Assignment:
         penalties[first[chosen]] = np.abs(scale) * function.upper[rows[chosen]]
         return Differences(self._claim(term, rows[chosen]), first[chosen], scale, penalties)
 
+    def _order(self, term: Term, chi: Proximable, taken: Array) -> Order | None:
+        """The rows x[low] <= x[high] of the commonest stride, as along one axis of an array."""
+        function, entries = term.function, term.argument.entries
+        assert isinstance(function, Piecewise)
+        fewest = min(_FEWEST_LINKS, function.size)
+        is_pair = (term.argument.entry_counts() == 2) & (term.argument.offset == 0)
+        is_pair &= function.lower == 0
+        if is_pair.sum() < fewest:
+            return None
+        pairs = entries.where(is_pair[entries.rows])
+        first, second, values = pairs.columns[::2], pairs.columns[1::2], pairs.values[::2]
+        low, high = np.where(values > 0, (first, second), (second, first))
+        fits = (values == -pairs.values[1::2]) & ~taken[low] & ~taken[high]
+        fits &= _are_alike(chi, low, high)
+        strides = high - low + self.size
+        chosen = np.flatnonzero(fits & (strides == np.bincount(strides, fits).argmax()))
+        chosen = np.sort(chosen[np.unique(low[chosen], return_index=True)[1]])
+        if len(chosen) < fewest:
+            return None
+        block = self._claim(term, pairs.rows[::2][chosen])
+        order = Order.along(block, low[chosen], high[chosen], np.abs(values[chosen]))
+        taken[order.columns] = True
+        return order
+
     def _budget(self, constraints: list[Term], chi: Proximable) -> Budget | None:
         """The last constraint left, if it is one linear row: every iterate is then feasible."""
         left = [term for term in constraints if self.unclaimed[term].any()]
-        if len(left) != 1 or any(stage.block.function.is_constraint for stage in chi.groups):
+        if len(left) != 1 or any(block.function.is_constraint for block in chi.blocks):
             return None
         function, argument = left[0].function, left[0].argument
         if not isinstance(function, Piecewise) or argument.size > 1:
@@ -159,6 +185,12 @@ class Assignment:
             if not (normal.any() and least < sign * total - 1e-9 * abs(total)):
                 return None
         return Budget(self._claim(left[0], np.zeros(1, dtype=np.intp)), normal, total, is_equality)
+
+
+def _are_alike(chi: Proximable, first: Array, second: Array) -> Array:
+    """The later stages of the prox keep two entries in order only if they treat both alike."""
+    kinks = (chi.kinks.at, chi.kinks.left, chi.kinks.right) if chi.kinks else ()
+    return np.all([row[first] == row[second] for row in (chi.lower, chi.upper, *kinks)], axis=0)
 
 
 def _singles(term: Term) -> Entries:

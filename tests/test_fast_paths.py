@@ -1,0 +1,76 @@
+"""Structures that have a method of their own: counted steps, and agreement with Clarabel."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import cvxsliding
+from cvxsliding.operators.affine import Affine
+from cvxsliding.operators.explicit import Sparse
+from tests.helpers import assert_matches_clarabel, clarabel, minimise, solve
+
+
+def documents(rows, columns, words, seed=0):
+    """Counts of words whose frequencies follow Zipf's law, and a noisy score of a few of them."""
+    rng = np.random.default_rng(seed)
+    frequency = 1 / (np.arange(columns) + 10.0)
+    chosen = rng.choice(columns, rows * words, p=frequency / frequency.sum())
+    places = np.arange(rows).repeat(words), chosen
+    design = sp.csc_array((np.full(rows * words, words**-0.5), places), shape=(rows, columns))
+    score = design[:, :100:5] @ rng.standard_normal(20)
+    return design, score / score.std() + 0.5 * rng.standard_normal(rows)
+
+
+def test_sparse_data_is_held_by_reference_and_can_be_multiplied_out():
+    design, _ = documents(2000, 300, 50)
+    rng = np.random.default_rng(0)
+    x, labels = rng.standard_normal(300), rng.standard_normal(2000)
+    scores = Affine.selecting(np.arange(300)).shifted(1.0).through(Sparse(design)).scaled(labels)
+    assert np.shares_memory(scores.chains[0].core.held.data, design.data)
+    assert not scores.inlined().chains
+    for affine in (scores, scores.inlined()):
+        image = affine.operator(300).apply(x) + affine.offset
+        np.testing.assert_allclose(image, labels * (design @ (x + 1)), atol=1e-12)
+
+
+def test_repeated_entries_are_summed_in_a_copy():
+    matrix = sp.csr_array(([1.0, 2.0, 4.0], [1, 0, 1], [0, 3]), shape=(1, 2))
+    assert Sparse(matrix).squares.adjoint(np.ones(1)).tolist() == [4.0, 25.0]
+    assert matrix.indices.tolist() == [1, 0, 1]
+
+
+def test_large_sparse_data_that_is_not_finite_is_rejected():
+    design, score = documents(2000, 300, 50)
+    design.data[7] = np.inf
+    with pytest.raises(ValueError, match="NaN or infinite"):
+        solve(minimise(cp.sum_squares(design @ cp.Variable(300) - score)))
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("sign", [1.0, -3.0])
+@pytest.mark.parametrize("extra", ["nothing", "bounds", "l1"])
+def test_monotone_chains_are_one_prox(axis, sign, extra):
+    rng = np.random.default_rng(1)
+    seen, weights = rng.standard_normal((20, 12)), rng.uniform(0.2, 5, (20, 12))
+    x = cp.Variable(seen.shape)
+    cost = cp.sum_squares(cp.multiply(weights, x - seen))
+    chain = sign * cp.diff(x, axis=axis) >= 0
+    bounds = [x >= -0.2, x <= 0.3] * (extra == "bounds")
+    problem = minimise(cost + (extra == "l1") * cp.sum(cp.abs(x)), chain, *bounds)
+    clarabel(problem)
+    expected = x.value, chain.dual_value
+    assert "monotone chain" in [entry.kind for entry in cvxsliding.explain(problem).chi]
+    assert not cvxsliding.explain(problem).h
+    stats = assert_matches_clarabel(problem)
+    np.testing.assert_allclose(x.value, expected[0], atol=1e-4)
+    if extra == "nothing":  # otherwise the duals are not unique
+        np.testing.assert_allclose(chain.dual_value, expected[1], atol=1e-4)
+        assert len(stats.history) == 1
+
+
+def test_a_monotone_chain_among_other_constraints():
+    rng = np.random.default_rng(2)
+    seen, x = np.sqrt(np.arange(300)) + rng.standard_normal(300), cp.Variable(300)
+    limits = [cp.diff(x) >= 0, x[150] <= 10, cp.sum(x) == 3000, x[5] <= x[2] + x[1]]
+    assert_matches_clarabel(minimise(cp.sum(cp.huber(x - seen)), *limits))
