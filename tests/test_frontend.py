@@ -16,4 +16,4 @@ def test_definitions_give_nested_atoms_their_values_innermost_first():
     point = np.concatenate([x.value, np.zeros(program.size - 3)])
     for definition in program.definitions:
         point[definition.columns] = definition.least(point)
-    assert np.exp(point[program.definitions[-1].columns]) == pytest.approx(objective.value)
+    assert np.exp(point[program.definitions[-1].columns[0]]) == pytest.approx(objective.value)
