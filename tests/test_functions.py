@@ -12,20 +12,26 @@ from hypothesis import strategies as st
 
 from cvxsliding import functions
 from cvxsliding.functions.balls import Ball
-from cvxsliding.functions.base import Function, Weighted
+from cvxsliding.functions.base import Function
 from cvxsliding.functions.epigraph import Epigraph
 from cvxsliding.functions.euclidean import Norm2
 from cvxsliding.functions.exponential import Exp, LogSumExp
 from cvxsliding.functions.logistic import Logistic
 from cvxsliding.functions.maximum import Max
+from cvxsliding.functions.nonsymmetric import ExponentialCone, PowerCone
 from cvxsliding.functions.nuclear import Nuclear
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.power import PNorm, Power
 from cvxsliding.functions.quadratic_form import QuadraticForm
+from cvxsliding.functions.second_order import SecondOrderCone
 from cvxsliding.functions.sorted_sum import SortedSum
+from cvxsliding.functions.sorting_network import comparisons
+from cvxsliding.functions.spectral import SemidefiniteCone
 from cvxsliding.functions.square import Square
 from cvxsliding.functions.summed import Summed
 from cvxsliding.functions.total_variation import fuse
+from cvxsliding.functions.triangles import unpack
+from cvxsliding.operators.affine import Affine
 from tests.helpers import clarabel, minimise
 
 W2, W6, LEVELS = np.array([0.7, 1.6]), np.linspace(0.5, 2, 6), np.array([2.0, 1.0, 0.25])
@@ -55,6 +61,10 @@ PENALTIES = {
         SortedSum(np.outer(W2, LEVELS - 1), 3, False),
         pairs(lambda z: cp.dotsort(z, LEVELS - 1)),
     ),
+    "sum_largest": (
+        SortedSum(np.outer(W2, [1, 1, 0]), 3, False),
+        pairs(lambda z: cp.sum_largest(z, 2)),
+    ),
     "logistic": (Logistic(W6), lambda z: cp.multiply(W6, cp.logistic(z))),
     "exp": (Exp(W6), lambda z: cp.multiply(W6, cp.exp(z))),
     "log_sum_exp": (LogSumExp(W2, 3), pairs(cp.log_sum_exp)),
@@ -75,6 +85,41 @@ def epigraph_case(function, spelled):
     return Epigraph(function), constraints
 
 
+def matrices(z, order):
+    """The symmetric matrices that a CVXPY vector packs."""
+    width = order * (order + 1) // 2
+    spreading = unpack(np.eye(width), order).reshape(width, -1).T
+    parts = [spreading @ z[start : start + width] for start in range(0, z.size, width)]
+    return [cp.reshape(part, (order, order), order="C") for part in parts]
+
+
+def in_cvxpy(cone, z):
+    """A primitive cone as CVXPY's constraints."""
+    if isinstance(cone, Piecewise):
+        rows = [
+            sign * z[np.isinf(side)]
+            for sign, side in ((1, cone.upper), (-1, cone.lower))
+            if np.isinf(side).any()
+        ]
+        return [part <= 0 for part in rows]
+    if isinstance(cone, SemidefiniteCone):
+        return [matrix >> 0 for matrix in matrices(z, cone.order)]
+    if isinstance(cone, SecondOrderCone):
+        table = cp.reshape(z, (cone.groups, cone.width), order="C")
+        return [cp.SOC(table[:, -1], table[:, :-1], axis=1)]
+    if isinstance(cone, PowerCone):
+        return [cp.PowCone3D(z[::3], z[1::3], z[2::3], cone.exponent)]
+    assert isinstance(cone, ExponentialCone)
+    return [cp.ExpCone(z[::3], z[1::3], z[2::3])]
+
+
+CONES = [
+    SecondOrderCone(8, 3),
+    ExponentialCone(20),
+    PowerCone(np.linspace(0.1, 0.9, 20)),
+    SemidefiniteCone(2, 3),
+]
+
 SETS = {
     "inequality": (Piecewise.nonpositive(6), lambda z: [z <= 0]),
     "equality": (Piecewise.uniform(6, -np.inf, np.inf), lambda z: [z == 0]),
@@ -85,6 +130,7 @@ SETS = {
     for name, case in PENALTIES.items()
     if name != "form"
 }
+SETS |= {cone.name: (cone, lambda z, cone=cone: in_cvxpy(cone, z)) for cone in CONES}
 ALL = PENALTIES | SETS
 SEEDS = range(3)
 
@@ -106,7 +152,7 @@ def test_every_function_is_under_contract():
         for _, c in inspect.getmembers(m, inspect.isclass)
         if issubclass(c, Function)
     }
-    assert classes - {Function, Weighted} == {type(function) for function, _ in ALL.values()}
+    assert {c for c in classes if not inspect.isabstract(c)} == {type(f) for f, _ in ALL.values()}
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -190,6 +236,61 @@ def test_conjugate_closes_the_gap_at_a_subgradient_and_bounds_it_elsewhere(name,
             z = function.resolve(reach * anywhere, np.ones(len(v)))[0]
             gaps = function.values(z) + values - function.group_sums(anywhere * z)
             assert gaps.min() >= -1e-9 * reach
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_graph_has_the_same_prox(name):
+    function, _ = ALL[name]
+    (v, step), count = draw(function, 2), function.size
+
+    def unknowns(more):
+        nonlocal count
+        count += more
+        return Affine.selecting(np.arange(count - more, count))
+
+    level, cones = function.graph(Affine.selecting(np.arange(count)), unknowns, np.abs(v))
+    u = cp.Variable(count)
+
+    def spelled(rows):
+        return rows.operator(count).matrix() @ u + rows.offset
+
+    distance = cp.sum(cp.square(u[: len(v)] - v) / step) / 2
+    constraints = [each for cone, rows in cones for each in in_cvxpy(cone, spelled(rows))]
+    clarabel(minimise(distance + cp.sum(spelled(level)), *constraints))
+    with np.errstate(all="ignore"):
+        z = function.resolve(v, step)[0]
+    np.testing.assert_allclose(u.value[: len(v)], z, atol=3e-4)
+    np.testing.assert_allclose(spelled(level).value, function.values(z), atol=2e-3)
+
+
+@pytest.mark.parametrize("decades", [0, 3, 12])
+@pytest.mark.parametrize(
+    "cone",
+    [ExponentialCone(4000), PowerCone(np.linspace(0.01, 0.99, 4000)), SecondOrderCone(4000, 3)],
+)
+def test_cone_projections_meet_moreaus_conditions_at_any_scale(cone, decades):
+    rng = np.random.default_rng(decades)
+    v = rng.standard_normal(cone.size) * 10 ** rng.uniform(-decades, decades, cone.size)
+    v[rng.random(cone.size) < 0.05] = 0
+    length = cone.spread(cone.group_norms(v)) + 1e-100
+    with np.errstate(all="ignore"):
+        z, y = cone.resolve(v, np.ones(cone.size))
+        assert cone.violation(z, length).max() < 1e-12
+        assert np.abs((cone.conjugate(y)[0] - y) / length).max() < 1e-11
+        assert np.isfinite(cone.curvature(v, np.ones(cone.size), z, y).apply(v)).all()
+        distances = cone.group_norms(y / length)
+        assert (cone.violation(v, length) >= distances / 3 - 1e-12).all()
+    assert np.abs((z + y - v) / length).max() < 1e-11
+    assert np.abs(cone.group_sums(z / length * y / length)).max() < 1e-12
+
+
+@pytest.mark.parametrize("size", [2, 3, 7, 16, 37])
+def test_the_sorting_network_sorts(size):
+    table = np.random.default_rng(size).standard_normal((size, 200))
+    expected = np.sort(table, axis=0)
+    for first, second in comparisons(size):
+        table[first], table[second] = np.sort([table[first], table[second]], axis=0)
+    np.testing.assert_array_equal(table, expected)
 
 
 def log_mean_exp(z, eta, signs):

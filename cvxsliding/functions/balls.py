@@ -8,8 +8,11 @@ import numpy as np
 from cvxsliding.arrays import TINY, Array
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.curvature import Curvature, RankOnes
+from cvxsliding.functions.graph import Graph, Unknowns, filled, interleaved, totals
 from cvxsliding.functions.maximum import project_on_l1_ball
-from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.functions.piecewise import Piecewise, at_most_zero
+from cvxsliding.functions.second_order import SecondOrderCone
+from cvxsliding.operators.affine import Affine
 
 
 @dataclass(eq=False)
@@ -50,6 +53,15 @@ class Ball(Function):
         normal = outside * normal / self.spread(self.group_norms(normal) + TINY)
         face = RankOnes.per_group(self.grouped(normal * np.sqrt(share / step)), 1.0)
         return Curvature(outside * diagonal / step, (face,))
+
+    def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
+        radius = Affine.constant(self.radius)
+        if self.p == 2:
+            cone = SecondOrderCone(self.groups, self.width + 1)
+            return Graph(filled(self.groups, 0.0), [(cone, interleaved(self.groups, z, radius))])
+        size = unknowns(self.size)
+        rows = z.minus(size), z.scaled(-1.0).minus(size), totals(size, self.groups).minus(radius)
+        return Graph(filled(self.groups, 0.0), [at_most_zero(*rows)])
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         return y, self.radius * self.multipliers(y)

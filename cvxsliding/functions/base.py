@@ -9,6 +9,8 @@ import numpy as np
 
 from cvxsliding.arrays import Array
 from cvxsliding.functions.curvature import Curvature
+from cvxsliding.functions.graph import Graph, Unknowns
+from cvxsliding.operators.affine import Affine
 
 
 class Function(ABC):
@@ -22,6 +24,8 @@ class Function(ABC):
     name: ClassVar[str]
     per_group: ClassVar[tuple[str, ...]] = ("weight",)
     """The fields that hold one value for each group."""
+    is_spectral: ClassVar[bool] = False
+    """Whether each group is a matrix, and `resolve` costs a decomposition of it."""
 
     @abstractmethod
     def values(self, z: Array) -> Array:
@@ -45,6 +49,10 @@ class Function(ABC):
 
         The point is y itself if y is in the domain. Otherwise it keeps the zeros of y where it can.
         """
+
+    @abstractmethod
+    def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
+        """The function in primitive cones. The usual sizes of z's entries help to balance them."""
 
     def recession(self) -> "Function":
         """The slope far out along each direction. A positively homogeneous function is its own."""

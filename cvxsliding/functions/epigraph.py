@@ -8,8 +8,10 @@ from cvxsliding.arrays import TINY, Array, clip
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.curvature import Curvature, RankOnes
 from cvxsliding.functions.euclidean import Norm2
-from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.functions.graph import Graph, Unknowns, filled
+from cvxsliding.functions.piecewise import Piecewise, at_most_zero
 from cvxsliding.functions.roots import increasing_root
+from cvxsliding.operators.affine import Affine
 
 _LARGEST_MULTIPLIER = 1e100
 
@@ -97,6 +99,13 @@ class Epigraph(Function):
             self.whole(factor * inner.diagonal, np.zeros(self.groups)),
             (*corrections, RankOnes.per_group(self.grouped(face), 1.0)),
         )
+
+    def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
+        point, bound = (z.take(rows) for rows in self.parts(np.arange(self.size)))
+        level, cones = self.inner.graph(
+            point, unknowns, None if sizes is None else self.parts(sizes)[0]
+        )
+        return Graph(filled(self.groups, 0.0), [*cones, at_most_zero(level.minus(bound))])
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         """The perspective of the inner conjugate. Without a multiplier, only a domain can push."""

@@ -5,6 +5,9 @@ import numpy as np
 from cvxsliding.arrays import TINY, Array
 from cvxsliding.functions.base import Weighted
 from cvxsliding.functions.curvature import Curvature, RankOnes
+from cvxsliding.functions.graph import Graph, Unknowns, interleaved
+from cvxsliding.functions.second_order import SecondOrderCone
+from cvxsliding.operators.affine import Affine
 
 
 class Norm2(Weighted):
@@ -35,6 +38,10 @@ class Norm2(Weighted):
 
     def subgradient(self, z: Array) -> Array:
         return z / self.spread(self.group_norms(z) + TINY) * self.spread(self.weight)
+
+    def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
+        level, cone = unknowns(self.groups), SecondOrderCone(self.groups, self.width + 1)
+        return Graph(level.scaled(self.weight), [(cone, interleaved(self.groups, z, level))])
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         return self._within_unit_ball(y, self.group_norms(y) / self.weight)

@@ -6,9 +6,17 @@ from scipy.special import wrightomega, xlogy
 from cvxsliding.arrays import TINY, Array
 from cvxsliding.functions.base import Function, Weighted
 from cvxsliding.functions.curvature import Curvature, RankOnes
+from cvxsliding.functions.graph import Graph, Unknowns, filled, interleaved, repeated, totals
 from cvxsliding.functions.maximum import Max, onto_simplex_by_scaling
-from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.functions.nonsymmetric import ExponentialCone
+from cvxsliding.functions.piecewise import Piecewise, at_most_zero
 from cvxsliding.functions.roots import increasing_root
+from cvxsliding.operators.affine import Affine
+
+
+def exp_at_most(z: Affine, level: Affine) -> tuple[Function, Affine]:
+    """exp(z) <= level, as a cone of a `Graph`."""
+    return ExponentialCone(z.size), interleaved(z.size, z, filled(z.size, 1.0), level)
 
 
 class Exp(Weighted):
@@ -31,6 +39,10 @@ class Exp(Weighted):
 
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
         return Curvature(y / (1 + step * y))
+
+    def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
+        level = unknowns(self.size)
+        return Graph(level.scaled(self.weight), [exp_at_most(z, level)])
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         y = np.maximum(y, 0.0)
@@ -85,6 +97,14 @@ class LogSumExp(Weighted):
         diagonal = y / (1 + step * y)
         mean = diagonal / self.spread(np.sqrt(self.group_sums(diagonal)) + TINY)
         return Curvature(diagonal, (RankOnes.per_group(self.grouped(mean), -1.0),))
+
+    def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
+        level, shares = unknowns(self.groups), unknowns(self.size)
+        cones = [
+            exp_at_most(z.minus(repeated(level, self.width)), shares),
+            at_most_zero(totals(shares, self.groups).shifted(-1.0)),
+        ]
+        return Graph(level.scaled(self.weight), cones)
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         y = onto_simplex_by_scaling(self.grouped(y), self.weight).ravel()

@@ -6,8 +6,11 @@ from scipy.special import entr, expit, xlog1py
 from cvxsliding.arrays import Array, clip
 from cvxsliding.functions.base import Function, Weighted
 from cvxsliding.functions.curvature import Curvature
+from cvxsliding.functions.exponential import LogSumExp
+from cvxsliding.functions.graph import Graph, Unknowns, filled, interleaved
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.roots import increasing_root
+from cvxsliding.operators.affine import Affine
 
 
 class Logistic(Weighted):
@@ -35,6 +38,10 @@ class Logistic(Weighted):
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
         second = y * expit(-z)
         return Curvature(second / (1 + step * second))
+
+    def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
+        pairs = interleaved(self.size, z, filled(self.size, 0.0))
+        return LogSumExp(self.weight, 2).graph(pairs, unknowns)
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         y = clip(y, 0.0, self.weight)

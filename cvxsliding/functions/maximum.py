@@ -8,6 +8,9 @@ import numpy as np
 from cvxsliding.arrays import EPSILON, TINY, Array
 from cvxsliding.functions.base import Weighted
 from cvxsliding.functions.curvature import Curvature, RankOnes
+from cvxsliding.functions.graph import Graph, Unknowns, repeated
+from cvxsliding.functions.piecewise import at_most_zero
+from cvxsliding.operators.affine import Affine
 
 
 def project_on_simplex(points: Array, totals: Array) -> Array:
@@ -65,6 +68,12 @@ class Max(Weighted):
         y = np.zeros(self.size)
         y[top + self.width * np.arange(self.groups)] = self.weight
         return y * np.sign(z) if self.absolute else y
+
+    def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
+        level = unknowns(self.groups)
+        pieces = [z, z.scaled(-1.0)] if self.absolute else [z]
+        rows = [piece.minus(repeated(level, self.width)) for piece in pieces]
+        return Graph(level.scaled(self.weight), [at_most_zero(*rows)])
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         if self.absolute:

@@ -9,6 +9,10 @@ import scipy.sparse as sp
 from cvxsliding.arrays import TINY, Array, Matrix
 from cvxsliding.functions.base import Weighted
 from cvxsliding.functions.curvature import Correction, Curvature
+from cvxsliding.functions.graph import Graph, Unknowns
+from cvxsliding.functions.spectral import SemidefiniteCone
+from cvxsliding.functions.triangles import packed_size, positions
+from cvxsliding.operators.affine import Affine
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class Nuclear(Weighted):
 
     height: int = 1
     name = "nuclear norm"
+    is_spectral = True
 
     def _svd(self, z: Array) -> tuple[Array, Array, Array]:
         return np.linalg.svd(np.nan_to_num(z).reshape(self.height, -1), full_matrices=False)
@@ -74,6 +79,17 @@ class Nuclear(Weighted):
     def subgradient(self, z: Array) -> Array:
         left, singular, right = self._svd(z)
         return self.weight * (left * (singular > 0) @ right).ravel()
+
+    def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
+        """Half the least trace of a semidefinite matrix that has z as its off-diagonal block."""
+        order = self.height + self.width // self.height
+        places = positions(order)
+        block = places[: self.height, self.height :].ravel()
+        rest = np.setdiff1d(np.arange(packed_size(order)), block)
+        whole = Affine.stacked([z.scaled(np.sqrt(2.0)), unknowns(len(rest))])
+        whole = whole.take(np.concatenate([block, rest]).argsort())
+        trace = whole.take(places.diagonal()).summed()
+        return Graph(trace.scaled(self.weight / 2), [(SemidefiniteCone(1, order), whole)])
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         largest = np.linalg.norm(np.nan_to_num(y).reshape(self.height, -1), 2)

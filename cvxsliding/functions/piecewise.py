@@ -9,6 +9,9 @@ import numpy as np
 from cvxsliding.arrays import TINY, Array, clip
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.curvature import Curvature
+from cvxsliding.functions.graph import Graph, Unknowns, filled
+from cvxsliding.functions.second_order import squares_graph
+from cvxsliding.operators.affine import Affine
 
 
 @dataclass(eq=False)
@@ -95,6 +98,27 @@ class Piecewise(Function):
         lower, upper = self._finite_slopes
         return np.where(z > 0, upper, np.where(z < 0, lower, 0.0))
 
+    def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
+        if self.is_constraint:
+            return Graph(filled(self.size, 0.0), [(self, z)])
+        quadratic = Graph(filled(self.size, 0.0), [])
+        if self._is_soft:
+            # The least, over u, of u^2 / (2 softness) and the function without softness at z - u.
+            u = unknowns(self.size)
+            quadratic, z = squares_graph(u, 0.5 / self.softness, unknowns, sizes), z.minus(u)
+        level = unknowns(self.size)
+        sides = [
+            z.scaled(np.where(np.isinf(slope), sign, slope)).minus(
+                level.scaled(np.isfinite(slope) * 1.0)
+            )
+            for sign, slope in ((1.0, self.upper), (-1.0, self.lower))
+        ]
+        if (is_idle := np.isinf(self.lower) & np.isinf(self.upper)).any():
+            sides.append(level.take(np.flatnonzero(is_idle)).scaled(-1.0))
+        return Graph(
+            Affine.total([level, quadratic.level]), [at_most_zero(*sides), *quadratic.cones]
+        )
+
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         y = clip(y, self.lower, self.upper)
         return y, self.softness * y * y / 2
@@ -124,3 +148,9 @@ class Piecewise(Function):
         if self.is_constraint:
             return "linear constraint"
         return "l1" if self.is_absolute_value else "hinge"
+
+
+def at_most_zero(*parts: Affine) -> tuple[Function, Affine]:
+    """Linear inequalities, as a cone of a `Graph`."""
+    rows = Affine.stacked(parts).compact()
+    return Piecewise.nonpositive(rows.size), rows

@@ -8,8 +8,11 @@ import numpy as np
 from cvxsliding.arrays import TINY, Array, clip
 from cvxsliding.functions.base import Function, Weighted
 from cvxsliding.functions.curvature import Curvature, RankOnes
-from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.functions.graph import Graph, Unknowns, interleaved, repeated, totals, units
+from cvxsliding.functions.nonsymmetric import PowerCone
+from cvxsliding.functions.piecewise import Piecewise, at_most_zero
 from cvxsliding.functions.roots import increasing_root
+from cvxsliding.operators.affine import Affine
 
 
 def _log_shrunk(log_size: Array, log_reach: Array, p: float) -> tuple[Array, Array]:
@@ -52,6 +55,12 @@ class Power(Weighted):
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
         second = self.p * (self.p - 1) * self.weight * (np.abs(z) + TINY) ** (self.p - 2)
         return Curvature(1 / (step + 1 / (second + TINY)))
+
+    def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
+        level, unit = unknowns(self.size), units(sizes, self.size)
+        rows = interleaved(self.size, level, Affine.constant(unit), z)
+        cone = PowerCone(np.full(self.size, 1 / self.p))
+        return Graph(level.scaled(self.weight * unit ** (self.p - 1)), [(cone, rows)])
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         p = self.p
@@ -127,6 +136,15 @@ class PNorm(Weighted):
         radial = diagonal * np.sign(z) * unit
         radial /= self.spread(np.sqrt(self.group_sums(diagonal * unit**2)) + TINY)
         return Curvature(diagonal, (RankOnes.per_group(self.grouped(radial), -1.0),))
+
+    def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
+        level, shares = unknowns(self.groups), unknowns(self.size)
+        rows = interleaved(self.size, shares, repeated(level, self.width), z)
+        cones = [
+            (PowerCone(np.full(self.size, 1 / self.p)), rows),
+            at_most_zero(totals(shares, self.groups).minus(level)),
+        ]
+        return Graph(level.scaled(self.weight), cones)
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         return self._within_unit_ball(y, self._norms(y, self.p / (self.p - 1)) / self.weight)

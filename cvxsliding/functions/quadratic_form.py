@@ -9,7 +9,11 @@ import scipy.sparse as sp
 from cvxsliding.arrays import EPSILON, Array, Matrix, dense, fill_zeros
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.curvature import Curvature, RankOnes
+from cvxsliding.functions.graph import Graph, Unknowns
 from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.functions.second_order import squares_graph
+from cvxsliding.operators.affine import Affine
+from cvxsliding.operators.explicit import explicit
 
 # Forms up to this width are joined into one block-diagonal matrix.
 _WIDEST_JOINED = 64
@@ -47,6 +51,10 @@ class QuadraticForm(Function):
         roots = vectors * np.sqrt(eigenvalues / (1 + step[0] * eigenvalues))
         terms = tuple(RankOnes.per_group(root[None], 1.0) for root in roots.T)
         return Curvature(np.zeros(self.width), terms)
+
+    def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
+        usual = None if sizes is None else np.sqrt(self.hessian_diagonal() / 2) * sizes
+        return squares_graph(z.through(explicit(self.root())), np.ones(1), unknowns, usual)
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         """This factorises P, so callers with a point at hand take the gradient there instead."""

@@ -8,6 +8,10 @@ import numpy as np
 from cvxsliding.arrays import EPSILON, TINY, Array, clip
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.curvature import Curvature, RankOnes
+from cvxsliding.functions.graph import Graph, Unknowns, repeated, totals
+from cvxsliding.functions.piecewise import Piecewise, at_most_zero
+from cvxsliding.functions.sorting_network import comparisons
+from cvxsliding.operators.affine import Affine
 
 
 @dataclass(eq=False)
@@ -72,6 +76,52 @@ class SortedSum(Function):
         y = np.empty(self.levels.shape)
         np.put_along_axis(y, (-self._keys(z)).argsort(axis=1, kind="stable"), self.levels, axis=1)
         return y.ravel() * np.sign(z) if self.absolute else y.ravel()
+
+    def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
+        cones = []
+        if self.absolute:
+            size = unknowns(self.size)
+            cones, z = [at_most_zero(z.minus(size), z.scaled(-1.0).minus(size))], size
+        drops = -np.diff(self.levels, axis=1)
+        # A sorting network has about log2(width)^2 / 4 unknowns for each entry, and a drop has one.
+        is_short = np.count_nonzero(drops) <= self.groups * max(np.log2(self.width) ** 2 / 4, 1.0)
+        level, more = (self._by_thresholds if is_short else self._by_network)(z, unknowns)
+        return Graph(level, cones + more)
+
+    def _by_thresholds(self, z: Affine, unknowns: Unknowns) -> Graph:
+        """A drop after k levels adds sum_largest(z, k): the least k t + sum(pos(z - t))."""
+        drops = -np.diff(self.levels, axis=1)
+        group, last = np.nonzero(drops)
+        common = totals(z, self.groups).scaled(self.levels[:, -1]).compact()
+        if not len(group):
+            return Graph(common, [])
+        threshold, excess = unknowns(len(group)), unknowns(len(group) * self.width)
+        largest = Affine.total([threshold.scaled(last + 1.0), totals(excess, len(group))])
+        level = Affine.total([common, largest.scaled(drops[group, last]).moved(group, self.groups)])
+        covered = (
+            z.take(self.group_rows(group)).minus(excess).minus(repeated(threshold, self.width))
+        )
+        return Graph(level, [at_most_zero(covered, excess.scaled(-1.0))])
+
+    def _by_network(self, z: Affine, unknowns: Unknowns) -> Graph:
+        """Each comparison keeps the sum of two entries, and puts at least the larger one first."""
+        starts, ordered, balanced = self.width * np.arange(self.groups)[:, None], [], []
+        for pair in comparisons(self.width):
+            first, second = ((starts + places).ravel() for places in pair)
+            a, b, high, low = (
+                z.take(first),
+                z.take(second),
+                unknowns(len(first)),
+                unknowns(len(first)),
+            )
+            ordered += [a.minus(high), b.minus(high)]
+            balanced.append(Affine.total([a, b]).minus(high).minus(low))
+            source = np.arange(self.size)
+            source[np.concatenate([first, second])] = self.size + np.arange(2 * len(first))
+            z = Affine.stacked([z, high, low]).take(source)
+        sums = Affine.stacked(balanced)
+        cones = [at_most_zero(*ordered), (Piecewise.zero(sums.size), sums)]
+        return Graph(totals(z.scaled(self.levels.ravel()), self.groups), cones)
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         reached = np.sort(self._keys(y), axis=1)[:, ::-1].cumsum(axis=1)

@@ -3,7 +3,10 @@
 from cvxsliding.arrays import Array
 from cvxsliding.functions.base import Function, Weighted
 from cvxsliding.functions.curvature import Curvature
+from cvxsliding.functions.graph import Graph, Unknowns
 from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.functions.second_order import squares_graph
+from cvxsliding.operators.affine import Affine
 
 
 class Square(Weighted):
@@ -24,6 +27,9 @@ class Square(Weighted):
 
     def subgradient(self, z: Array) -> Array:
         return self.smoothness() * z
+
+    def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
+        return squares_graph(z, self.weight, unknowns, sizes)
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         return y, self.group_sums(y * y) / (4 * self.weight)

@@ -5,6 +5,8 @@ from collections.abc import Hashable
 from cvxsliding.arrays import Array
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.curvature import Curvature
+from cvxsliding.functions.graph import Graph, Unknowns
+from cvxsliding.operators.affine import Affine
 
 
 class Summed(Function):
@@ -29,6 +31,10 @@ class Summed(Function):
 
     def subgradient(self, z: Array) -> Array:
         return self.inner.subgradient(z)
+
+    def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
+        level, cones = self.inner.graph(z, unknowns, sizes)
+        return Graph(level.summed(), cones)
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         y, values = self.inner.conjugate(y)

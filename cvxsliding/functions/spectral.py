@@ -1,0 +1,161 @@
+"""Functions of the eigenvalues of symmetric matrices, which are laid out as in `triangles`."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsliding.arrays import EPSILON, TINY, Array, Matrix, clip
+from cvxsliding.functions.base import Function
+from cvxsliding.functions.cone import Cone
+from cvxsliding.functions.curvature import Correction, Curvature
+from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.functions.triangles import pack, packed_size, unpack
+
+
+def rebuilt(eigenvalues: Array, vectors: Array) -> Array:
+    """The packed matrices with these eigenvalues and eigenvectors."""
+    eigenvalues = eigenvalues.reshape(len(vectors), 1, -1)
+    used = eigenvalues.any(axis=(0, 1))
+    vectors = vectors[:, :, used]
+    return pack(vectors * eigenvalues[:, :, used] @ vectors.swapaxes(1, 2))
+
+
+def divided_differences(points: Array, values: Array, slopes: Array) -> Array:
+    """For each pair in the last axis. Where two points all but meet, the slope stands in."""
+    spacing = points[..., :, None] - points[..., None, :]
+    meet = np.abs(spacing) <= np.sqrt(EPSILON) * np.abs(points[..., None])
+    rise = values[..., :, None] - values[..., None, :]
+    return np.where(meet, slopes, rise / np.where(meet, 1.0, spacing))
+
+
+def dense_blocks(curvature: Curvature, order: int) -> Array:
+    """A curvature that does not couple groups of this many entries, as a stack of matrices."""
+    groups = len(curvature.diagonal) // order
+    columns = [curvature.apply(np.tile(unit, groups)) for unit in np.eye(order)]
+    return np.array(columns).reshape(order, groups, order).swapaxes(0, 1)
+
+
+def square_roots(matrices: Array) -> Array:
+    eigenvalues, vectors = np.linalg.eigh(matrices)
+    return vectors * np.sqrt(np.maximum(eigenvalues, 0.0))[..., None, :] @ vectors.swapaxes(-1, -2)
+
+
+@dataclass(frozen=True)
+class _EigenCorrection(Correction):
+    """A map that scales the off-diagonal entries of Q'XQ, and mixes the diagonal ones."""
+
+    vectors: Array
+    scales: Array
+    mixing: Array
+
+    def _map(self, packed: Array, scales: Array, mixing: Array) -> Array:
+        vectors, diagonal = self.vectors, np.arange(self.vectors.shape[1])
+        matrices = unpack(packed, len(diagonal)).reshape(-1, *vectors.shape)
+        rotated = vectors.swapaxes(1, 2) @ matrices @ vectors
+        core = scales * rotated
+        core[..., diagonal, diagonal] = (mixing @ rotated[..., diagonal, diagonal, None])[..., 0]
+        return pack(vectors @ core @ vectors.swapaxes(1, 2))
+
+    def apply(self, vector: Array) -> Array:
+        return self.values * self._map(self.values * vector[self.rows], self.scales, self.mixing)
+
+    def root(self, size: int) -> Matrix:
+        groups, count = len(self.vectors), len(self.rows)
+        width = count // groups
+        probes = np.tile(np.eye(width), groups) * self.values
+        images = self._map(probes, np.sqrt(self.scales), square_roots(self.mixing))
+        columns = self.rows.reshape(groups, width).repeat(width, axis=0)
+        entries = (images.reshape(width, count).T.ravel(), columns.ravel())
+        return sp.csr_array((*entries, width * np.arange(count + 1)), shape=(count, size))
+
+
+class Spectral(Function):
+    """A symmetric function of the eigenvalues of each group's matrix."""
+
+    order: int
+    is_spectral = True
+
+    @abstractmethod
+    def of_eigenvalues(self) -> Function:
+        """The function of `order` entries for each matrix."""
+
+    def _eigen(self, z: Array) -> tuple[Array, Array]:
+        eigenvalues, vectors = np.linalg.eigh(unpack(np.nan_to_num(z), self.order))
+        return eigenvalues.ravel(), vectors
+
+    def _eigenvalues(self, z: Array) -> Array:
+        return np.linalg.eigvalsh(unpack(np.nan_to_num(z), self.order)).ravel()
+
+    def _per_matrix(self, values: Array) -> Array:
+        return values.reshape(self.groups, -1).sum(axis=1)
+
+    def _steps(self, step: Array) -> Array:
+        return step[:: self.width].repeat(self.order)
+
+    def values(self, z: Array) -> Array:
+        return self._per_matrix(self.of_eigenvalues().values(self._eigenvalues(z)))
+
+    def subgradient(self, z: Array) -> Array:
+        eigenvalues, vectors = self._eigen(z)
+        return rebuilt(self.of_eigenvalues().subgradient(eigenvalues), vectors)
+
+    def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
+        eigenvalues, vectors = self._eigen(v)
+        z, y = self.of_eigenvalues().resolve(eigenvalues, self._steps(step))
+        return rebuilt(z, vectors), rebuilt(y, vectors)
+
+    def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
+        (eigenvalues, vectors), inner = self._eigen(v), self.of_eigenvalues()
+        steps = self._steps(step)
+        z, y = inner.resolve(eigenvalues, steps)
+        mixing = dense_blocks(inner.curvature(eigenvalues, steps, z, y), self.order)
+        slopes = mixing.diagonal(axis1=1, axis2=2)[:, :, None] - mixing
+        shape = (self.groups, self.order)
+        scales = divided_differences(eigenvalues.reshape(shape), y.reshape(shape), slopes)
+        scales = clip(scales, 0.0, 1 / steps.reshape(*shape, 1))
+        whole = _EigenCorrection(
+            np.arange(self.size), np.ones(self.size), 1.0, vectors, scales, mixing
+        )
+        return Curvature(np.zeros(self.size), (whole,))
+
+    def conjugate(self, y: Array) -> tuple[Array, Array]:
+        eigenvalues, vectors = self._eigen(y)
+        allowed, values = self.of_eigenvalues().conjugate(eigenvalues)
+        # An eigenvalue is known only to the rounding of the largest.
+        change, sizes = (
+            np.abs(a).reshape(self.groups, -1) for a in (allowed - eigenvalues, allowed)
+        )
+        moved = change.max(axis=1) > self.order * EPSILON * sizes.max(axis=1)
+        if moved.any():
+            y = np.where(self.spread(moved), rebuilt(allowed, vectors), y)
+        return y, self._per_matrix(values)
+
+    def _indefiniteness(self, z: Array, sizes: Array) -> Array:
+        """The least share of their sizes by which the diagonal entries have to rise."""
+        table = unpack(sizes, self.order)
+        # A diagonal entry whose summands are all zero still feels the rounding of its row.
+        room = table.diagonal(axis1=1, axis2=2) + 1e-3 * table.max(axis=2)
+        root = np.sqrt(room + EPSILON * room.max(axis=1, keepdims=True) + np.sqrt(TINY))
+        scaled = np.nan_to_num(unpack(z, self.order) / root[:, :, None] / root[:, None, :])
+        return np.maximum(-np.linalg.eigvalsh(scaled)[:, 0], 0.0)
+
+
+class SemidefiniteCone(Cone, Spectral):
+    """Each group is a positive semidefinite matrix of this order.
+
+    A group holds the lower triangle row by row, with the off-diagonal entries times sqrt(2).
+    """
+
+    name = "semidefinite cone"
+
+    def __init__(self, groups: int, order: int) -> None:
+        super().__init__(groups, packed_size(order))
+        self.order = order
+
+    def of_eigenvalues(self) -> Function:
+        return Piecewise.nonnegative(self.groups * self.order)
+
+    def violation(self, z: Array, sizes: Array) -> Array:
+        return self._indefiniteness(z, sizes)
