@@ -6,8 +6,11 @@ import pytest
 import scipy.sparse as sp
 
 import cvxsliding
+from cvxsliding.arrays import dense
 from cvxsliding.operators.affine import Affine
-from cvxsliding.operators.explicit import Sparse
+from cvxsliding.operators.composite import Sum, product
+from cvxsliding.operators.explicit import Selection, Sparse, explicit
+from cvxsliding.operators.structured import AlongAxis
 from tests.helpers import assert_matches_clarabel, clarabel, minimise, solve
 
 
@@ -74,3 +77,24 @@ def test_a_monotone_chain_among_other_constraints():
     seen, x = np.sqrt(np.arange(300)) + rng.standard_normal(300), cp.Variable(300)
     limits = [cp.diff(x) >= 0, x[150] <= 10, cp.sum(x) == 3000, x[5] <= x[2] + x[1]]
     assert_matches_clarabel(minimise(cp.sum(cp.huber(x - seen)), *limits))
+
+
+@pytest.mark.parametrize("layout", [np.asarray, np.asfortranarray, sp.csr_array, sp.csc_array])
+def test_columns_of_composed_maps_match_their_products(layout):
+    rng = np.random.default_rng(0)
+    core = explicit(layout(rng.standard_normal((6, 4))))
+    rows = Selection(np.arange(6), rng.standard_normal(6), 6)
+    shuffled = Selection(np.array([5, 0, 0, 2, 1, 3]), rng.standard_normal(6), 6)
+    part = Selection(np.arange(2, 6), np.ones(4), 8)
+    mixed = Selection(np.array([7, 1, 1, 3]), rng.standard_normal(4), 8)
+    intercept = Selection(np.zeros(6, dtype=int), np.ones(6), 8)
+    for operator in (
+        Sum([product(rows, core, part), intercept]),
+        product(shuffled, core, mixed),
+        AlongAxis(core, 2, 1),
+        AlongAxis(core, 1, 2),
+    ):
+        assert operator.has_columns
+        for index in (np.array([7, 0, 3, 1]), np.array([4, 2]), np.array([0])):
+            expected = np.column_stack([operator.apply(unit) for unit in np.eye(8)[index]])
+            np.testing.assert_allclose(dense(operator.column_block(index)), expected)

@@ -32,6 +32,8 @@ class Operator(ABC):
     """Entries of the explicit matrix; infinite when it must never be formed."""
     precision: float = EPSILON
     """The rounding of one product, relative to its summands."""
+    has_columns = False
+    """Whether `column_block` costs no more than the entries that it returns."""
 
     @abstractmethod
     def apply(self, x: Array) -> Array:
@@ -71,6 +73,11 @@ class Operator(ABC):
 
     def matrix(self) -> Matrix:
         return self.rows(np.arange(self.shape[0]))
+
+    def column_block(self, index: Array) -> Matrix:
+        """A copy of some columns, as a dense or a CSC array."""
+        block = self.matrix()[:, index]
+        return block.tocsc() if sp.issparse(block) else block
 
     def gram(self, weights: Array) -> Array:
         """K' diag(weights) K."""

@@ -19,6 +19,8 @@ class Product(Operator):
         self.shape = (left.shape[0], right.shape[1])
         self.work = left.work + right.work
         self.precision = max(left.precision, right.precision)
+        is_plain = isinstance(left, Selection) or isinstance(right, Selection)
+        self.has_columns = is_plain and left.has_columns and right.has_columns
         self.stored = np.inf
         if np.isfinite(left.stored + right.stored):
             paths = left.stored * max(right.stored / max(right.shape[0], 1), 1)
@@ -48,6 +50,24 @@ class Product(Operator):
             return spread
         return outer @ right.matrix()
 
+    def column_block(self, index: Array) -> Matrix:
+        left, inner = self.left, self.right.column_block(index)
+        if isinstance(left, Selection) and left.span and left.shape[0] == left.shape[1]:
+            if sp.issparse(inner):
+                inner.data *= left.scale[inner.indices]
+            else:
+                inner *= left.scale[:, None]
+            return inner
+        if isinstance(self.right, Selection):
+            outer, starts = left.column_block(inner.indices), inner.indptr
+            if self.right.unscaled and (np.diff(starts) == 1).all():
+                return outer
+            shape = (inner.nnz, len(index))
+            block = outer @ sp.csc_array((inner.data, np.arange(inner.nnz), starts), shape=shape)
+        else:
+            block = left.matrix() @ inner
+        return block.tocsc() if sp.issparse(block) else block
+
     def entrywise(self, power: int) -> Operator:
         return Product(self.left.entrywise(power), self.right.entrywise(power))
 
@@ -74,6 +94,7 @@ class Sum(Operator):
         self.precision = max(part.precision for part in parts)
         self.work = sum(part.work + CALL_WORK for part in parts)
         self.stored = sum(part.stored for part in parts)
+        self.has_columns = all(part.has_columns for part in parts)
 
     def apply(self, x: Array) -> Array:
         return add_up(part.apply(x) for part in self.parts)
@@ -82,14 +103,10 @@ class Sum(Operator):
         return add_up(part.adjoint(y) for part in self.parts)
 
     def rows(self, index: Array) -> Matrix:
-        total, *others = sorted((part.rows(index) for part in self.parts), key=sp.issparse)
-        for other in others:
-            if sp.issparse(other) and not sp.issparse(total):
-                entries = other.tocoo()
-                np.add.at(total, (entries.row, entries.col), entries.data)
-            else:
-                total += other
-        return total
+        return _added([part.rows(index) for part in self.parts])
+
+    def column_block(self, index: Array) -> Matrix:
+        return _added([part.column_block(index) for part in self.parts])
 
     def entrywise(self, power: int) -> Operator:
         return Sum([part.entrywise(power) for part in self.parts])
@@ -111,6 +128,18 @@ class Sum(Operator):
         cross = data.adjoint(weights * last.scale)
         total[last.columns[0]] += cross
         total[:, last.columns[0]] += cross
+
+
+def _added(matrices: list[Matrix]) -> Matrix:
+    """The sum, which may overwrite one of the matrices."""
+    total, *others = sorted(matrices, key=sp.issparse)
+    for other in others:
+        if sp.issparse(other) and not sp.issparse(total):
+            entries = other.tocoo()
+            np.add.at(total, (entries.row, entries.col), entries.data)
+        elif other.size:
+            total += other
+    return total
 
 
 class Stack(Operator):

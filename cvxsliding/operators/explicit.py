@@ -19,6 +19,8 @@ from cvxsliding.operators.base import (
 class Dense(Operator):
     """A view of a two-dimensional array."""
 
+    has_columns = True
+
     def __init__(self, array: Array) -> None:
         self.array = array
         self.shape = (array.shape[0], array.shape[1])
@@ -31,10 +33,15 @@ class Dense(Operator):
         if (narrow := self._narrow) and np.array_equal(narrow[0], index):
             return narrow[1]
         self._narrow = narrow = None  # frees the old copy first
-        part = Dense(self.array.take(index, axis=1, mode="wrap"))
+        part = Dense(self.column_block(index))
         part.column_squares = self.column_squares[index]
         self._narrow = index, part
         return part
+
+    def column_block(self, index: Array) -> Matrix:
+        if self.array.flags.c_contiguous:
+            return self.array.take(index, axis=1, mode="wrap")
+        return self.array.T[index].T
 
     @cached_property
     def column_squares(self) -> Array:
@@ -95,6 +102,8 @@ class _DenseSquares(Operator):
 class Sparse(Operator):
     """A view of a CSR or CSC array. The other layout is made only for those who ask for it."""
 
+    has_columns = True
+
     def __init__(self, matrix: Matrix) -> None:
         is_usable = isinstance(matrix, sp.csr_array | sp.csc_array)
         is_by_column = getattr(matrix, "format", None) == "csc"
@@ -127,7 +136,10 @@ class Sparse(Operator):
 
     def columns(self, index: Array) -> "Sparse":
         """A copy of some columns."""
-        return Sparse(self.csc[:, index])
+        return Sparse(self.column_block(index))
+
+    def column_block(self, index: Array) -> Matrix:
+        return self.csc[:, index]
 
     def apply(self, x: Array) -> Array:
         return self.held @ x
@@ -156,6 +168,8 @@ class Sparse(Operator):
 class Selection(Operator):
     """One entry in each row: x -> scale * x[columns]."""
 
+    has_columns = True
+
     def __init__(self, columns: Array, scale: Array, width: int) -> None:
         self.columns, self.scale = columns, scale
         self.shape = (len(columns), width)
@@ -180,6 +194,13 @@ class Selection(Operator):
         starts = np.arange(len(index) + 1)
         shape = (len(index), self.shape[1])
         return sp.csr_array((self.scale[index], self.columns[index], starts), shape=shape)
+
+    def column_block(self, index: Array) -> Matrix:
+        if not self.span:
+            return super().column_block(index)
+        is_read = (index >= self.span.start) & (index < self.span.stop)
+        rows, starts = index[is_read] - self.span.start, np.concatenate([[0], is_read.cumsum()])
+        return sp.csc_array((self.scale[rows], rows, starts), shape=(self.shape[0], len(index)))
 
     def entrywise(self, power: int) -> Operator:
         scale = self.scale**2 if power else (self.scale != 0).astype(float)

@@ -74,6 +74,7 @@ class AlongAxis(Operator):
         copies = before * after
         self.shape = (copies * core.shape[0], copies * core.shape[1])
         self.stored, self.precision = copies * core.stored, core.precision
+        self.has_columns = core.has_columns
         self.work = 5 * CALL_WORK + sum(self.shape) + max(1, copies / 5) * (core.work - CALL_WORK)
 
     def _product(self, vector: Array, adjoint: bool) -> Array:
@@ -101,6 +102,14 @@ class AlongAxis(Operator):
         columns = (outer[block.row] * self.core.shape[1] + block.col) * self.after
         columns += inner[block.row]
         return sp.csr_array((block.data, (block.row, columns)), shape=(len(index), self.shape[1]))
+
+    def column_block(self, index: Array) -> Matrix:
+        shape = (self.before, self.core.shape[1], self.after)
+        outer, column, inner = np.unravel_index(index, shape)
+        block = sp.csc_array(self.core.column_block(column))
+        rows = block.indices * np.intp(self.after)
+        rows += (outer * self.core.shape[0] * self.after + inner).repeat(np.diff(block.indptr))
+        return sp.csc_array((block.data, rows, block.indptr), shape=(self.shape[0], len(index)))
 
     def entrywise(self, power: int) -> Operator:
         return AlongAxis(self.core.entrywise(power), self.before, self.after)
