@@ -1,25 +1,101 @@
-"""Numba kernels that cost nothing until their first call."""
+"""Numba kernels, loaded only once the work repays it."""
 
+import contextlib
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
+Routine = Callable[..., Any]
 
-def kernel(source: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `source` on first use, and keep the machine code on disk."""
+# Importing Numba and reading a first kernel from its cache, in nominal nanoseconds.
+LOADING_WORK = 4e8
 
-    @functools.cache
-    def compiled() -> Callable[..., Any]:
-        import numba
+_SETTINGS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
-        settings = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-        try:
-            return numba.njit(cache=True, **settings)(source)
-        except RuntimeError:  # no directory for the cache is writable
-            return numba.njit(**settings)(source)
+
+@dataclass
+class _Ledger:
+    """What this process has lost so far by doing without compiled code."""
+
+    lost_work: float = 0.0
+
+
+_ledger = _Ledger()
+
+
+def repays_loading(extra_work: float) -> bool:
+    """Whether to call a kernel, if doing without it would cost `extra_work` more this time.
+
+    Loading when the losses reach its price is never more than twice as dear as knowing the future.
+    """
+    _ledger.lost_work += extra_work
+    return _ledger.lost_work >= LOADING_WORK
+
+
+def kernel(source: Routine) -> Routine:
+    """Compile `source` on first use, and keep the machine code on disk if that is possible."""
+    compiled: Routine | None = None
 
     @functools.wraps(source)
     def call(*arguments: Any) -> Any:
-        return compiled()(*arguments)
+        nonlocal compiled
+        _ledger.lost_work = LOADING_WORK  # further kernels load in milliseconds
+        if compiled is None:
+            compiled = _compiled(source)
+        return compiled(*arguments)
 
     return call
+
+
+def kernel_with(stand_in: Routine, extra_work: Routine) -> Callable[[Routine], Routine]:
+    """A `kernel` that `stand_in` replaces until loading is repaid.
+
+    All three take the same arguments. The stand-in gives the kernel's result up to rounding, or
+    None, with its arguments untouched, if it cannot.
+    """
+
+    def decorate(source: Routine) -> Routine:
+        compiled = kernel(source)
+
+        @functools.wraps(source)
+        def call(*arguments: Any) -> Any:
+            result = None if repays_loading(extra_work(*arguments)) else stand_in(*arguments)
+            return compiled(*arguments) if result is None else result
+
+        return call
+
+    return decorate
+
+
+def _compiled(source: Routine) -> Routine:
+    import numba
+
+    dispatcher = numba.njit(**_SETTINGS)(source)
+    # No directory may be writable, and under NUMBA_DISABLE_JIT there is nothing to cache.
+    with contextlib.suppress(RuntimeError, OSError, AttributeError):
+        dispatcher.enable_caching()
+        dispatcher._cache = _ForgivingCache(dispatcher._cache)
+    return dispatcher
+
+
+class _ForgivingCache:
+    """Numba's disk cache, but a file that cannot be read or written only costs a compilation."""
+
+    def __init__(self, cache: Any) -> None:
+        self._cache = cache
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return self._cache.load_overload(*arguments)
+        except Exception:  # unpickling a damaged file can raise nearly anything
+            with contextlib.suppress(OSError):
+                self._cache.flush()  # so that the new code can take its place
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with contextlib.suppress(Exception):
+            self._cache.save_overload(*arguments)

@@ -1,31 +1,100 @@
 """How much memory this process may still take."""
 
+import math
 import os
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
-
-def memory_budget() -> float:
-    """Half of what this process could still allocate, in bytes."""
-    try:
-        free = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    except (AttributeError, ValueError, OSError):
-        return 2e9
-    import resource
-
-    for limit in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
-        if (cap := resource.getrlimit(limit)[0]) > 0:
-            used = "VmSize" if limit == resource.RLIMIT_AS else "VmData"
-            free = min(free, cap - (_listed_bytes("/proc/self/status", used) or cap / 2))
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (text := container.read_text().strip()).isdigit():
-        free = min(free, int(text) - _listed_bytes("/proc/self/status", "RssAnon"))
-    return min(free, _listed_bytes("/proc/meminfo", "MemAvailable") or free) / 2
-
-
-def _listed_bytes(path: str, name: str) -> float:
-    lines = Path(path).read_text().splitlines() if Path(path).exists() else []
-    return next((1024.0 * int(line.split()[1]) for line in lines if line.startswith(name)), 0.0)
+# For each kind of control group: the files with its limits, and the entry of `memory.stat` that
+# counts what cannot be reclaimed. Cached file pages, a memmap's among them, make way.
+_CONTROL_GROUPS = {
+    "cgroup2": (("memory.max", "memory.high"), ("anon", "shmem")),
+    "cgroup": (("memory.limit_in_bytes",), ("total_rss", "total_shmem")),
+}
+_ASSUMED_FREE_BYTES = 4e9
+_ALWAYS_FITS_BYTES = 1e7
 
 
 def fits_in_memory(size_in_bytes: float) -> bool:
-    return size_in_bytes < 1e7 or size_in_bytes < memory_budget()
+    return size_in_bytes < _ALWAYS_FITS_BYTES or size_in_bytes < memory_budget()
+
+
+def memory_budget(root: Path = Path("/")) -> float:
+    """Half of what this process could still allocate, in bytes. `root` holds /proc and /sys."""
+    status = _table(root / "proc/self/status")
+    free = min([_machine_room(root), *_rlimit_rooms(status), *_control_group_rooms(root, status)])
+    return max(free, 0.0) / 2
+
+
+def _machine_room(root: Path) -> float:
+    if available := _table(root / "proc/meminfo").get("MemAvailable"):
+        return available
+    try:
+        return float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    except (AttributeError, ValueError, OSError):
+        return _ASSUMED_FREE_BYTES
+
+
+def _rlimit_rooms(status: dict[str, float]) -> Iterator[float]:
+    try:
+        import resource
+    except ImportError:  # Windows
+        return
+    for limit, used in (resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData"):
+        if (cap := resource.getrlimit(limit)[0]) > 0:
+            yield cap - status.get(used, cap / 2)
+
+
+def _control_group_rooms(root: Path, status: dict[str, float]) -> Iterator[float]:
+    for kind, folder in _control_groups(root):
+        limit_files, uses = _CONTROL_GROUPS[kind]
+        limits = [_text(folder / name).strip() for name in limit_files]
+        limit = min((int(text) for text in limits if text.isdigit()), default=math.inf)
+        if limit < math.inf:
+            stat = _table(folder / "memory.stat")
+            yield limit - max(sum(stat.get(use, 0.0) for use in uses), status.get("RssAnon", 0.0))
+
+
+def _control_groups(root: Path) -> Iterator[tuple[str, Path]]:
+    """The folders of this process's groups and of their ancestors, whose limits bind it too."""
+    own = {}
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        controllers, _, path = line.partition(":")[2].partition(":")
+        if not controllers or "memory" in controllers.split(","):
+            own["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
+    for kind, top, mount_point in _memory_mounts(root):
+        # A container often mounts its own group, which the process still knows by its full path.
+        group = own.get(kind, top)
+        inner = group.relative_to(top) if group.is_relative_to(top) else PurePosixPath()
+        for level in inner, *inner.parents:
+            yield kind, root / mount_point.lstrip("/") / level
+
+
+def _memory_mounts(root: Path) -> list[tuple[str, PurePosixPath, str]]:
+    """The kind, topmost group and mount point of each hierarchy that can limit memory."""
+    mounts = []
+    for line in _text(root / "proc/self/mountinfo").splitlines():
+        where, _, what = (part.split() for part in line.partition(" - "))
+        if what[:1] == ["cgroup2"] or (what[:1] == ["cgroup"] and "memory" in what[-1].split(",")):
+            mounts.append((what[0], PurePosixPath(where[3]), where[4]))
+    return mounts or [
+        ("cgroup2", PurePosixPath("/"), "/sys/fs/cgroup"),
+        ("cgroup", PurePosixPath("/"), "/sys/fs/cgroup/memory"),
+    ]
+
+
+def _table(path: Path) -> dict[str, float]:
+    """The lines "name 12" and "name: 12 kB" of a file, in bytes."""
+    rows = (line.split() for line in _text(path).splitlines())
+    return {
+        row[0].rstrip(":"): int(row[1]) * (1024.0 if row[-1] == "kB" else 1.0)
+        for row in rows
+        if len(row) > 1 and row[1].isdigit()
+    }
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""

@@ -6,7 +6,7 @@ import numpy as np
 import pylops
 import pytest
 import scipy.sparse as sp
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, secede
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import cvxsliding
@@ -33,6 +33,7 @@ SOURCES = {
     "memmap": lambda folder: memmap(folder, np.float64),
     "memmap32": lambda folder: memmap(folder, np.float32),
     "dask": lambda folder: da.from_array(A, chunks=(50, 15)),
+    "sparse chunks": lambda folder: da.from_array(A, chunks=(50, 15)).map_blocks(sp.csr_matrix),
     "array": lambda folder: A,
     "sparse": lambda folder: sp.csr_array(A),
 }
@@ -173,6 +174,19 @@ def test_a_cluster_does_one_round_per_iteration_and_moves_no_chunk(client, loss)
     assert np.median(np.diff(passes)) == 1
     assert bytes_received() - before < in_memory.nbytes / 4
     assert any(client.has_what().values())
+
+
+def fit_in_a_task(has_seceded):
+    if has_seceded:
+        secede()
+    problem = fit(cvxsliding.operator(da.from_array(A, chunks=(50, 20))), "squares")
+    return problem.solve(method="rf_sliding")
+
+
+def test_solves_may_occupy_every_thread_of_the_cluster(client):
+    futures = client.map(fit_in_a_task, [False, False, False, True], pure=False)
+    values = [future.result(timeout=120) for future in futures]
+    assert values == pytest.approx([clarabel(fit(A, "squares"))] * 4, rel=1e-6)
 
 
 def test_a_worker_restarts_during_the_solve(client):

@@ -3,10 +3,39 @@
 import numpy as np
 
 from cvxsliding.arrays import Array
-from cvxsliding.jit import kernel
+from cvxsliding.jit import kernel_with
+from cvxsliding.operators.base import CALL_WORK
+
+# Most signals take 3 to 12 rounds. A smooth one may take a round for each entry.
+_USUAL_ROUNDS, _MOST_ROUNDS = 8, 40
+# A dual this close to its bound is on it, so that ties do not change sides for ever.
+_TIE = 1e-12
 
 
-@kernel
+def fuse_by_rounds(signal: Array, penalties: Array) -> Array | None:
+    """`fuse` by a primal-dual active-set method: guess the jumps and their signs, and correct."""
+    signs = np.sign(signal[1:] - signal[:-1])
+    is_jump = (signs != 0) | (penalties == 0)
+    for _ in range(_MOST_ROUNDS):
+        jumps = np.flatnonzero(is_jump)
+        edges = np.concatenate([[0], jumps + 1, [len(signal)]])
+        lengths, pulls = edges[1:] - edges[:-1], signs[jumps] * penalties[jumps]
+        levels = np.add.reduceat(signal, edges[:-1])
+        levels[:-1] += pulls
+        levels[1:] -= pulls
+        levels /= lengths
+        result = levels.repeat(lengths)
+        duals = (result - signal).cumsum()[:-1]
+        rises = levels[1:] - levels[:-1]
+        closing = jumps[rises * pulls < 0]
+        opening = np.flatnonzero((np.abs(duals) > (1 + _TIE) * penalties) & ~is_jump)
+        if not len(closing) + len(opening):
+            return result
+        is_jump[closing], is_jump[opening], signs[opening] = False, True, np.sign(duals[opening])
+    return None
+
+
+@kernel_with(fuse_by_rounds, lambda signal, _: _USUAL_ROUNDS * (35 * CALL_WORK + 20 * len(signal)))
 def fuse(signal: Array, penalties: Array) -> Array:
     """argmin of |x - signal|^2 / 2 + sum of penalties[i] * |x[i + 1] - x[i]|, in linear time.
 

@@ -5,7 +5,8 @@ task is tied to a worker, and is sent again if that worker goes away.
 """
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 _SECONDS_BETWEEN_CHECKS = 0.5
@@ -15,9 +16,26 @@ _MOST_LOSSES = 10
 def current_client() -> Any:
     distributed = sys.modules.get("distributed")
     try:
-        return distributed.default_client() if distributed else None
+        return distributed.get_client() if distributed else None
     except ValueError:
         return None
+
+
+@contextmanager
+def _thread_given_up() -> Iterator[None]:
+    """A solve that is itself a task must not occupy the thread that its own tasks wait for."""
+    from distributed import rejoin, secede
+
+    try:
+        secede()
+        has_seceded = True
+    except (ValueError, KeyError, AttributeError):  # not in a task, or in one that has seceded
+        has_seceded = False
+    try:
+        yield
+    finally:
+        if has_seceded:
+            rejoin()
 
 
 def _unchanged(data: Any) -> Any:
@@ -52,6 +70,7 @@ class HeldChunks:
     def belongs_to(self, client: Any) -> bool:
         return client is self.client and not any(chunk.cancelled() for chunk in self.chunks)
 
+    @_thread_given_up()
     def map(self, function: Callable[..., Any], own: Sequence[Any], common: Any) -> list[Any]:
         """function(chunk, its own data, common) for each chunk."""
         client = self.client

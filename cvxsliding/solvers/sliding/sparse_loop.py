@@ -6,26 +6,71 @@ whose primal iterates converge about three times sooner here than those read off
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from cvxsliding.arrays import Array, Matrix, fill_zeros
+from cvxsliding.arrays import Array, Matrix, clip, fill_zeros
 from cvxsliding.functions.euclidean import Norm2
 from cvxsliding.functions.piecewise import Piecewise
-from cvxsliding.jit import kernel
+from cvxsliding.jit import kernel_with, repays_loading
 from cvxsliding.model.blocks import Blocks
 from cvxsliding.model.proximable import Proximable
 from cvxsliding.operators.base import CALL_WORK
 from cvxsliding.operators.explicit import Sparse
 
-# Smaller problems are solved before the kernel would have loaded.
+# In a smaller problem, the temporaries stay in the cache and cost little.
 _FEWEST_ENTRIES = 4000
 _STEP_SHARE = 0.1
 _ACCELERATION = 0.7
 _WORK_BETWEEN_CHECKS = 1e7
 
 
-@kernel
+def _run_in_numpy(*arguments: Any) -> tuple[int, float, bool]:
+    """The steps of `_run`, for as long as they have cost less than loading it."""
+    forward, backward, (offset, rate, least, most), (edges, radii), *rest = arguments
+    (v, origin, step, metric), (at, left, right, lower, upper), state, *rest = rest
+    (u, ahead, y, z, shifted), (pace, stiffness, most_steps, goal) = state, rest
+    matrix, transposed = _matrix(*forward, len(u)), _matrix(*backward, len(y))
+    split, edges = len(least), edges.astype(np.intp)
+    for count in range(1, most_steps + 1):
+        if count > 1:
+            repays_loading(_extra_work(*arguments))  # the first step is counted already
+        rates = stiffness / pace * rate
+        z[:] = y + rates * (matrix @ ahead + offset)
+        y[:split] = clip(z[:split], least, most)
+        if len(radii):
+            norms = np.sqrt(np.add.reduceat(z * z, edges[:-1]))
+            y[split:] = (radii / np.maximum(norms, radii)).repeat(np.diff(edges)) * z[split:]
+
+        blend, slowing = pace / (1 + pace), 1 / np.sqrt(1 + 2 * _ACCELERATION * pace)
+        new = free = u + blend * (v - step * (transposed @ y) - u)
+        if len(at):
+            reach, new = blend * step, new - at
+            new = clip(at + (new - clip(new, reach * left, reach * right)), lower, upper)
+        change = new - u
+        u[:], ahead[:] = new, new + slowing * change
+        moved, travelled = metric @ change**2, metric @ (new - origin) ** 2
+        is_done = count > 1 and moved <= (goal * blend) ** 2 * travelled
+        pace *= slowing
+        if is_done:
+            break
+    z[:], shifted[:] = (z - y) / rates, u + (free - u) / blend
+    return count, pace, is_done
+
+
+def _matrix(starts: Array, indices: Array, values: Array, width: int) -> Matrix:
+    shape = (len(starts) - 1, width)
+    return sp.csr_array((values, indices.view(np.int32), starts.view(np.int32)), shape=shape)
+
+
+def _extra_work(forward: tuple[Array, ...], backward: tuple[Array, ...], *others: Any) -> float:
+    """What NumPy's calls and temporaries add to one step."""
+    return 60 * CALL_WORK + 10 * (len(forward[0]) + len(backward[0]))
+
+
+@kernel_with(_run_in_numpy, _extra_work)
 def _run(
     forward: tuple[Array, Array, Array],
     backward: tuple[Array, Array, Array],
@@ -103,7 +148,7 @@ class SparseLoop:
     def applies(h: Blocks, chi: Proximable) -> bool:
         return (
             isinstance(h.operator, Sparse)
-            and _FEWEST_ENTRIES <= h.operator.stored < 2**32
+            and _FEWEST_ENTRIES <= h.operator.stored < 2**31
             and h.operator.stored <= 8 * h.size
             and not h.has_constraints
             and all(isinstance(function, Piecewise | Norm2) for function, _ in h)
