@@ -33,7 +33,6 @@ SOURCES = {
     "memmap": lambda folder: memmap(folder, np.float64),
     "memmap32": lambda folder: memmap(folder, np.float32),
     "dask": lambda folder: da.from_array(A, chunks=(50, 15)),
-    "sparse chunks": lambda folder: da.from_array(A, chunks=(50, 15)).map_blocks(sp.csr_matrix),
     "array": lambda folder: A,
     "sparse": lambda folder: sp.csr_array(A),
 }
@@ -51,6 +50,15 @@ def test_an_operator_gives_the_matrix_answer(source, loss, tmp_path):
     solve(problem)
     assert problem.status == cp.OPTIMAL
     assert problem.objective.value == pytest.approx(clarabel(fit(A, loss)), rel=1e-6)
+
+
+@pytest.mark.parametrize("layout", [sp.csr_matrix, sp.csc_array])
+def test_the_chunks_of_a_dask_array_may_be_sparse(layout):
+    chunked = da.from_array(A, chunks=(60, 20)).map_blocks(layout)
+    problem = fit(cvxsliding.operator(chunked), "huber")
+    solve(problem)
+    assert problem.status == cp.OPTIMAL
+    assert problem.value == pytest.approx(clarabel(fit(A, "huber")), rel=1e-6)
 
 
 def test_constraints_matrix_variables_and_transposes():
@@ -185,7 +193,7 @@ def fit_in_a_task(has_seceded):
 
 def test_solves_may_occupy_every_thread_of_the_cluster(client):
     futures = client.map(fit_in_a_task, [False, False, False, True], pure=False)
-    values = [future.result(timeout=120) for future in futures]
+    values = [future.result(timeout=60) for future in futures]
     assert values == pytest.approx([clarabel(fit(A, "squares"))] * 4, rel=1e-6)
 
 

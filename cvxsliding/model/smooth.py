@@ -1,11 +1,11 @@
 """The smooth part f."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
 from cvxsliding.arrays import Array
+from cvxsliding.caching import cached_property
 from cvxsliding.model.losses import Linearisation, Loss
 from cvxsliding.operators.base import CALL_WORK
 

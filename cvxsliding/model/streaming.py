@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from cvxsliding.arrays import Array, Matrix, add_up
+from cvxsliding.caching import cached_property
 from cvxsliding.functions.base import Function
 from cvxsliding.model.blocks import Block
 from cvxsliding.operators.base import Operator

@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxsliding.arrays import EPSILON, Array, Matrix, add_up, dense
+from cvxsliding.caching import cached_property
 
 # Work is counted in nominal nanoseconds and never timed, so that every solve is reproducible.
 CALL_WORK = 1000.0

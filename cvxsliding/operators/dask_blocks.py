@@ -2,12 +2,13 @@
 
 import uuid
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cvxsliding.arrays import Array, Matrix, consecutive_slices
+from cvxsliding.caching import cached_property
 from cvxsliding.errors import Refusal
 from cvxsliding.operators.base import CALL_WORK
 from cvxsliding.operators.dask_cluster import HeldChunks, Resident, current_client

@@ -1,11 +1,10 @@
 """Linear maps whose entries are in memory."""
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse as sp
 
 from cvxsliding.arrays import Array, Matrix
+from cvxsliding.caching import cached_property
 from cvxsliding.operators.base import (
     CALL_WORK,
     DENSE_ENTRY_WORK,

@@ -2,13 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxsliding.arrays import Array, Matrix, add_up
+from cvxsliding.caching import cached_property
 from cvxsliding.operators.base import CALL_WORK, FLOP_WORK, Operator, RankOne
 from cvxsliding.operators.external import check_finite
 

@@ -1,14 +1,20 @@
 """First-order information on h for the published algorithms, exact or sampled."""
 
+from collections.abc import Iterator
+from itertools import accumulate
+
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsliding.arrays import Array
+from cvxsliding.arrays import Array, Matrix
 from cvxsliding.errors import Refusal
 from cvxsliding.functions.base import Function
+from cvxsliding.memory import fits_in_memory
 from cvxsliding.model.blocks import Block, Blocks
 from cvxsliding.operators.base import PANEL_ENTRIES
 from cvxsliding.solvers.published.constants import source_of
+
+_DRAWS_AT_ONCE = 4096
 
 
 def _slope(function: Function, z: Array, eta: float | None) -> Array:
@@ -34,20 +40,28 @@ class SampledOracle(ExactOracle):
 
     def __init__(self, h: Blocks, batch_size: int, seed: int) -> None:
         super().__init__(h)
-        self.starts = np.cumsum([0] + [block.function.groups for block in h.blocks])
-        self.count, self.batch_size = int(self.starts[-1]), batch_size
+        starts = [0, *accumulate(block.function.groups for block in h.blocks)]
+        self.count, self.batch_size = starts[-1], batch_size
         if self.count < 2:
             source = source_of(h.blocks[0]) if h else None
             raise Refusal("batch_size needs an h that is a sum over rows", source)
-        self.random = np.random.default_rng(seed)
+        self._blocks = list(zip(map(_Summands, h.blocks), starts[:-1], starts[1:], strict=True))
+        self._batches = self._drawn(np.random.default_rng(seed))
+
+    def _drawn(self, random: np.random.Generator) -> Iterator[Array]:
+        """The same stream as one call for each batch would give."""
+        shape = (max(_DRAWS_AT_ONCE // self.batch_size, 1), self.batch_size)
+        while True:
+            yield from random.integers(self.count, size=shape)
 
     def __call__(self, x: Array, eta: float | None = None) -> Array:
-        drawn = self.random.integers(self.count, size=self.batch_size)
+        drawn = next(self._batches)
         total = np.zeros(len(x))
-        for block, start, stop in zip(self.h.blocks, self.starts, self.starts[1:], strict=False):
-            groups = drawn[(drawn >= start) & (drawn < stop)] - start
+        for summands, start, stop in self._blocks:
+            is_all = stop - start == self.count
+            groups = drawn if is_all else drawn[(drawn >= start) & (drawn < stop)] - start
             if len(groups):
-                total += _gradient_of_groups(block, groups, x, eta)
+                total += summands.gradient(groups, x, eta)
         return total * (self.count / self.batch_size)
 
     def sigma(self) -> float:
@@ -59,13 +73,39 @@ class SampledOracle(ExactOracle):
         return float(np.sqrt(self.count / self.batch_size * moment))
 
 
-def _gradient_of_groups(block: Block, groups: Array, x: Array, eta: float | None) -> Array:
-    function = block.function
-    if function.groups == 1:
-        return len(groups) * block.operator.adjoint(_slope(function, block.image(x), eta))
-    index = function.group_rows(groups)
-    rows = block.operator.rows(index)
-    return _slope(function.restricted(groups), rows @ x + block.offset[index], eta) @ rows
+class _Summands:
+    """The groups of one block, of which a step reads a few."""
+
+    def __init__(self, block: Block) -> None:
+        self.block, operator = block, block.operator
+        is_sparse = block.function.groups > 1 and sp.issparse(operator.rows(np.arange(1)))
+        is_kept = is_sparse and fits_in_memory(16 * operator.stored)
+        self._csr = sp.csr_array(operator.matrix()) if is_kept else None
+
+    def gradient(self, groups: Array, x: Array, eta: float | None) -> Array:
+        block, function = self.block, self.block.function
+        if function.groups == 1:
+            return len(groups) * block.operator.adjoint(_slope(function, block.image(x), eta))
+        index = groups if function.width == 1 else function.group_rows(groups)
+        function, offset = function.restricted(groups), block.offset[index]
+        if self._csr is None:
+            rows = block.operator.rows(index)
+            return _slope(function, rows @ x + offset, eta) @ rows
+        owners, columns, values = _entries_of_rows(self._csr, index)
+        image = np.bincount(owners, values * x[columns], len(index)) + offset
+        return np.bincount(columns, values * _slope(function, image, eta)[owners], len(x))
+
+
+def _entries_of_rows(csr: Matrix, index: Array) -> tuple[Array, Array, Array]:
+    """`csr[index]` as triplets. SciPy would spend ten times as long on building a matrix."""
+    if len(index) == 1:
+        start, end = csr.indptr[index[0] : index[0] + 2].tolist()
+        return np.zeros(end - start, dtype=np.intp), csr.indices[start:end], csr.data[start:end]
+    ends = csr.indptr[index + 1]
+    counts = ends - csr.indptr[index]
+    owners = np.arange(len(index)).repeat(counts)
+    places = np.arange(len(owners)) + (ends - counts.cumsum())[owners]
+    return owners, csr.indices[places], csr.data[places]
 
 
 def _row_squares(block: Block) -> Array:

@@ -32,7 +32,7 @@ def _run_in_numpy(*arguments: Any) -> tuple[int, float, bool]:
     forward, backward, (offset, rate, least, most), (edges, radii), *rest = arguments
     (v, origin, step, metric), (at, left, right, lower, upper), state, *rest = rest
     (u, ahead, y, z, shifted), (pace, stiffness, most_steps, goal) = state, rest
-    matrix, transposed = _matrix(*forward, len(u)), _matrix(*backward, len(y))
+    matrix, transposed = _matrix(forward, len(u)), _matrix(backward, len(y))
     split, edges = len(least), edges.astype(np.intp)
     for count in range(1, most_steps + 1):
         if count > 1:
@@ -60,7 +60,8 @@ def _run_in_numpy(*arguments: Any) -> tuple[int, float, bool]:
     return count, pace, is_done
 
 
-def _matrix(starts: Array, indices: Array, values: Array, width: int) -> Matrix:
+def _matrix(arrays: tuple[Array, Array, Array], width: int) -> Matrix:
+    starts, indices, values = arrays
     shape = (len(starts) - 1, width)
     return sp.csr_array((values, indices.view(np.int32), starts.view(np.int32)), shape=shape)
 
