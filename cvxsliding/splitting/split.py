@@ -22,7 +22,7 @@ class Split:
         self._run(merge(replace(program, terms=add_sorted_sums(program.terms))))
         self._run(presolve.extract_bounds(self.program))
         self._run(presolve.check_bounds(self.program))
-        for rewrite in (presolve.fold_slacks, presolve.substitute_aliases):
+        for rewrite in presolve.PASSES:
             if self._run(rewrite(self.program)):
                 self._run(merge(self.program))
         self.live = self._live_columns()

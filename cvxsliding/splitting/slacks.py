@@ -1,0 +1,193 @@
+"""Passes that fold hand-written slack variables back into the functions they stand for."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cvxsliding.arrays import Array
+from cvxsliding.functions.maximum import Max
+from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.functions.square import Square
+from cvxsliding.operators.affine import Affine
+from cvxsliding.operators.entries import Entries
+from cvxsliding.program import Answer, Program, Term
+from cvxsliding.splitting.rows import (
+    Pass,
+    Remainder,
+    first_of_each,
+    linear_constraints,
+    marked,
+    read_elsewhere,
+)
+
+# Writing a maximum as a kink adds a piece and takes it off again. If that piece lies this many
+# times farther down than the other, as a limit that never binds does, too many digits are lost.
+_LOPSIDED = 1e4
+
+
+class _Slacks:
+    """Columns that, times their sign, lie above affine pieces: their rows, then their bound."""
+
+    def __init__(self, program: Program, term: Term, own: Entries, sign: Array) -> None:
+        self.own, self.sign, self.size = own, sign, program.size
+        is_slack = marked(program.size, own.columns)
+        near = np.where(sign > 0, program.lower, -program.upper)
+        self.bounded = np.flatnonzero(is_slack & np.isfinite(near))
+        from_rows = term.argument.take(own.rows).without(is_slack).scaled(1 / np.abs(own.values))
+        self.pieces = Affine.stacked([from_rows, Affine.constant(near[self.bounded])])
+        self.owner = np.concatenate([own.columns, self.bounded])
+
+    def tables(self) -> list[Array]:
+        """For each number of pieces, a table with the positions of one slack's pieces in a row."""
+        order = self.owner.argsort(kind="stable")
+        counts = np.bincount(self.owner)[self.owner[order]]
+        return [order[counts == count].reshape(-1, count) for count in np.unique(counts)]
+
+    def restore(self, answer: Answer, remainder: Remainder, multipliers: Array) -> Array:
+        """Set the slacks, and the duals of their pieces. Returns the dual of all the rows."""
+        heights = np.full(self.size, -np.inf)
+        pieces, own = self.pieces, self.own
+        np.maximum.at(
+            heights, self.owner, pieces.operator(self.size).apply(answer.x) + pieces.offset
+        )
+        answer.x[own.columns] = (self.sign * heights)[own.columns]
+        answer.bound_duals[self.bounded] = -self.sign[self.bounded] * multipliers[len(own.rows) :]
+        dual = remainder.restore(answer)
+        dual[own.rows] = multipliers[: len(own.rows)] / np.abs(own.values)
+        return dual
+
+
+class _Maxima:
+    """weight * max(pieces) for each row of a table."""
+
+    def __init__(self, slacks: _Slacks, table: Array, weight: Array, source: Term) -> None:
+        self.table, argument = table, slacks.pieces.take(table.ravel())
+        self.term = Term(Max(weight, table.shape[1]), argument, source.sources)
+        self.linear = Affine.constant(np.zeros(0))
+
+    def multipliers(self, y: Array) -> Array:
+        return y
+
+
+class _Kinks:
+    """The same for two pieces: b + pos(a - b) for a bound b, and else (a + b + |a - b|) / 2."""
+
+    def __init__(self, slacks: _Slacks, table: Array, weight: Array, source: Term) -> None:
+        share = np.where(table[:, 1] < len(slacks.own.rows), weight / 2, 0.0)
+        first, second = slacks.pieces.take(table[:, 0]), slacks.pieces.take(table[:, 1])
+        self.table, self.function = table, Piecewise(-share, weight - share, np.zeros(len(weight)))
+        self.term = Term(self.function, first.minus(second), source.sources)
+        self.linear = Affine.total([first.scaled(share), second.scaled(weight - share)]).compact()
+
+    def multipliers(self, y: Array) -> Array:
+        return np.column_stack([y - self.function.lower, self.function.upper - y]).ravel()
+
+
+def _folds(slacks: _Slacks, prices: Array, source: Term) -> list[_Maxima | _Kinks]:
+    folds: list[_Maxima | _Kinks] = []
+    for table in slacks.tables():
+        is_kink = np.zeros(len(table), dtype=bool)
+        if table.shape[1] == 2:
+            offsets = slacks.pieces.offset[table]
+            is_lopsided = offsets < -_LOPSIDED * np.maximum(np.abs(offsets[:, ::-1]), 1.0)
+            is_kink = ~(
+                is_lopsided[:, 1] | (is_lopsided[:, 0] & (table[:, 1] < len(slacks.own.rows)))
+            )
+        for kind, rows in ((_Kinks, table[is_kink]), (_Maxima, table[~is_kink])):
+            if len(rows):
+                folds.append(kind(slacks, rows, prices[slacks.owner[rows[:, 0]]], source))
+    return folds
+
+
+def _one_slack_to_a_row(entries: Entries, is_slack: Array, row_counts: Array) -> Entries:
+    """The entries of the slacks that are left if each row takes the one with the fewest rows."""
+    own = entries.where(is_slack[entries.columns])
+    rank = row_counts[own.columns] * len(is_slack) + own.columns
+    best = np.full(entries.height, rank.max())
+    np.minimum.at(best, own.rows, rank)
+    return own.where(~marked(len(is_slack), own.columns[rank > best[own.rows]])[own.columns])
+
+
+def fold_slacks(program: Program) -> Pass:
+    """A variable that only pays for being above some affine pieces is their maximum."""
+    if (found := linear_constraints(program)) is None or not program.cost.any():
+        return None
+    term, is_equality = found
+    entries, sign = term.argument.entries, np.sign(program.cost)
+    near, far = np.where(sign > 0, (program.lower, program.upper), (-program.upper, -program.lower))
+    row_counts = np.bincount(entries.columns, minlength=program.size)
+    is_slack = (row_counts + np.isfinite(near) >= 2) & np.isinf(far)
+    obstructs = is_equality[entries.rows] | (entries.values * sign[entries.columns] >= 0)
+    is_slack[entries.columns[obstructs]] = False
+    if not (is_slack.any() and (is_slack := is_slack & ~read_elsewhere(program, term)).any()):
+        return None
+    slacks = _Slacks(program, term, _one_slack_to_a_row(entries, is_slack, row_counts), sign)
+    folds = _folds(slacks, np.abs(program.cost), term)
+    remainder = Remainder(program, term, marked(entries.height, slacks.own.rows))
+
+    def undo(answer: Answer) -> None:
+        multipliers = np.zeros(slacks.pieces.size)
+        for fold in folds:
+            multipliers[fold.table.ravel()] = fold.multipliers(answer.duals[fold.term])
+        slacks.restore(answer, remainder, multipliers)
+
+    linear = Affine.stacked([fold.linear for fold in folds]).summed()
+    cost = np.where(marked(program.size, slacks.owner), 0.0, program.cost)
+    cost += linear.operator(program.size).adjoint(np.ones(1))
+    terms = remainder.others + remainder.own + [fold.term for fold in folds]
+    return replace(
+        program, cost=cost, constant=program.constant + linear.offset[0], terms=terms
+    ), undo
+
+
+def fold_squared_slacks(program: Program) -> Pass:
+    """A variable that only pays its square for being above one row is that row's squared hinge."""
+    found = linear_constraints(program)
+    plain = (t for t in program.terms if isinstance(t.function, Square) and not t.argument.chains)
+    if found is None or found[1].all() or (square := next(plain, None)) is None:
+        return None
+    (term, is_equality), size = found, program.size
+    entries, squared = term.argument.entries, square.argument.entries
+    is_slack = (np.bincount(entries.columns, minlength=size) == 1) & (program.cost == 0)
+    is_slack[entries.columns[is_equality[entries.rows]]] = False
+    if not is_slack.any():
+        return None
+    is_slack &= (np.bincount(squared.columns, minlength=size) == 1) & ~read_elsewhere(
+        program, term, square
+    )
+    squared = squared.where((square.argument.entry_counts() == 1)[squared.rows])
+    place, scale, centre = np.zeros(size, dtype=np.intp), np.zeros(size), np.full(size, np.nan)
+    place[squared.columns], scale[squared.columns] = squared.rows, squared.values
+    centre[squared.columns] = -square.argument.offset[squared.rows] / squared.values + 0.0
+    # The row pushes the slack away from the centre of its square, and no bound may interfere.
+    own = entries.where(is_slack[entries.columns])
+    lower, upper, middle = (
+        program.lower[own.columns],
+        program.upper[own.columns],
+        centre[own.columns],
+    )
+    has_room = np.where(own.values < 0, upper == np.inf, lower == -np.inf)
+    own = own.where(has_room & (lower <= middle) & (middle <= upper))
+    if not len(own.rows):
+        return None
+    chosen = first_of_each(own.rows)
+    rows, columns, values = own.rows[chosen], own.columns[chosen], own.values[chosen]
+
+    excess = (
+        term.argument.take(rows).without(marked(size, columns)).shifted(values * centre[columns])
+    )
+    softness = (values / scale[columns]) ** 2 / square.function.smoothness()[place[columns]]
+    function = Piecewise(np.zeros(len(rows)), np.full(len(rows), np.inf), softness)
+    hinge = Term(function, excess, square.sources + term.sources)
+    other_rows = Remainder(program, term, marked(entries.height, rows))
+    other_squares = Remainder(program, square, marked(square.argument.size, place[columns]))
+
+    def undo(answer: Answer) -> None:
+        z = excess.operator(size).apply(answer.x) + excess.offset
+        y = answer.duals[hinge] if hinge in answer.duals else function.subgradient(z)
+        answer.x[columns] = centre[columns] - np.maximum(z, 0.0) / values
+        other_rows.restore(answer)[rows] = y
+        other_squares.restore(answer)[place[columns]] = -y * values / scale[columns]
+
+    terms = [other for other in other_rows.others if other is not square]
+    return replace(program, terms=[*terms, *other_rows.own, *other_squares.own, hinge]), undo
