@@ -13,16 +13,19 @@ from hypothesis import strategies as st
 from cvxsliding import functions
 from cvxsliding.functions.balls import Ball
 from cvxsliding.functions.base import Function
+from cvxsliding.functions.eigenvalues import LambdaMax, NegativeLogDet
 from cvxsliding.functions.epigraph import Epigraph
 from cvxsliding.functions.euclidean import Norm2
 from cvxsliding.functions.exponential import Exp, LogSumExp
+from cvxsliding.functions.half_line import Entropy, LowPower, NegativeLog
 from cvxsliding.functions.logistic import Logistic
 from cvxsliding.functions.maximum import Max
 from cvxsliding.functions.nonsymmetric import ExponentialCone, PowerCone
-from cvxsliding.functions.nuclear import Nuclear
+from cvxsliding.functions.nuclear import Nuclear, SigmaMax
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.power import PNorm, Power
 from cvxsliding.functions.quadratic_form import QuadraticForm
+from cvxsliding.functions.relative_entropy import RelativeEntropy
 from cvxsliding.functions.second_order import SecondOrderCone
 from cvxsliding.functions.sorted_sum import SortedSum
 from cvxsliding.functions.sorting_network import comparisons
@@ -73,6 +76,23 @@ PENALTIES = {
     "norm 1.5": (PNorm(W2, 3, 1.5), pairs(lambda z: cp.pnorm(z, 1.5))),
     "norm 3": (PNorm(W2, 3, 3.0), pairs(lambda z: cp.pnorm(z, 3))),
     "nuclear": (Nuclear(np.ones(1), 6, 2), lambda z: cp.normNuc(cp.reshape(z, (2, 3), order="C"))),
+    "sigma_max": (
+        SigmaMax(W2[1:], 6, 2),
+        lambda z: W2[1] * cp.sigma_max(cp.reshape(z, (2, 3), order="C")),
+    ),
+    "lambda_max": (LambdaMax(W2, 3, 2), pairs(lambda z: cp.lambda_max(matrices(z, 2)[0]))),
+    "log_det": (NegativeLogDet(W2, 3, 2), pairs(lambda z: -cp.log_det(matrices(z, 2)[0]))),
+    "log": (NegativeLog(W6), lambda z: -cp.multiply(W6, cp.log(z))),
+    "entropy": (Entropy(W6), lambda z: -cp.multiply(W6, cp.entr(z))),
+    "sqrt": (LowPower(W6, 1, 0.5), lambda z: -cp.multiply(W6, cp.sqrt(z))),
+    "power 0.8": (LowPower(W6, 1, 0.8), lambda z: -cp.multiply(W6, z**0.8)),
+    "inv_pos": (LowPower(W6, 1, -1.0), lambda z: cp.multiply(W6, cp.inv_pos(z))),
+    "power -2": (LowPower(W6, 1, -2.0), lambda z: cp.multiply(W6, z**-2)),
+    "rel_entr": (
+        RelativeEntropy(W6[:3], 2),
+        lambda z: cp.multiply(W6[:3], cp.rel_entr(z[::2], z[1::2])),
+    ),
+    "summed entropy": (Summed(Entropy(W6)), lambda z: -W6 @ cp.entr(z)),
     "summed": (Summed(Logistic(W6)), lambda z: W6 @ cp.logistic(z)),
 }
 
@@ -141,6 +161,13 @@ def draw(function, seed):
     return rng.standard_normal(function.size) * (0.3, 1, 3)[seed], step
 
 
+def inside(function, z):
+    """The point itself, or one well inside the domain if there is one."""
+    if function.domain() is None:
+        return z
+    return function.domain().resolve(z, np.ones(len(z)))[0] + 0.3 * function.inward()
+
+
 def test_every_function_is_under_contract():
     modules = [
         importlib.import_module(f"{functions.__name__}.{m.name}")
@@ -193,7 +220,7 @@ def test_curvature_matches_finite_differences(name, seed):
 @pytest.mark.parametrize("name", PENALTIES)
 def test_value_subgradient_and_declared_bounds(name, seed):
     function, spelled = PENALTIES[name]
-    z, _ = draw(function, seed)
+    z = inside(function, draw(function, seed)[0])
     value, slope = function.linearised(z)
     np.testing.assert_allclose(function.values(z), np.ravel(spelled(cp.Constant(z)).value))
     assert value >= function.floor()
@@ -206,15 +233,24 @@ def test_value_subgradient_and_declared_bounds(name, seed):
 
 
 @pytest.mark.parametrize("name", [name for name in PENALTIES if name != "form"])
+@np.errstate(all="ignore")
 def test_recession_is_the_slope_far_out(name):
     function, _ = PENALTIES[name]
-    direction, limit = draw(function, 1)[0], function.recession()
-    with np.errstate(all="ignore"):
-        slope = function.values(1e9 * direction).sum() / 1e9
-    if limit.violation(direction, np.ones(6)).any():
-        assert slope > 1e3
-    else:
-        assert limit.values(direction).sum() == pytest.approx(slope, abs=1e-6)
+    drawn, limit = draw(function, 1)[0], function.recession()
+    for direction in (drawn, inside(function, drawn)):
+        with np.errstate(all="ignore"):
+            slope = function.values(1e50 * direction).sum() / 1e50
+        if limit.violation(direction, np.ones(6)).any():
+            assert slope > 100
+        else:
+            assert limit.values(direction).sum() == pytest.approx(slope, abs=1e-6)
+        # The epigraph's directions are those whose last entry covers the slope.
+        levels = np.clip(function.values(1e50 * direction) / 1e50, -20, 20)
+        bound = Epigraph(function)
+        for margin in (-1, 1):
+            ray = bound.whole(direction, levels + margin)
+            is_broken = bound.recession().violation(ray, np.ones(len(ray))).max() > 1e-12
+            assert is_broken == (margin < 0 or slope > 100)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -11,13 +11,15 @@ from cvxsliding.arrays import Array
 from cvxsliding.functions.curvature import Curvature
 from cvxsliding.functions.graph import Graph, Unknowns
 from cvxsliding.operators.affine import Affine
+from cvxsliding.operators.base import CALL_WORK
 
 
 class Function(ABC):
     """A sum of closed convex functions, each of `width` consecutive entries: a group.
 
     A `step` is a positive vector with one value per entry, equal within a group. The indicator
-    of a set has the value zero everywhere, and reports its `violation` separately.
+    of a set has the value zero everywhere, and reports its `violation` separately. Any other
+    function is infinite outside its `domain`.
     """
 
     width: int
@@ -62,6 +64,10 @@ class Function(ABC):
         """The closure of the set on which a penalty is finite, unless that is everywhere."""
         return None
 
+    def inward(self) -> Array:
+        """A direction from every point of the domain into its interior, with entries of 0 and 1."""
+        return np.zeros(self.size)
+
     def linearised(self, z: Array) -> tuple[float, Array]:
         """The total value and a subgradient."""
         return float(self.values(z).sum()), self.subgradient(z)
@@ -100,7 +106,7 @@ class Function(ABC):
 
     def reference(self, z: Array) -> float:
         """The scale against which a value counts as zero, where z is the size of the data."""
-        return float(np.abs(self.values(z)).sum())
+        return float(np.nan_to_num(np.abs(self.values(z)), posinf=0.0).sum())
 
     def typical_slopes(self, sizes: Array) -> Array:
         """The size of the subgradient where the entries have these sizes. It guides scaling."""
@@ -149,6 +155,11 @@ class Function(ABC):
     @property
     def size(self) -> int:
         return self.groups * self.width
+
+    @property
+    def work(self) -> float:
+        """The cost of one `resolve`."""
+        return 30 * CALL_WORK + 20 * self.size
 
     @property
     def is_smooth(self) -> bool:

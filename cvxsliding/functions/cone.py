@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from cvxsliding.operators.affine import Affine
 class Cone(Function):
     """The constraint that each group lies in a cone. Its duals lie in the polar cone."""
 
-    per_group = ()
+    per_group: ClassVar[tuple[str, ...]] = ()
     is_constraint = True
 
     def __init__(self, groups: int, width: int) -> None:

@@ -25,10 +25,15 @@ class Epigraph(Function):
     def __init__(self, inner: Function) -> None:
         self.inner = inner
         self.width = inner.width + 1
+        self._domain = inner if inner.is_constraint else inner.domain()
 
     @property
     def groups(self) -> int:
         return self.inner.groups
+
+    @property
+    def work(self) -> float:
+        return self.inner.work * (1 if isinstance(self.inner, Norm2) else 10)
 
     def parts(self, values: Array) -> tuple[Array, Array]:
         table = self.grouped(values)
@@ -43,6 +48,12 @@ class Epigraph(Function):
     def subgradient(self, z: Array) -> Array:
         return np.zeros(self.size)
 
+    def _in_domain(self, point: Array, step: Array) -> tuple[Array, Array]:
+        """The projection for a multiplier of zero, with its dual."""
+        if self._domain is None:
+            return point, np.zeros(len(point))
+        return self._domain.resolve(point, step)
+
     def _inner_step(self, multiplier: Array, step: Array) -> Array:
         return np.maximum(self.inner.spread(multiplier) * step, 1e-100)
 
@@ -50,7 +61,8 @@ class Epigraph(Function):
         """The projection is a prox of `inner`, with the step that lands on the boundary."""
         inner = self.inner
         (point, level), (z_step, t_step) = self.parts(v), self.parts(step)
-        excess = np.maximum(inner.values(point) - level, 0.0)
+        nearest = self._in_domain(point, z_step)[0]
+        excess = np.maximum(inner.values(nearest) - level, 0.0)
         if isinstance(inner, Norm2):
             on_side = excess / (t_step + inner.weight**2 * z_step[:: inner.width])
             return np.maximum(on_side, -level / t_step)
@@ -66,6 +78,11 @@ class Epigraph(Function):
 
         upper = np.minimum(excess / t_step, _LARGEST_MULTIPLIER)
         guess = excess / (t_step + inner.group_sums(z_step * inner.subgradient(point) ** 2))
+        if self._domain is not None:
+            # Next to the edge the slope says nothing, but the distances still have the right size.
+            distance = np.sqrt(inner.group_sums(point**2 / z_step) / t_step + (level / t_step) ** 2)
+            is_sound = (guess > 1e-6 * distance) & np.isfinite(excess)
+            guess = np.where(is_sound, guess, np.minimum(distance + 1e-20, upper))
         guess = np.where(guess > 0, guess, 1e-3 * upper)
         return increasing_root(equation, np.zeros(self.groups), upper, guess, positive=True)
 
@@ -74,22 +91,32 @@ class Epigraph(Function):
         multiplier = self._multipliers(v, step)
         z, y = self.inner.resolve(point, self._inner_step(multiplier, z_step))
         active = multiplier > 0
-        z = np.where(self.inner.spread(active), z, point)
+        nearest, push = self._in_domain(point, z_step)
+        z = np.where(self.inner.spread(active), z, nearest)
+        y = np.where(self.inner.spread(active), self.inner.spread(multiplier) * y, push)
         t = np.where(active, self.inner.values(z), level)
-        return self.whole(z, t), self.whole(self.inner.spread(multiplier) * y, -multiplier)
+        return self.whole(z, t), self.whole(y, -multiplier)
 
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
         inner = self.inner
         (z_step, t_step), (dual, minus_multiplier) = self.parts(step), self.parts(y)
         multiplier = inner.spread(-minus_multiplier)
         length = self._inner_step(-minus_multiplier, z_step)
-        slope = dual / (multiplier + TINY)
+        slope = np.where(multiplier > 0, dual / (multiplier + TINY), 0.0)
         bend = inner.curvature(self.parts(v)[0], length, self.parts(z)[0], slope)
         normal = slope - length * bend.apply(slope)
         give = t_step + np.maximum(inner.group_sums(z_step * slope * normal), 0.0)
         face = self.whole(normal, -np.ones(self.groups))
         face = face * self.spread((minus_multiplier < 0) / np.sqrt(give))
-        return self.bent(bend, -minus_multiplier, face)
+        result = self.bent(bend, -minus_multiplier, face)
+        if self._domain is None:
+            return result
+        point = self.parts(v)[0]
+        edge = self._domain.curvature(point, z_step, *self._in_domain(point, z_step))
+        edge = self.bent(edge, (minus_multiplier == 0) * 1.0, np.zeros(self.size))
+        return Curvature(
+            result.diagonal + edge.diagonal, result.corrections + edge.corrections[:-1]
+        )
 
     def bent(self, inner: Curvature, multiplier: Array, face: Array) -> Curvature:
         """Each group's multiplier times the curvature of `inner`, plus face * face'."""
@@ -118,8 +145,8 @@ class Epigraph(Function):
         allowed, values = inner.conjugate(slope)
         moved = np.where(allowed == slope, dual, factor * allowed)
         idle, support = np.zeros(inner.size), np.zeros(self.groups)
-        if (domain := inner.domain()) is not None and not active.all():
-            idle, support = domain.conjugate(dual)
+        if self._domain is not None and not active.all():
+            idle, support = self._domain.conjugate(dual)
             support = support.reshape(self.groups, -1).sum(axis=1)
         dual = np.where(inner.spread(active), moved, idle)
         return self.whole(dual, -multiplier), np.where(active, multiplier * values, support)
@@ -135,15 +162,22 @@ class Epigraph(Function):
     def violation(self, z: Array, sizes: Array) -> Array:
         (point, level), (z_sizes, t_sizes) = self.parts(z), self.parts(sizes)
         value = self.inner.values(point)
-        sensitivity = self.inner.group_sums(np.abs(self.inner.subgradient(point)) * z_sizes)
+        # The slope is taken away from the edge of the domain, where it would excuse anything.
+        slopes = self.inner.subgradient(point + 1e-3 * z_sizes * self.inner.inward())
+        sensitivity = self.inner.group_sums(np.abs(slopes) * z_sizes)
         ratio = np.maximum(value - level, 0.0) / (t_sizes + 1e-3 * sensitivity + TINY)
-        return np.nan_to_num(ratio, nan=np.inf)
+        if self.inner.is_constraint:
+            ratio = np.maximum(ratio, self.inner.violation(point, z_sizes))
+        return np.where(np.isnan(ratio), np.inf, ratio)
 
     def anchors(self, sizes: Array, offset: Array) -> Array:
         """z and t are each compared with the size that the other implies."""
         inner = self.inner
         (z_sizes, _), (z_offset, t_offset) = self.parts(sizes), self.parts(offset)
         z_anchors = inner.anchors(z_sizes, z_offset)
+        if self._domain is not None:
+            reached = np.nan_to_num(np.abs(inner.values(z_sizes * inner.inward())), posinf=0.0)
+            return self.whole(z_anchors, np.where(t_offset == 0, reached, t_offset))
         has_natural_unit = z_anchors is not z_offset
         reached = np.abs(inner.values(np.minimum(z_sizes, 1.0) if has_natural_unit else z_sizes))
         if not has_natural_unit:

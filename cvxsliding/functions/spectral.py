@@ -81,6 +81,10 @@ class Spectral(Function):
     def of_eigenvalues(self) -> Function:
         """The function of `order` entries for each matrix."""
 
+    @property
+    def work(self) -> float:
+        return super().work + self.groups * self.order**3
+
     def _eigen(self, z: Array) -> tuple[Array, Array]:
         eigenvalues, vectors = np.linalg.eigh(unpack(np.nan_to_num(z), self.order))
         return eigenvalues.ravel(), vectors

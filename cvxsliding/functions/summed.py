@@ -47,6 +47,9 @@ class Summed(Function):
     def domain(self) -> Function | None:
         return self.inner.domain()
 
+    def inward(self) -> Array:
+        return self.inner.inward()
+
     def anchors(self, sizes: Array, offset: Array) -> Array:
         return self.inner.anchors(sizes, offset)
 

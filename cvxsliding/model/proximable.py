@@ -5,13 +5,21 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cvxsliding.arrays import Array, clip
+from cvxsliding.arrays import EPSILON, Array, clip
 from cvxsliding.functions.balls import Ball
+from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.total_variation import fuse
 from cvxsliding.model.blocks import Block
 from cvxsliding.model.budget import Budget
 from cvxsliding.model.order import Order
 from cvxsliding.operators.base import CALL_WORK
+
+
+def slopes_of(kinks: Block, scale: Array) -> tuple[Array, Array]:
+    """The slopes to the left and to the right of each row's kink, along its coordinate."""
+    assert isinstance(kinks.function, Piecewise)
+    slopes = scale * kinks.function.lower, scale * kinks.function.upper
+    return np.minimum(*slopes), np.maximum(*slopes)
 
 
 @dataclass
@@ -24,6 +32,13 @@ class Kinks:
     at: Array
     left: Array
     right: Array
+
+    def duals(self, slopes: Array) -> Array:
+        """Each coordinate's slope, shared among its rows in proportion to what they allow."""
+        slopes, (left, right) = slopes[self.columns], slopes_of(self.block, self.scale)
+        own = np.where(slopes > 0, right, left)
+        total = np.where(slopes > 0, self.right[self.columns], self.left[self.columns])
+        return own / np.where(total != 0, total, 1.0) * slopes / self.scale
 
 
 @dataclass
@@ -51,6 +66,35 @@ class Groups:
 
 
 @dataclass
+class Curve(Groups):
+    """A function with a domain, such as an entropy, of coordinates that no other stage reads.
+
+    Their bounds apply after its prox. For groups of several entries the domain implies them.
+    """
+
+    lower: Array
+    upper: Array
+
+    def resolve(self, x: Array, step: Array) -> tuple[Array, Array]:
+        free, y = super().resolve(x, step)
+        held = clip(free, self.lower, self.upper)
+        if self.block.function.is_smooth and (is_held := held != free).any():
+            slopes = self.block.function.subgradient(self.scale * held + self.block.offset)
+            # A bound at the edge of the domain is met only by rounding, and the slope stays.
+            at_edge = np.abs(held - free) <= 8 * EPSILON * np.abs(held)
+            y = np.where(is_held & ~at_edge, slopes, y)
+        return held, y
+
+    def sensitivity(self, x: Array, step: Array) -> Array:
+        """The derivative of an entrywise prox by its argument, where the result is x."""
+        block, own, steps = self.block, x[self.columns], step[self.columns] * self.scale**2
+        z = block.image(x)
+        y = block.function.subgradient(z)
+        bend = block.function.curvature(z + steps * y, steps, z, y).diagonal
+        return np.maximum(1 - steps * bend, 0.0) * ((own > self.lower) & (own < self.upper))
+
+
+@dataclass
 class Proximable:
     lower: Array
     upper: Array
@@ -59,6 +103,7 @@ class Proximable:
     groups: list[Groups] = field(default_factory=list)
     budget: Budget | None = None
     order: Order | None = None
+    curves: list[Curve] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.has_lower = bool((self.lower > -np.inf).any())
@@ -66,7 +111,7 @@ class Proximable:
 
     @property
     def blocks(self) -> list[Block]:
-        stages = [self.order, self.differences, self.kinks, *self.groups, self.budget]
+        stages = [self.order, self.differences, self.kinks, *self.groups, *self.curves, self.budget]
         return [stage.block for stage in stages if stage]
 
     @property
@@ -75,12 +120,12 @@ class Proximable:
         once = (CALL_WORK + size / 2) * (1 + self.has_lower + self.has_upper + 4 * bool(self.kinks))
         once += 10 * size * bool(self.differences)
         once += (40 * CALL_WORK + 25 * len(self.order.columns)) if self.order else 0
-        once += sum(30 * CALL_WORK + 20 * len(stage.columns) for stage in self.groups)
+        once += sum(stage.block.function.work for stage in [*self.groups, *self.curves])
         return 5 * (once + 4 * CALL_WORK) if self.budget else once
 
     @property
     def is_separable(self) -> bool:
-        return not (self.order or self.differences or self.groups or self.budget)
+        return not (self.order or self.differences or self.groups or self.curves or self.budget)
 
     def is_free(self, x: Array) -> Array:
         """The entries of a separable prox that follow its argument: those at no bound or kink."""
@@ -109,7 +154,7 @@ class Proximable:
             metric = np.maximum.reduceat(metric, np.flatnonzero(is_start))[is_start.cumsum() - 1]
         if self.order and self.kinks:  # unequal steps towards a kink would undo the order
             metric[self.order.columns] = self.order.levelled(metric)
-        for stage in self.groups:
+        for stage in [*self.groups, *self.curves]:
             squares = stage.scale**2
             pooled = stage.block.function.pooled(metric[stage.columns] / squares)
             metric[stage.columns] = squares * pooled
@@ -145,6 +190,10 @@ class Proximable:
                 x = x.copy()
                 for stage in self.groups:
                     x[stage.columns] = stage.resolve(x, step)[0]
+            if self.curves:
+                x = x.copy()
+                for curve in self.curves:
+                    x[curve.columns] = curve.resolve(v, step)[0]
             return x
 
         budget = self.budget
@@ -152,7 +201,8 @@ class Proximable:
 
     def feasible(self, x: Array, metric: Array) -> Array:
         """A point of the domain near an x that is within the bounds."""
-        if any(block.function.is_constraint for block in self.blocks):
+        is_outside = any(not np.isfinite(curve.block.value(x)) for curve in self.curves)
+        if is_outside or any(block.function.is_constraint for block in self.blocks):
             return self.prox_map(1e-12 / metric)(x)
         return x
 
@@ -177,10 +227,16 @@ class Proximable:
         if kinks := self.kinks:
             least = np.where(x > kinks.at, kinks.right, kinks.left)
             slopes = clip(push, least, np.where(x < kinks.at, kinks.left, kinks.right))
-            duals[kinks.block] = slopes[kinks.columns] / kinks.scale
+            duals[kinks.block] = kinks.duals(slopes)
             push = push - slopes
         for stage in self.groups:
             duals[stage.block] = stage.resolve(x, step)[1]
+        if self.curves:
+            x = x.copy()
+        for curve in self.curves:
+            own = curve.columns
+            x[own], duals[curve.block] = curve.resolve(v, step)
+            push[own] = (v - x)[own] / step[own] - curve.scale * duals[curve.block]
         is_pushing = np.where(push > 0, x >= self.upper, x <= self.lower)
         return duals, push * is_pushing
 

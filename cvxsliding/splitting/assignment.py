@@ -4,6 +4,7 @@ import numpy as np
 
 from cvxsliding.arrays import Array, fill_zeros
 from cvxsliding.functions.balls import Ball
+from cvxsliding.functions.base import Function
 from cvxsliding.functions.epigraph import Epigraph
 from cvxsliding.functions.euclidean import Norm2
 from cvxsliding.functions.piecewise import Piecewise
@@ -12,7 +13,7 @@ from cvxsliding.model.blocks import Block
 from cvxsliding.model.budget import Budget, least_products
 from cvxsliding.model.losses import loss_for
 from cvxsliding.model.order import Order
-from cvxsliding.model.proximable import Differences, Groups, Kinks, Proximable
+from cvxsliding.model.proximable import Curve, Differences, Groups, Kinks, Proximable, slopes_of
 from cvxsliding.model.smooth import Smooth
 from cvxsliding.operators.entries import Entries
 from cvxsliding.program import Program, Term
@@ -31,6 +32,10 @@ class Assignment:
         self.unclaimed = {term: np.ones(term.function.groups, bool) for term in program.terms}
         self.origins: dict[Block, tuple[Term, Array]] = {}
         self.ridge_terms: list[Term] = []
+        self._taken = np.zeros(self.size, dtype=bool)
+        # These come first: a slope that is infinite at an edge is better in a prox than in f.
+        entrywise = [term for term in program.terms if not term.function.is_spectral]
+        self._curves = [curve for term in entrywise for curve in self._curve(term, self._taken)]
 
     def _claim(self, term: Term, groups: Array) -> Block:
         self.unclaimed[term][groups] = False
@@ -64,14 +69,17 @@ class Assignment:
 
     def proximable(self, sets_only: bool) -> Proximable:
         """With `sets_only`, nonsmooth penalties are left for h, as the paper has them."""
-        chi = Proximable(self.program.lower, self.program.upper)
+        chi = Proximable(self.program.lower, self.program.upper, curves=list(self._curves))
         rough = [term for term in self.program.terms if not term.function.is_smooth]
         kinked = [t for t in rough if isinstance(t.function, Piecewise) and t.function.is_kink]
-        taken = np.zeros(self.size, dtype=bool)
+        taken = self._taken
         if kinked and not sets_only:
             chi.kinks = self._kinks(kinked[0])
+        for term in (term for term in rough if term.function.is_spectral):
+            has_kink = chi.kinks.left != chi.kinks.right if chi.kinks else False
+            chi.curves += self._curve(term, taken | has_kink)
         for term in sorted(rough, key=lambda one: not one.function.is_constraint):
-            simple = isinstance(term.function, Piecewise | Epigraph)
+            simple = isinstance(term.function, Piecewise | Epigraph) or term.function.domain()
             if not simple and (term.function.is_constraint or not sets_only):
                 chi.groups += self._groups(term, chi, taken)
         for term in rough:
@@ -84,26 +92,44 @@ class Assignment:
 
     def _kinks(self, term: Term) -> Kinks | None:
         single = _singles(term)
+        single = single.where(~self._taken[single.columns]) if self._curves else single
         if not len(single.rows):
             return None
-        # One kink for each coordinate, and preferably one at zero, which makes its zeros exact.
-        order = (term.argument.offset[single.rows] != 0).argsort(kind="stable")
-        chosen = np.sort(order[np.unique(single.columns[order], return_index=True)[1]])
-        block = self._claim(term, single.rows[chosen])
-        assert isinstance(block.function, Piecewise)
-        columns, scale = single.columns[chosen], single.values[chosen]
-        slopes = scale * block.function.lower, scale * block.function.upper
-        at, left, right = np.zeros((3, self.size))
-        at[columns] = -block.offset / scale + 0.0
-        left[columns], right[columns] = np.minimum(*slopes), np.maximum(*slopes)
+        # One place for each coordinate, and preferably zero, which makes its zeros exact.
+        places = -term.argument.offset[single.rows] / single.values + 0.0
+        order = (places != 0).argsort(kind="stable")
+        first = order[np.unique(single.columns[order], return_index=True)[1]]
+        at = np.zeros(self.size)
+        at[single.columns[first]] = places[first]
+        # Kinks at one place add up, as those of a symmetric matrix's mirrored entries do.
+        single = single.where(places == at[single.columns])
+        block, columns, scale = self._claim(term, single.rows), single.columns, single.values
+        left, right = (np.bincount(columns, side, self.size) for side in slopes_of(block, scale))
         return Kinks(block, columns, scale, at, left, right)
+
+    def _curve(self, term: Term, unavailable: Array) -> list[Curve]:
+        function = term.function
+        if function.domain() is None:
+            return []
+        columns, scale = _by_row(_singles(term))
+        lower, upper = self.program.lower[columns], self.program.upper[columns]
+        fits = (scale != 0) & ~unavailable[columns]
+        if function.width > 1:
+            least, most = np.sort([scale * lower, scale * upper], axis=0) + term.argument.offset
+            fits &= (most == np.inf) & np.where(function.inward() > 0, least <= 0, least == -np.inf)
+        groups = _disjoint_groups(function, columns, fits)
+        if not len(groups):
+            return []
+        rows = function.group_rows(groups)
+        self._taken[columns[rows]] = True
+        block = self._claim(term, groups)
+        return [Curve(block, columns[rows], scale[rows], lower[rows], upper[rows])]
 
     def _groups(self, term: Term, chi: Proximable, taken: Array) -> list[Groups]:
         function, single = term.function, _singles(term)
         if len(single.rows) < function.width:
             return []
-        columns, scale = np.zeros(function.size, dtype=np.intp), np.zeros(function.size)
-        columns[single.rows], scale[single.rows] = single.columns, single.values
+        columns, scale = _by_row(single)
         lower, upper = chi.lower[columns], chi.upper[columns]
         is_free = np.isinf(lower) & np.isinf(upper)
         # A sign-symmetric prox keeps signs and zeros, so sign constraints can go before it.
@@ -117,10 +143,7 @@ class Assignment:
             )
             commutes = is_round & keeps_signs & (kinks.at[columns] == 0)
             fits &= (kinks.left == kinks.right)[columns] | commutes
-        rows = np.flatnonzero(function.everywhere(fits))
-        is_first_use = np.zeros(function.size, dtype=bool)
-        is_first_use[rows[np.unique(columns[rows], return_index=True)[1]]] = True
-        groups = np.flatnonzero(function.grouped(is_first_use).all(axis=1))
+        groups = _disjoint_groups(function, columns, fits)
         if not len(groups):
             return []
         rows = function.group_rows(groups)
@@ -175,6 +198,8 @@ class Assignment:
         left = [term for term in constraints if self.unclaimed[term].any()]
         if len(left) != 1 or any(block.function.is_constraint for block in chi.blocks):
             return None
+        if any(curve.block.function.is_spectral for curve in chi.curves):
+            return None  # its domain may leave no room, and each trial costs a decomposition
         function, argument = left[0].function, left[0].argument
         if not isinstance(function, Piecewise) or argument.size > 1:
             return None
@@ -199,3 +224,18 @@ def _singles(term: Term) -> Entries:
     if entries.one_per_row and not term.argument.chains:
         return entries
     return entries.where((term.argument.entry_counts() == 1)[entries.rows])
+
+
+def _by_row(single: Entries) -> tuple[Array, Array]:
+    """Each row's column and factor, which is zero where the row has no single entry."""
+    columns, scale = np.zeros(single.height, dtype=np.intp), np.zeros(single.height)
+    columns[single.rows], scale[single.rows] = single.columns, single.values
+    return columns, scale
+
+
+def _disjoint_groups(function: Function, columns: Array, fits: Array) -> Array:
+    """The groups whose rows all fit, and read columns that no earlier row reads."""
+    rows = np.flatnonzero(function.everywhere(fits))
+    is_first_use = np.zeros(function.size, dtype=bool)
+    is_first_use[rows[np.unique(columns[rows], return_index=True)[1]]] = True
+    return np.flatnonzero(function.grouped(is_first_use).all(axis=1))

@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxsliding.arrays import Array
 from cvxsliding.functions.balls import Ball
+from cvxsliding.functions.eigenvalues import LambdaMax
 from cvxsliding.functions.epigraph import Epigraph
 from cvxsliding.functions.euclidean import Norm2
 from cvxsliding.functions.maximum import Max
@@ -13,6 +14,7 @@ from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.functions.sorted_sum import SortedSum
 from cvxsliding.functions.square import Square
+from cvxsliding.functions.triangles import positions
 from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.explicit import explicit
 from cvxsliding.program import Term
@@ -34,6 +36,10 @@ def bound_above(term: Term, bound: Affine, new_columns: Callable[[int], Affine])
     is_one_sum = isinstance(function, SortedSum) and function.groups == 1 and not function.absolute
     if isinstance(function, SortedSum) and is_one_sum and (count := function.count_of_largest()):
         return _largest_below(term, function.levels[0, 0], count, bound, new_columns)
+    if isinstance(function, LambdaMax):
+        room = Term(*function.below(argument, bound.scaled(1 / function.weight)), term.sources)
+        diagonal, weight = positions(function.order).diagonal(), function.weight
+        return [room], lambda duals: -function.grouped(duals[room])[:, diagonal].sum(1) / weight
     if isinstance(function, QuadraticForm):
         root = as_squares(term)
         return bound_above(
