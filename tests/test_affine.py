@@ -10,8 +10,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 from cvxsliding.arrays import dense
 from cvxsliding.frontend.context import Reusable
+from cvxsliding.frontend.evaluation import evaluate
 from cvxsliding.frontend.parser import parse
-from cvxsliding.frontend.tree import evaluate
 from cvxsliding.operators.base import RankOne
 from cvxsliding.operators.composite import Product, Stack, Sum, Transpose
 from cvxsliding.operators.explicit import Dense, Selection, Sparse
@@ -108,7 +108,7 @@ def assert_parsed_correctly(expression, rng):
     assert np.abs(operator.matrix() @ x - operator.apply(x)).max() <= tolerance
     known = parsed.tree.constants | {id(s.variable): s.variable.value for s in parsed.slots}
     assert (
-        np.abs(evaluate(parsed.tree.varying, known)[id(expression)].ravel() - expected).max()
+        np.abs(evaluate(parsed.tree.nodes, known)[id(expression)].ravel() - expected).max()
         <= tolerance
     )
     y = rng.standard_normal(len(expected))

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 import cvxsliding
 from cvxsliding.frontend.affine_rules import AFFINE_RULES
 from cvxsliding.frontend.atom_rules import ATOM_RULES
-from cvxsliding.frontend.errors import kind
-from cvxsliding.frontend.tree import post_order
+from cvxsliding.frontend.evaluation import post_order
+from cvxsliding.frontend.kinds import kind
 from tests.helpers import CVXPY_VERSION, assert_matches_clarabel, minimise, regression, solve
 
 RNG = np.random.default_rng(0)
@@ -125,25 +125,6 @@ def test_variable_attributes(attributes):
     solve(problem, warm_start=False)
     assert problem.value == pytest.approx(expected, rel=1e-6)
     assert sp.issparse(x.value) == stock_type
-
-
-@pytest.mark.parametrize(
-    ("cost", "named"),
-    [
-        (lambda x: -cp.sum(cp.log(x)), r"log\(x\)"),
-        (lambda x: 0 * cp.sum(cp.sqrt(x)), r"power\(x, 0.5\)"),
-        (lambda x: -cp.geo_mean(x), "x"),
-        (lambda x: cp.quad_over_lin(x, x[0]), "denominator"),
-        (lambda x: cp.norm(cp.outer(x, W3)), "fro"),
-        (lambda x: cp.sum_squares(cp.real((1 + 1j) * x)), "complex"),
-        (lambda x: cp.transforms.indicator([x >= 0]), "transform"),
-    ],
-)
-def test_unsupported_expressions_are_named(cost, named):
-    x = cp.Variable(3, name="x")
-    with pytest.raises(cvxsliding.UnsupportedProblemError, match=f"{named}.*fallback="):
-        solve(minimise(cost(x) + cp.sum_squares(x)))
-    assert x.value is None
 
 
 def test_the_documented_table_matches_the_rules():

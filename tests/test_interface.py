@@ -139,7 +139,7 @@ BIG[7, 7] = np.inf
             cp.SolverError,
             "n: it is integer",
         ),
-        (lambda x: minimise(x[0], cp.diag(x[:2]) >> 0), cp.SolverError, "PSD constraints"),
+        (lambda x: minimise(x[0], cp.FiniteSet(x[:2], [1, 2])), cp.SolverError, "discrete"),
     ],
 )
 def test_bad_models_leave_everything_as_it_was(build, error, message):
@@ -161,7 +161,7 @@ def test_fallback_runs_only_when_needed_and_says_so():
     solve(problem, fallback="CLARABEL")
     assert problem.solver_stats.solver_name == "RF_SLIDING"
     for other, options in (
-        (minimise(-cp.sum(cp.log(x)) + cp.sum(x)), {}),
+        (minimise(cp.sum(x), cp.diff(x) >= 1, x >= 0), {"algorithm": "rf_sgs"}),
         (problem, {"max_iters": 1}),
     ):
         with pytest.warns(UserWarning, match="Falling back to CLARABEL"):

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsliding.arrays import Array
+from cvxsliding.arrays import Array, dense
 from cvxsliding.frontend.context import Context
-from cvxsliding.frontend.errors import Node
+from cvxsliding.frontend.evaluation import atom_value, selected_positions
+from cvxsliding.frontend.kinds import Node
 from cvxsliding.operators.affine import INLINE_ENTRIES, Affine
 from cvxsliding.operators.entries import Entries
 from cvxsliding.operators.structured import Convolution, RunningSum, along_axis
@@ -71,14 +72,14 @@ def _add(context: Context, node: Node) -> Affine:
     return Affine.total([context.broadcast(arg, node.shape) for arg in node.args])
 
 
-def _factors(context: Context, node: Node) -> tuple[Node, Node, bool]:
+def factors(context: Context, node: Node) -> tuple[Node, Node, bool]:
     """The constant factor of a product, the other one, and whether the constant comes first."""
     first, second = node.args
     return (first, second, True) if context.tree.is_constant(first) else (second, first, False)
 
 
 def _multiply(context: Context, node: Node) -> Affine:
-    constant, other, _ = _factors(context, node)
+    constant, other, _ = factors(context, node)
     return context.broadcast(other, node.shape).scaled(
         context.broadcast(constant, node.shape).offset
     )
@@ -91,19 +92,32 @@ def _divide(context: Context, node: Node) -> Affine:
     return context.broadcast(node.args[0], node.shape).scaled(1 / divisor)
 
 
+def _data(context: Context, constant: Node) -> Array:
+    return context.affine(constant).offset.reshape(constant.shape)
+
+
+def is_by_reference(context: Context, product: Node) -> bool:
+    """Whether the matrix of a product becomes an operator, rather than a list of entries."""
+    constant, other, _ = factors(context, product)
+    if not (other.shape and 0 < len(constant.shape) <= 2):
+        return False
+    is_large = product.size * product.args[0].shape[-1] > INLINE_ENTRIES
+    return is_large or sp.issparse(context.tree.constants[id(constant)])
+
+
+def contracted_axis(other: Node, on_left: bool) -> int:
+    return max(len(other.shape) - (2 if on_left else 1), 0)
+
+
 def _matrix_product(context: Context, node: Node) -> Affine:
-    constant, other, on_left = _factors(context, node)
+    constant, other, on_left = factors(context, node)
     if constant.shape == () or other.shape == ():
         return _multiply(context, node)
-    inner = node.args[0].shape[-1]
-    small = node.size * inner <= INLINE_ENTRIES and not sp.issparse(context.tree.matrix(constant))
-    if small or len(constant.shape) > 2:
-        entries = _product_entries(
-            context.tree.array(constant), context.positions(other.shape), on_left
-        )
+    if not is_by_reference(context, node):
+        positions = context.positions(other.shape)
+        entries = _product_entries(_data(context, constant), positions, on_left)
         return context.affine(other).mixed(entries)
-    axis = max(len(other.shape) - (2 if on_left else 1), 0)
-    core = context.operator(constant, not on_left, node)
+    core, axis = context.operator(constant, not on_left, node), contracted_axis(other, on_left)
     return context.affine(other).through(along_axis(core, other.shape, axis))
 
 
@@ -121,15 +135,15 @@ def _product_entries(values: Array, positions: Array, on_left: bool) -> Entries:
 
 
 def _kron(context: Context, node: Node) -> Affine:
-    constant, other, on_left = _factors(context, node)
+    constant, other, on_left = factors(context, node)
     order = 1 if on_left else -1
     index = np.kron(*[np.ones(constant.shape, np.intp), context.positions(other.shape)][::order])
-    scale = np.kron(*[context.tree.array(constant), np.ones(other.shape)][::order])
+    scale = np.kron(*[_data(context, constant), np.ones(other.shape)][::order])
     return context.affine(other).take(index.ravel()).scaled(scale.ravel())
 
 
 def _convolve(context: Context, node: Node) -> Affine:
-    constant, other, _ = _factors(context, node)
+    constant, other, _ = factors(context, node)
     kernel = context.affine(constant).offset
     if not np.isfinite(kernel).all():
         raise context.tree.reject_non_finite(node)
@@ -147,14 +161,31 @@ def _external(context: Context, node: Node) -> Affine:
     return _same(context, node).through(along_axis(node.linear_map, node.args[0].shape, 0))
 
 
-_WRAPS = ("nonneg", "nonpos", "psd", "nsd", "symmetric", "hermitian", "skew_symmetric")
-_GATHERS = ("index", "special_index", "transpose", "reshape", "diag_mat", "upper_tri")
+def probed(context: Context, node: Node) -> Affine:
+    """An affine atom without a rule, from its values at zero and at each unit vector."""
+    is_constant = context.tree.is_constant
+    values = [context.tree.array(a) if is_constant(a) else np.zeros(a.shape) for a in node.args]
+    origin = dense(atom_value(node, values)).ravel().astype(float)
+    parts = [Affine.constant(origin)]
+    for arg, value in zip(node.args, values, strict=True):
+        if not is_constant(arg) and arg.size:
+            columns = []
+            for place in range(arg.size):
+                value.flat[place] = 1.0
+                columns.append(sp.csr_array(dense(atom_value(node, values)).ravel()[None] - origin))
+                value.flat[place] = 0.0
+            parts.append(context.affine(arg).mixed(Entries.of(sp.vstack(columns).T)))
+    return Affine.total(parts)
+
+
+_GATHERS = ("index", "transpose", "reshape", "diag_mat", "upper_tri")
 
 AFFINE_RULES: dict[str, Rule] = {
-    **dict.fromkeys(["real", "conj", *(f"{name}_wrap" for name in _WRAPS)], _same),
+    **dict.fromkeys(["real", "conj", "Wrap"], _same),
     **dict.fromkeys(_GATHERS, _gather),
     **dict.fromkeys(["Hstack", "Vstack", "Concatenate"], _stack),
     **dict.fromkeys(["conv", "convolve"], _convolve),
+    "special_index": lambda context, node: _take(_same(context, node), selected_positions(node)),
     "Promote": lambda context, node: _same(context, node).take(np.zeros(node.size, np.intp)),
     "broadcast_to": lambda context, node: context.broadcast(node.args[0], node.shape),
     "imag": lambda context, node: _same(context, node).scaled(0.0),

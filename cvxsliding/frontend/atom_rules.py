@@ -5,14 +5,18 @@ term of the objective or an epigraph variable is settled later, by how it is use
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from cvxsliding.arrays import Array, clip
+from cvxsliding.arrays import Array, clip, dense
 from cvxsliding.frontend.affine_rules import Rule, reduced_axes, sum_over_axes
+from cvxsliding.frontend.complex_rules import Parts, parts_of
 from cvxsliding.frontend.context import Context
-from cvxsliding.frontend.errors import Node, kind, shorten, unsupported
-from cvxsliding.frontend.tree import CONVEX, parameter_value
+from cvxsliding.frontend.errors import shorten
+from cvxsliding.frontend.evaluation import parameter_value
+from cvxsliding.frontend.kinds import Node, kind
+from cvxsliding.frontend.tree import CONVEX
 from cvxsliding.functions.euclidean import Norm2
 from cvxsliding.functions.exponential import Exp, LogSumExp
 from cvxsliding.functions.logistic import Logistic
@@ -32,17 +36,38 @@ def _inside_abs(node: Node) -> tuple[Node, bool]:
     return (arg.args[0], True) if kind(arg) == "abs" else (arg, False)
 
 
+def _moduli(context: Context, node: Node, arg: Node) -> Affine:
+    return context.lift(Norm2(np.ones(arg.size), 2), parts_of(context, arg).side_by_side(), node)
+
+
+def _in_groups(context: Context, node: Node, arg: Node, rows: Affine) -> Affine:
+    if node.size == 1:
+        return rows
+    axes = reduced_axes(node)
+    return rows.take(np.moveaxis(context.positions(arg.shape), axes, range(-len(axes), 0)).ravel())
+
+
 def _grouped(context: Context, node: Node, arg: Node) -> tuple[Array, int, Affine]:
-    """Unit weights, the width, and `arg` with the entries behind each output side by side."""
-    axes, affine = reduced_axes(node), context.affine(arg)
-    if node.size > 1:
-        last = range(-len(axes), 0)
-        affine = affine.take(np.moveaxis(context.positions(arg.shape), axes, last).ravel())
-    return np.ones(node.size), arg.size // node.size, affine
+    """Unit weights, the width, and `arg` with the entries behind each output side by side.
+
+    A complex entry counts by its modulus.
+    """
+    rows = _moduli(context, node, arg) if context.is_complex(arg) else context.affine(arg)
+    return np.ones(node.size), arg.size // node.size, _in_groups(context, node, arg, rows)
+
+
+def _coordinates(context: Context, node: Node, arg: Node) -> tuple[Array, int, Affine]:
+    """The same for a Euclidean norm, to which a complex entry is two real ones."""
+    if not context.is_complex(arg):
+        return _grouped(context, node, arg)
+    parts = Parts(*(_in_groups(context, node, arg, part) for part in parts_of(context, arg)))
+    return np.ones(node.size), 2 * arg.size // node.size, parts.side_by_side()
 
 
 def _absolute(context: Context, node: Node) -> Affine:
     arg = node.args[0]
+    if context.is_complex(arg):
+        return _moduli(context, node, arg)
     if id(arg) in context.curved:  # the DCP rules have shown that its sign is known
         return context.affine(arg).scaled(1.0 if context.curved[id(arg)] == CONVEX else -1.0)
     return context.lift(Piecewise.uniform(arg.size, -1.0, 1.0), context.affine(arg), node)
@@ -89,10 +114,11 @@ def _sorted_sum(context: Context, node: Node) -> Affine:
     return context.lift(SortedSum(np.outer(weight, levels), width, absolute), affine, node)
 
 
-def _p_norm(context: Context, node: Node) -> Affine:
+def _p_norm(context: Context, node: Node) -> Affine | None:
     if node.p < 1:
-        raise unsupported(node, "a p-norm needs p >= 1")
-    weight, width, affine = _grouped(context, node, _inside_abs(node)[0])
+        return None
+    group = _coordinates if node.p == 2 else _grouped
+    weight, width, affine = group(context, node, _inside_abs(node)[0])
     if width == 1:
         return context.lift(Piecewise.uniform(node.size, -1.0, 1.0), affine, node)
     function = Norm2(weight, width) if node.p == 2 else PNorm(weight, width, float(node.p))
@@ -103,11 +129,14 @@ def _squares(context: Context, node: Node, arg: Node) -> Affine:
     """The square of each entry of `arg`, looking through the atoms that a square makes smooth."""
     name = kind(arg)
     if context.tree.is_constant(arg):
-        return Affine.constant(context.affine(arg).offset ** 2)
+        return Affine.constant(np.abs(context.tree.array(arg)).ravel() ** 2)
+    if context.is_complex(arg):
+        pairs = parts_of(context, arg).side_by_side()
+        return context.lift(Square(np.ones(arg.size), 2), pairs, node)
     if name in ("abs", "NegExpression"):
         return _squares(context, node, arg.args[0])
     if name == "Pnorm" and arg.p == 2:
-        weight, width, affine = _grouped(context, arg, arg.args[0])
+        weight, width, affine = _coordinates(context, arg, _inside_abs(arg)[0])
         return context.lift(Square(weight, width), affine, node)
     if name in ("maximum", "minimum") and len(arg.args) == 2:
         varying, level = sorted(arg.args, key=context.tree.is_constant)
@@ -117,21 +146,25 @@ def _squares(context: Context, node: Node, arg: Node) -> Affine:
     return context.lift(Square(np.ones(arg.size)), context.affine(arg), node)
 
 
-def _quad_over_lin(context: Context, node: Node) -> Affine:
+def _quad_over_lin(context: Context, node: Node) -> Affine | None:
     arg, denominator = node.args
     if not context.tree.is_constant(denominator):
-        raise unsupported(node, "the denominator must be constant")
+        return None
     divisor = context.affine(denominator).offset[0]
     if not 0 < divisor < np.inf:
         raise ValueError(f"The denominator of {shorten(node)} must be positive, but is {divisor}.")
     if id(arg) in context.curved:
         return sum_over_axes(_squares(context, node, arg), node).scaled(1 / divisor)
-    weight, width, affine = _grouped(context, node, arg)
+    weight, width, affine = _coordinates(context, node, arg)
     return context.lift(Square(weight / divisor, width), affine, node)
 
 
-def _power(context: Context, node: Node) -> Affine:
-    p = float(parameter_value(node.p))
+def _number(constant: Node) -> float:
+    return float(dense(parameter_value(constant)).item())
+
+
+def _power(context: Context, node: Node) -> Affine | None:
+    p = _number(node.p)
     if p == 0:
         return Affine.constant(np.ones(node.size))
     if p == 1:
@@ -139,9 +172,9 @@ def _power(context: Context, node: Node) -> Affine:
     if p == 2:
         return _squares(context, node, node.args[0])
     if p < 1:
-        raise unsupported(node, "a power needs an exponent of at least 1")
+        return None
     arg, absolute = _inside_abs(node)
-    exact_cone = type(node).__name__ == "Power"
+    exact_cone = hasattr(node, "p_used") and not hasattr(node, "approx_error")
     whole_line = p % 2 == 0 if exact_cone else math.log2(p).is_integer()
     if not (absolute or whole_line or id(arg) in context.curved):
         negated = context.affine(arg).scaled(-1.0)
@@ -151,14 +184,18 @@ def _power(context: Context, node: Node) -> Affine:
 
 def _quad_form(context: Context, node: Node) -> Affine:
     form = context.form(node)
-    return context.lift(form, context.affine(node.args[0]), node).scaled(form.weight[0])
+    if form is None:
+        return Affine.constant(np.zeros(1))
+    arg = node.args[0]
+    rows = parts_of(context, arg).side_by_side() if arg.is_complex() else context.affine(arg)
+    return context.lift(form, rows, node).scaled(form.weight[0])
 
 
-def _huber(context: Context, node: Node) -> Affine:
+def _huber(context: Context, node: Node) -> Affine | None:
     arg = node.args[0]
     if not node.M.is_constant():
-        raise unsupported(node, "the threshold M must be constant")
-    slope = 2 * float(parameter_value(node.M))
+        return None
+    slope = 2 * _number(node.M)
     if not 0 <= slope < np.inf:
         raise ValueError(f"The threshold M of {shorten(node)} must be finite and not negative.")
     return context.lift(Piecewise.uniform(arg.size, -slope, slope, 0.5), context.affine(arg), node)
@@ -183,7 +220,9 @@ def _nuclear(context: Context, node: Node) -> Affine:
     return context.lift(function, context.affine(arg).take(positions.ravel()), node)
 
 
-ATOM_RULES: dict[str, Rule] = {
+TAKE_COMPLEX = ("abs", "norm1", "norm_inf", "Pnorm", "quad_over_lin", "QuadForm")
+
+ATOM_RULES: dict[str, Callable[[Context, Node], Affine | None]] = {
     "abs": _absolute,
     "norm1": lambda context, node: sum_over_axes(_absolute(context, node), node),
     "maximum": _maximum,

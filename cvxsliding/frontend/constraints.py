@@ -6,11 +6,13 @@ import cvxpy as cp
 import numpy as np
 
 from cvxsliding.arrays import Array
-from cvxsliding.frontend.context import Context, Lift
-from cvxsliding.frontend.errors import Node, kind, shorten, unsupported
+from cvxsliding.frontend.complex_rules import Parts
+from cvxsliding.frontend.cones import CONE_RULES
+from cvxsliding.frontend.context import Context, DualValues, Lift
+from cvxsliding.frontend.errors import not_continuous, shorten, unsupported
+from cvxsliding.frontend.kinds import Node, kind
 from cvxsliding.frontend.tree import CONCAVE, CONVEX
 from cvxsliding.functions.balls import Ball
-from cvxsliding.functions.euclidean import Norm2
 from cvxsliding.functions.maximum import Max
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.quadratic_form import QuadraticForm
@@ -18,7 +20,7 @@ from cvxsliding.functions.square import Square
 from cvxsliding.functions.summed import Summed
 from cvxsliding.operators.affine import Affine
 from cvxsliding.program import Term
-from cvxsliding.splitting.epigraphs import Lowered, as_squares, bound_above, epigraph_term
+from cvxsliding.splitting.epigraphs import Lowered, as_squares, bound_above
 
 # For each side: its sign in `expression <= 0` or `expression == 0`, and the curvature it may have.
 _SIDES = {
@@ -27,8 +29,8 @@ _SIDES = {
     "NonNeg": ((-1.0, CONCAVE),),
     "Equality": ((1.0, None), (-1.0, None)),
     "Zero": ((1.0, None),),
-    "SOC": ((1.0, None), (1.0, None)),
 }
+CONSTRAINT_KINDS = (*_SIDES, *CONE_RULES)
 
 
 def signed_sides(constraint: Node) -> list[tuple[float, Node]]:
@@ -40,20 +42,49 @@ def is_equality(constraint: Node) -> bool:
     return kind(constraint) in ("Equality", "Zero")
 
 
-def lower_constraint(context: Context, constraint: Node) -> Lowered:
-    if kind(constraint) not in _SIDES:
-        raise unsupported(constraint, f"{kind(constraint)} constraints are not supported")
-    for (_, allowed), side in zip(_SIDES[kind(constraint)], constraint.args, strict=True):
+def lower_constraint(context: Context, constraint: Node) -> DualValues:
+    """Add the constraint's terms to the context."""
+    name = kind(constraint)
+    if name == "FiniteSet":
+        raise not_continuous(constraint)
+    if name not in CONSTRAINT_KINDS:
+        raise unsupported(constraint, f"{name} constraints are not supported")
+    _check_curvature(context, constraint)
+    if name in CONE_RULES:
+        if any(side.size for side in constraint.args):
+            return CONE_RULES[name](context, constraint)
+        return lambda duals: [np.zeros(side.shape) for side in constraint.args]
+    terms, read = _rows(context, constraint)
+    context.domains += terms
+    shape = constraint.shape
+    return lambda duals: [np.array(read(duals)).reshape(shape) if shape else read(duals).item()]
+
+
+def _check_curvature(context: Context, constraint: Node) -> None:
+    sides = _SIDES.get(kind(constraint))
+    for place, side in enumerate(constraint.args):
+        allowed = sides[place][1] if sides else None
         if context.curved.get(id(side), allowed) != allowed:
+            advice = "convex <= concave, or as affine == affine" if sides else "affine sides"
             raise cp.DCPError(
                 f"Problem does not follow DCP rules: the constraint {shorten(constraint)} is not "
-                "convex. Write it as convex <= concave, or as affine == affine."
+                f"convex. Write it {'as' if sides else 'with'} {advice}."
             )
-    if kind(constraint) == "SOC":
-        return _second_order_cone(context, constraint)
+
+
+def _difference(context: Context, constraint: Node) -> Affine:
     shape = constraint.shape
     sides = [(sign, context.broadcast(side, shape)) for sign, side in signed_sides(constraint)]
-    rows = Affine.total([side if sign > 0 else side.scaled(sign) for sign, side in sides])
+    return Affine.total([side if sign > 0 else side.scaled(sign) for sign, side in sides])
+
+
+def _rows(context: Context, constraint: Node) -> Lowered:
+    """An equality or an inequality."""
+    rows = _difference(context, constraint)
+    is_complex = is_equality(constraint) and any(map(context.is_complex, constraint.args))
+    if is_complex:
+        view = context.reading({id(side): context.imaginary(side) for side in constraint.args})
+        rows = Parts(rows, _difference(view, constraint)).side_by_side()
     valid = np.isfinite(rows.offset) if is_equality(constraint) else ~np.isnan(rows.offset)
     if not (rows.is_finite() and valid.all()):
         raise context.tree.reject_non_finite(constraint)
@@ -64,26 +95,30 @@ def lower_constraint(context: Context, constraint: Node) -> Lowered:
         return lowered
     function = Piecewise.uniform(rows.size, -np.inf if is_equality(constraint) else 0.0, np.inf)
     term = Term(function, rows, [constraint])
-    return [term], lambda duals: duals[term]
+    return [term], lambda duals: duals[term].copy().view(complex) if is_complex else duals[term]
 
 
-def _second_order_cone(context: Context, constraint: Node) -> Lowered:
-    level, points = (context.affine(side) for side in constraint.args)
-    for affine in (level, points):
-        if not (affine.is_finite() and np.isfinite(affine.offset).all()):
-            raise context.tree.reject_non_finite(constraint)
-    if constraint.axis == 0:
-        points = points.take(context.positions(constraint.args[1].shape).T.ravel())
-    norms = Norm2(np.ones(level.size), points.size // level.size)
-    term = epigraph_term(Term(norms, points, [constraint]), level)
-    return [term], lambda duals: -np.roll(term.function.grouped(duals[term]), 1, axis=1).ravel()
+def _are_lifted(context: Context, columns: Array) -> Array:
+    """Which columns are placeholders of our own functions."""
+    is_lifted = columns >= context.user_width
+    later = np.flatnonzero(is_lifted)
+    if len(later):
+        first = max(_lift_at(context.lifts, columns[later].min()), 0)
+        near = context.lifts[first : _lift_at(context.lifts, columns[later].max()) + 1]
+        edges = [edge for lift in near for edge in (lift.start, lift.columns.stop)]
+        is_lifted[later] = np.searchsorted(edges, columns[later], side="right") % 2 == 1
+    return is_lifted
+
+
+def _lift_at(lifts: list[Lift], column: int) -> int:
+    return bisect.bisect_right(lifts, column, key=lambda lift: lift.start) - 1
 
 
 def _bound_on_atoms(context: Context, rows: Affine, constraint: Node) -> Lowered | None:
     """The constraint without placeholders, where it has the form `one function <= affine`."""
     entries = rows.entries
-    is_lifted = entries.columns >= context.user_width
-    in_chains = any((c.right.columns() >= context.user_width).any() for c in rows.chains)
+    is_lifted = _are_lifted(context, entries.columns)
+    in_chains = any(_are_lifted(context, chain.right.columns()).any() for chain in rows.chains)
     if in_chains or not is_lifted.any() or not np.isfinite(rows.offset).all():
         return None
     lifted = entries.where(is_lifted)
@@ -102,7 +137,7 @@ def _weighted_parts(lifts: list[Lift], columns: Array, weights: Array, source: N
     """The terms that some placeholders stand for, one for each run of them from one lift."""
     parts, done = [], 0
     while done < len(columns):
-        lift = lifts[bisect.bisect_right(lifts, columns[done], key=lambda one: one.start) - 1]
+        lift = lifts[_lift_at(lifts, columns[done])]
         ahead = columns[done : done + lift.term.function.groups]
         outside = np.flatnonzero((ahead < lift.start) | (ahead >= lift.columns.stop))
         count = outside[0] if len(outside) else len(ahead)

@@ -1,32 +1,36 @@
-"""The state of one parse, which the rules for atoms read and extend."""
+"""The state of one parse, which the rules for atoms and constraints read and extend."""
 
-from dataclasses import dataclass, field
+import copy
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsliding.arrays import Array
-from cvxsliding.frontend.errors import Node, kind, shorten
-from cvxsliding.frontend.tree import CONCAVE, CONVEX, Tree
-from cvxsliding.frontend.variables import Slot, lay_out
+from cvxsliding.arrays import Array, Matrix
+from cvxsliding.frontend.errors import shorten
+from cvxsliding.frontend.forms import checked_form
+from cvxsliding.frontend.kinds import Node, is_constraint, kind
+from cvxsliding.frontend.tree import AFFINE, CONCAVE, CONVEX, Tree
+from cvxsliding.frontend.variables import Slot
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.base import Operator
-from cvxsliding.operators.definiteness import diagonal_share, symmetric_part
-from cvxsliding.operators.explicit import Dense, Sparse
-from cvxsliding.program import Term
+from cvxsliding.operators.explicit import Dense, explicit
+from cvxsliding.program import Definition, Term
+
+DualValues = Callable[[Mapping[Term, Array]], list[Matrix]]
+"""From the duals of the terms to the value of each of a constraint's dual variables."""
 
 
 @dataclass
 class Reusable:
-    """What no Parameter can change, by the id of its node, kept from one solve to the next."""
+    """What is kept from one solve to the next: the parse of all that no Parameter can change."""
 
-    slots: list[Slot] = field(default_factory=list)
-    affines: dict[int, Affine] = field(default_factory=dict)
-    operators: dict[tuple[int, bool], Operator] = field(default_factory=dict)
-    forms: dict[int, QuadraticForm] = field(default_factory=dict)
+    fixed: "Context | None" = None
 
 
 @dataclass
@@ -42,32 +46,108 @@ class Lift:
 
 
 class Context:
-    def __init__(self, tree: Tree, reusable: Reusable) -> None:
-        if not reusable.slots:
-            reusable.slots = lay_out(tree.variables)
-        self.tree, self.reusable = tree, reusable
-        self._transient = Reusable()
-        self.width = self.user_width = reusable.slots[-1].stop if reusable.slots else 0
-        self.affines = {id(slot.variable): slot.affine for slot in reusable.slots}
+    """Nodes are known by their `id()`. `apply_rule` parses one whose arguments are parsed."""
+
+    def __init__(self, tree: Tree, apply_rule: Callable[["Context", Node], None]) -> None:
+        self.tree, self.apply_rule = tree, apply_rule
+        self.width = 0
+        self.slots: dict[int, Slot] = {}
+        """By CVXPY's `id` of the variable."""
+        self.affines: dict[int, Affine] = {}
+        self.imaginary_parts: dict[int, Affine] = {}
+        self.curved: dict[int, int] = {}
         self.lifts: list[Lift] = []
         self.domains: list[Term] = []
+        """The terms of all constraints, whether written or implied."""
+        self.definitions: list[Definition] = []
+        self.dual_values: dict[int, DualValues] = {}
+        self.estimated: set[int] = set()
+        """The atoms whose placeholder gives their value where evaluation gives none."""
         self._positions: dict[tuple[int, ...], Array] = {}
-        self.curved = tree.curvatures(
-            lambda node: CONVEX if self.form(node).weight[0] > 0 else CONCAVE
-        )
+        self._kept: dict[tuple[object, ...], Operator | QuadraticForm | None] = {}
+        self._transient = dict(self._kept)
+        for variable in tree.variables:
+            self._place(variable)
+        self.user_slots, self.user_width = list(self.slots.values()), self.width
 
-    def _store(self, node: Node) -> Reusable:
-        return self._transient if self.tree.has_parameters(node) else self.reusable
+    def fork(self) -> "Context":
+        """A copy that can parse more, and leaves this one as it is."""
+        twin = copy.copy(self)
+        growing = "slots affines imaginary_parts curved lifts domains definitions dual_values"
+        for name in (*growing.split(), "estimated"):
+            setattr(twin, name, getattr(self, name).copy())
+        twin.tree, twin._transient = self.tree.fork(), {}
+        return twin
+
+    def parse(self, nodes: list[Node]) -> None:
+        """Parse nodes of the tree, which come after their arguments."""
+        tree = self.tree
+        tree.evaluate_constants(nodes)
+        varying = [node for node in nodes if not tree.is_constant(node)]
+        for node in varying:
+            if kind(node) == "Variable":
+                self._place(node)
+            elif not is_constraint(node):
+                self._find_curvature(node)
+        for node in varying:
+            self.apply_rule(self, node)
+
+    def include(self, roots: list[Node], source: Node) -> None:
+        """Parse expressions and constraints that a rule has made up for the user's `source`."""
+        lifts, domains = len(self.lifts), len(self.domains)
+        self.parse(self.tree.add(roots, temporary=True))
+        for term in self.domains[domains:] + [lift.term for lift in self.lifts[lifts:]]:
+            term.sources = [source]
+
+    def stand_in(self, node: Node) -> Node:
+        """A variable that is another name for a parsed expression, and hides its curvature."""
+        is_nonneg = node.is_nonneg()
+        variable = cp.Variable(node.shape, nonneg=is_nonneg)
+        self.tree.add([variable], temporary=True)
+        self.affines[id(variable)] = self.affine(node)
+        return variable
+
+    def _place(self, variable: Node) -> None:
+        if variable.id not in self.slots:
+            self.slots[variable.id] = Slot(variable, self.width)
+            self.width = self.slots[variable.id].stop
+        slot = self.slots[variable.id]
+        self.affines[id(variable)] = slot.affine
+        if slot.imaginary:
+            self.imaginary_parts[id(variable)] = slot.imaginary
+
+    def _find_curvature(self, node: Node) -> None:
+        curvature = self.tree.curvature(node, self.curved, self._curvature_of_form)
+        if not curvature:
+            raise cp.DCPError(
+                f"Problem does not follow DCP rules: {shorten(node)} is neither convex nor "
+                "concave by those rules. Rewrite it, or declare the signs of its Parameters."
+            )
+        if curvature != AFFINE:
+            self.curved[id(node)] = curvature
+
+    def _curvature_of_form(self, node: Node) -> int:
+        form = self.form(node)
+        return AFFINE if form is None else CONVEX if form.weight[0] > 0 else CONCAVE
 
     def affine(self, node: Node) -> Affine:
-        """The entries of an expression that is parsed already, in row-major order."""
+        """The entries of a parsed expression, or their real parts, in row-major order."""
         if id(node) not in self.affines:
-            self.affines[id(node)] = Affine.constant(self.tree.array(node).ravel())
+            self.affines[id(node)] = Affine.constant(self.tree.array(node).real.ravel())
         return self.affines[id(node)]
+
+    def imaginary(self, node: Node) -> Affine:
+        if self.tree.is_constant(node):
+            return Affine.constant(self.tree.array(node).imag.ravel())
+        return self.imaginary_parts.get(id(node)) or Affine.constant(np.zeros(node.size))
+
+    def is_complex(self, node: Node) -> bool:
+        constant = self.tree.constants.get(id(node))
+        return id(node) in self.imaginary_parts if constant is None else constant.dtype.kind == "c"
 
     def positions(self, shape: tuple[int, ...]) -> Array:
         if shape not in self._positions:
-            self._positions[shape] = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+            self._positions[shape] = np.arange(math.prod(shape)).reshape(shape)
         return self._positions[shape]
 
     def broadcast(self, node: Node, shape: tuple[int, ...]) -> Affine:
@@ -76,54 +156,66 @@ class Context:
         index = self.positions(node.shape) + np.zeros(shape, dtype=np.intp)
         return self.affine(node).take(index.ravel())
 
+    def reading(self, replacements: dict[int, Affine]) -> "Context":
+        """A view for a linear rule, in which some nodes have other entries."""
+        view = copy.copy(self)
+        view.affines = replacements
+        return view
+
     def new_columns(self, count: int) -> Affine:
         self.width += count
         return Affine.selecting(np.arange(self.width - count, self.width))
 
+    def finite(self, rows: Affine, node: Node) -> Affine:
+        if not (rows.is_finite() and np.isfinite(rows.offset).all()):
+            raise self.tree.reject_non_finite(node)
+        return rows
+
     def lift(self, function: Function, argument: Affine, node: Node) -> Affine:
         """Placeholders for the value of each group of function(argument)."""
-        if not (argument.is_finite() and np.isfinite(argument.offset).all()):
-            raise self.tree.reject_non_finite(node)
-        self.lifts.append(Lift(Term(function, argument, [node]), self.width))
+        self.lifts.append(Lift(Term(function, self.finite(argument, node), [node]), self.width))
         return self.new_columns(function.groups)
 
+    def require(self, constraint: Function, argument: Affine, node: Node) -> Term:
+        """Add the constraint that the argument lies in a set."""
+        self.domains.append(Term(constraint, self.finite(argument, node), [node]))
+        return self.domains[-1]
+
+    def _remembered(self, constant: Node, purpose: object, make: Callable[[], Matrix]) -> Matrix:
+        store = self._transient if self.tree.has_parameters(constant) else self._kept
+        if (id(constant), purpose) not in store:
+            store[id(constant), purpose] = make()
+        return store[id(constant), purpose]
+
     def operator(self, constant: Node, transposed: bool, user: Node) -> Operator:
-        """A constant vector or matrix as a linear map, where a vector is a row."""
-        operators, key = self._store(constant).operators, (id(constant), transposed)
-        if key not in operators:
+        """A constant vector or matrix as a real linear map, where a vector is a row."""
+
+        def make() -> Operator:
             matrix = self.tree.matrix(constant)
             matrix = (
                 matrix.reshape(1, -1) if matrix.ndim == 1 else matrix.T if transposed else matrix
             )
-            operator = Sparse(matrix) if sp.issparse(matrix) else Dense(matrix)
+            operator = explicit(side_by_side(matrix) if self.is_complex(constant) else matrix)
             # Scaling needs the column norms anyway, so this check costs no pass of its own.
             if isinstance(operator, Dense) and not np.isfinite(operator.column_squares).all():
                 raise self.tree.reject_non_finite(user)
-            operators[key] = operator
-        return operators[key]
+            return operator
 
-    def form(self, node: Node) -> QuadraticForm:
-        """The function z'Pz of a `quad_form`, with weight -1 if that is concave."""
-        constant = node.args[1]
-        forms = self._store(constant).forms
-        if id(constant) not in forms:
-            forms[id(constant)] = self._checked_form(node)
-        return forms[id(constant)]
+        return self._remembered(constant, transposed, make)
 
-    def _checked_form(self, node: Node) -> QuadraticForm:
-        constant = node.args[1]
-        if not self.tree.is_constant(constant):
-            raise cp.DCPError(f"Problem does not follow DCP rules: {shorten(node)} is cubic.")
-        matrix = self.tree.matrix(constant)
-        if not np.isfinite(matrix @ np.ones(matrix.shape[1])).all():
-            raise self.tree.reject_non_finite(node)
-        matrix = symmetric_part(matrix)
-        sign = -1.0 if matrix.diagonal().sum() < 0 and kind(constant) != "psd_wrap" else 1.0
-        share = diagonal_share(matrix, sign)
-        if share is None:
-            raise cp.DCPError(
-                f"The matrix of {shorten(node)} is not positive semidefinite: it has a negative "
-                "eigenvalue beyond rounding, so the problem is not convex. Clip its eigenvalues "
-                "at zero or add a multiple of the identity."
-            )
-        return QuadraticForm(np.array([sign]), matrix.shape[0], matrix, share)
+    def form(self, node: Node) -> QuadraticForm | None:
+        """The function z'Pz of a `quad_form`, with weight -1 if that is concave; None for zero."""
+        purpose = "complex form" if node.args[0].is_complex() else "form"
+        return self._remembered(node.args[1], purpose, lambda: checked_form(self.tree, node))
+
+
+def side_by_side(matrix: Matrix) -> Matrix:
+    """A complex matrix with each column, or else each row, followed by its imaginary part.
+
+    For a dense one this is how it lies in memory, so nothing is copied.
+    """
+    if sp.issparse(matrix):
+        return sp.kron(matrix.real, [[1, 0]], "csr") + sp.kron(matrix.imag, [[0, 1]], "csr")
+    if matrix.flags.f_contiguous and not matrix.flags.c_contiguous:
+        return matrix.T.view(float).T
+    return np.ascontiguousarray(matrix).view(float)

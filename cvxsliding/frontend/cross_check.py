@@ -1,18 +1,21 @@
-"""Solving copies of a problem with `rf_sliding` and with a conic solver."""
+"""Solving a problem twice, with `rf_sliding` and with a conic solver."""
 
+import contextlib
 import time
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxsliding.arrays import Array, dense, join
-from cvxsliding.frontend.errors import Node, shorten
+from cvxsliding.frontend.errors import shorten
+from cvxsliding.frontend.evaluation import post_order
+from cvxsliding.frontend.kinds import Node, kind
 from cvxsliding.frontend.method import METHOD
 from cvxsliding.frontend.operator import OperatorProduct
 from cvxsliding.frontend.results import SOLVER_NAME
-from cvxsliding.frontend.tree import post_order
 from cvxsliding.options import Options
 from cvxsliding.reporting.comparison import Comparison, Run
 
@@ -29,10 +32,10 @@ def cross_check(problem: cp.Problem, solver: str = cp.CLARABEL, **options: Any) 
         raise ValueError(
             f"solver={solver!r} is not installed. Choose one of {cp.installed_solvers()}."
         )
+    modes = {"gp": True} if options.pop("gp", False) else {}
     settings = Options.from_keywords(options)
-    mine, conic = _Copy(problem, for_conic=False), _Copy(problem, for_conic=True)
-    ours, our_point = mine.run(SOLVER_NAME, method=METHOD, **options)
-    theirs, their_point = conic.run(solver, solver=solver)
+    ours, our_point = _run(problem, SOLVER_NAME, method=METHOD, **options, **modes)
+    theirs, their_point = _run(_with_matrices(problem), solver, solver=solver, **modes)
     agrees = ours.status == theirs.status.removesuffix("_inaccurate") != cp.USER_LIMIT
     distance = np.nan
     if our_point is not None and their_point is not None:
@@ -44,58 +47,70 @@ def cross_check(problem: cp.Problem, solver: str = cp.CLARABEL, **options: Any) 
     return Comparison(ours, theirs, distance, bool(agrees))
 
 
-class _Copy:
-    """The same problem over new variables. Constants are shared."""
+def _run(problem: cp.Problem, name: str, **keywords: Any) -> tuple[Run, Array | None]:
+    """A cold solve of a new problem over the same expressions."""
+    twin = cp.Problem(problem.objective, problem.constraints)
+    nodes = post_order([twin.objective.args[0], *twin.constraints])
+    variables = [node for node in nodes if kind(node) == "Variable"]
+    duals = [dual for constraint in twin.constraints for dual in constraint.dual_variables]
+    with _values_set_aside(variables + duals), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the statuses say the same
+        started = time.perf_counter()
+        try:
+            twin.solve(**keywords)
+        except (cp.SolverError, cp.DCPError, RuntimeError):
+            if name == SOLVER_NAME:
+                raise
+            return Run(name, cp.SOLVER_ERROR, np.nan, time.perf_counter() - started, np.nan), None
+        seconds, point, violation = time.perf_counter() - started, None, np.nan
+        if twin.status in cp.settings.SOLUTION_PRESENT:
+            solved = {v.id: v for v in variables if v.value is not None}
+            point = join([dense(solved[key].value).ravel() for key in sorted(solved)])
+            size = np.abs(point).max(initial=0.0)
+            violation = max((_violation(c, size) for c in twin.constraints), default=0.0)
+    return Run(
+        twin.solver_stats.solver_name, twin.status, float(twin.value), seconds, violation
+    ), point
 
-    def __init__(self, problem: cp.Problem, for_conic: bool) -> None:
-        self.variables: list[Node] = []
-        copies: dict[int, Node] = {}
-        for node in post_order([problem.objective, *problem.constraints]):
-            args = [copies[id(arg)] for arg in node.args]
-            if isinstance(node, cp.Variable):
-                copy = cp.Variable(node.shape, name=node.name(), **node.attributes)
-                self.variables.append(copy)
-            elif for_conic and isinstance(node, OperatorProduct):
-                copy = _materialised(node) @ args[0]
-            else:
-                copy = node.copy(args) if args else node
-            copies[id(node)] = copy
-        constraints = [copies[id(constraint)] for constraint in problem.constraints]
-        self.problem = cp.Problem(copies[id(problem.objective)], constraints)
 
-    def run(self, name: str, **keywords: Any) -> tuple[Run, Array | None]:
-        problem, started = self.problem, time.perf_counter()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the statuses say the same
-            try:
-                problem.solve(**keywords)
-            except (cp.SolverError, cp.DCPError, RuntimeError):
-                if name == SOLVER_NAME:
-                    raise
-                return Run(
-                    name, cp.SOLVER_ERROR, np.nan, time.perf_counter() - started, np.nan
-                ), None
-            seconds, point, violation = time.perf_counter() - started, None, np.nan
-            if problem.status in cp.settings.SOLUTION_PRESENT:
-                point = join([dense(variable.value).ravel() for variable in self.variables])
-                size = np.abs(point).max(initial=0.0)
-                violation = max((_violation(c, size) for c in problem.constraints), default=0.0)
-        return Run(
-            problem.solver_stats.solver_name,
-            problem.status,
-            float(problem.value),
-            seconds,
-            violation,
-        ), point
+@contextlib.contextmanager
+def _values_set_aside(leaves: list[Node]) -> Iterator[None]:
+    """Some atoms hold variables outside their arguments, so a problem cannot be copied."""
+    values = [leaf._value for leaf in leaves]
+    try:
+        for leaf in leaves:
+            leaf._value = None
+        yield
+    finally:
+        for leaf, value in zip(leaves, values, strict=True):
+            leaf._value = value
 
 
 def _violation(constraint: Node, size: float) -> float:
-    sides = (np.abs(dense(side.value)) for side in constraint.args)
+    sides = [np.abs(dense(side.value)) for side in constraint.args]
     scale = max(size, *(side.max(initial=0.0, where=np.isfinite(side)) for side in sides))
-    return float(np.max(constraint.violation(), initial=0.0) / (scale or 1.0))
+    try:
+        return float(np.max(constraint.violation(), initial=0.0) / (scale or 1.0))
+    except NotImplementedError:  # CVXPY cannot measure every cone
+        return 0.0
 
 
-def _materialised(node: OperatorProduct) -> Array:
+def _with_matrices(problem: cp.Problem) -> cp.Problem:
+    """The problem with each matrix-free operator formed, and the nodes above it rebuilt."""
+    rebuilt: dict[int, Node] = {}
+    for node in post_order([problem.objective, *problem.constraints]):
+        args = [rebuilt.get(id(arg), arg) for arg in node.args]
+        if isinstance(node, OperatorProduct):
+            rebuilt[id(node)] = _materialised(node, args[0])
+        elif any(id(arg) in rebuilt for arg in node.args):
+            rebuilt[id(node)] = node.copy(args)
+    objective, *constraints = (
+        rebuilt.get(id(root), root) for root in [problem.objective, *problem.constraints]
+    )
+    return cp.Problem(objective, constraints)
+
+
+def _materialised(node: OperatorProduct, x: Node) -> Node:
     height, width = node.linear_map.shape
     if height * width > _LARGEST_MATERIALISED:
         raise ValueError(
@@ -103,5 +118,11 @@ def _materialised(node: OperatorProduct) -> Array:
             f"to {_LARGEST_MATERIALISED:,} entries. Check a smaller instance of the model."
         )
     if width <= height:
-        return np.column_stack([node.linear_map.apply(unit) for unit in np.eye(width)])
-    return np.array([node.linear_map.adjoint(unit) for unit in np.eye(height)])
+        matrix = np.column_stack([node.linear_map.apply(unit) for unit in np.eye(width)])
+    else:
+        matrix = np.array([node.linear_map.adjoint(unit) for unit in np.eye(height)])
+    if node.gives_complex:
+        matrix = matrix[::2] + 1j * matrix[1::2]
+    if width == x.shape[0]:
+        return matrix @ x
+    return matrix[:, ::2] @ cp.real(x) + matrix[:, 1::2] @ cp.imag(x)

@@ -1,11 +1,9 @@
 """Errors that name an expression, and the short text that names it."""
 
-from typing import Any, TypeAlias
-
 import cvxpy as cp
 import numpy as np
 
-Node: TypeAlias = Any  # a CVXPY expression or constraint
+from cvxsliding.frontend.kinds import Node, arguments, kind
 
 _LONGEST_TEXT = 100
 _DEEPEST = 7
@@ -17,7 +15,14 @@ _INFIX = {
     "Inequality": " <= ",
     "Equality": " == ",
 }
-_INVISIBLE = {"Promote", "broadcast_to", "conj"}
+_SPELLINGS = {
+    "QuadForm": "quad_form",
+    "MatrixFrac": "matrix_frac",
+    "GeoMean": "geo_mean",
+    "PartialProblem": "partial_optimize",
+    "SuppFuncAtom": "suppfunc",
+}
+_INVISIBLE = {"Promote", "broadcast_to"}
 
 
 class UnsupportedProblemError(cp.SolverError):
@@ -31,10 +36,12 @@ def unsupported(node: Node, reason: str) -> UnsupportedProblemError:
     )
 
 
-def kind(node: Node) -> str:
-    """The class name, spelled alike in every supported version of CVXPY."""
-    name = type(node).__name__.removesuffix("Approx")
-    return {"Power": "power", "Trace": "trace"}.get(name, name)
+def not_continuous(node: Node) -> UnsupportedProblemError:
+    return UnsupportedProblemError(
+        f"rf_sliding cannot handle {shorten(node)}: it is integer or otherwise discrete, "
+        "and only continuous models are supported. Call prob.solve() without method=, so that "
+        "CVXPY picks a mixed-integer solver."
+    )
 
 
 def shorten(node: Node) -> str:
@@ -53,18 +60,21 @@ def _render(node: Node, depth: int) -> str:
     if depth == 0:
         return "..."
     name = kind(node)
-    if name in _INVISIBLE:
+    if name in _INVISIBLE or (name == "conj" and node.is_real()):
         return _render(node.args[0], depth)
-    parts = [_render(arg, depth - 1) for arg in node.args[:3]] + ["..."] * (len(node.args) > 3)
+    args = [node.f, node.args[0]] if name == "perspective" else arguments(node)
+    parts = [_render(arg, depth - 1) for arg in args[:3]] + ["..."] * (len(args) > 3)
     tight = [
         f"({part})" if kind(arg) == "AddExpression" else part
-        for arg, part in zip(node.args, parts, strict=False)
+        for arg, part in zip(args, parts, strict=False)
     ]
     if name in _INFIX:
         loose = name in ("AddExpression", "Inequality", "Equality")
         return _INFIX[name].join(parts if loose else tight).replace("+ -", "- ")
     if name == "OperatorProduct":
-        return "<{}x{} operator> @ {}".format(*node.linear_map.shape, tight[0])
+        return f"<{node.shape[0]}x{node.args[0].shape[0]} operator> @ {tight[0]}"
+    if name == "PSD":
+        return f"{tight[0]} >> 0"
     if name == "NegExpression":
         return f"-{tight[0]}"
     if name == "index":
@@ -78,5 +88,7 @@ def _render(node: Node, depth: int) -> str:
         parts.append(_render(node.p, 1))
     if name == "Pnorm":
         parts.append(str(node.p))
-    spelled = "quad_form" if name == "QuadForm" else name
+    if name == "Wrap":
+        name = type(node).__name__
+    spelled = _SPELLINGS.get(name, name)
     return f"{spelled.lower() if spelled.istitle() else spelled}({', '.join(parts)})"

@@ -12,10 +12,11 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
 from cvxsliding.arrays import Array, Matrix, dense
-from cvxsliding.frontend.constraints import is_equality, signed_sides
-from cvxsliding.frontend.errors import Node, kind
+from cvxsliding.frontend.constraints import signed_sides
+from cvxsliding.frontend.evaluation import evaluate
+from cvxsliding.frontend.expansion import affine_values
+from cvxsliding.frontend.kinds import Node, kind
 from cvxsliding.frontend.parser import Parsed
-from cvxsliding.frontend.tree import evaluate, post_order
 from cvxsliding.program import Answer
 from cvxsliding.reporting.stats import SlidingStats
 
@@ -23,20 +24,28 @@ SOLVER_NAME = "RF_SLIDING"
 
 
 def _values_at(parsed: Parsed, x: Array, nodes: list[Node]) -> dict[int, Matrix]:
-    variables = {id(slot.variable): slot.value(x) for slot in parsed.slots}
-    return evaluate(nodes, parsed.tree.constants | variables)
+    context = parsed.context
+    values = dict(parsed.tree.constants)
+    for node in nodes:
+        if kind(node) == "Variable":
+            values[id(node)] = context.slots[node.id].value(x)
+        evaluate([node], values)
+        if id(node) in context.estimated and not np.isfinite(values[id(node)]).all():
+            values[id(node)] = affine_values(context.affine(node))(x).reshape(node.shape)
+    return values
 
 
 def objective_at(parsed: Parsed, x: Array) -> float:
-    """The user's objective, by CVXPY's own definition of each atom."""
-    objective = parsed.tree.objective
-    return float(dense(_values_at(parsed, x, post_order([objective]))[id(objective)]).sum())
+    """The user's objective, by CVXPY's own definition of each atom. Outside a domain, infinite."""
+    tree = parsed.tree
+    value = float(dense(_values_at(parsed, x, tree.objective_nodes)[id(tree.objective)]).sum().real)
+    return tree.sense * np.inf if np.isnan(value) else value
 
 
 def worst_violation(parsed: Parsed, x: Array) -> float:
     """Of the user's nonlinear inequalities, each relative to the largest value that enters it."""
     tree = parsed.tree
-    values, worst = _values_at(parsed, x, tree.varying), 0.0
+    values, worst = _values_at(parsed, x, tree.nodes), 0.0
     sizes: dict[int, float] = {}
     for node in tree.nodes:
         own = float(
@@ -45,7 +54,7 @@ def worst_violation(parsed: Parsed, x: Array) -> float:
         is_sum = kind(node) in ("AddExpression", "NegExpression", "Sum", "max", "maximum")
         sizes[id(node)] = max([own, *(sizes[id(arg)] for arg in node.args if is_sum)])
     for constraint in tree.constraints:
-        if kind(constraint) != "SOC" and not is_equality(constraint):
+        if kind(constraint) in ("Inequality", "NonPos", "NonNeg"):
             excess = sum(sign * dense(values[id(side)]) for sign, side in signed_sides(constraint))
             size = max(sizes[id(side)] for side in constraint.args)
             worst = max(worst, np.max(excess, initial=0.0) / (size or 1.0))
@@ -61,19 +70,18 @@ def store(
     times: tuple[float, float],
 ) -> float:
     """Set the values, duals, status and statistics. `times` is for the setup and the solve."""
-    primal, dual = {}, dict[int, Matrix]()
-    for slot in parsed.slots:
-        primal[slot.variable.id] = slot.stored_value(answer.x) if answer else None
-        slot.variable.save_value(primal[slot.variable.id])
-    for constraint, read in zip(parsed.tree.constraints, parsed.dual_readers, strict=True):
-        if answer is None:
-            for variable in constraint.dual_variables:
-                variable.save_value(None)
-            continue
-        y: Matrix = np.array(read(answer.duals))
-        if kind(constraint) != "SOC":
-            y = y.reshape(constraint.shape) if constraint.shape else float(y[0])
-        constraint.save_dual_value(dual.setdefault(constraint.id, y))
+    primal = {s.variable.id: s.stored_value(answer.x) if answer else None for s in parsed.slots}
+    for variable in parsed.tree.variables:
+        variable.save_value(primal[variable.id])
+    dual: dict[int, Matrix] = {}
+    for constraint in parsed.tree.constraints:
+        variables = constraint.dual_variables
+        values: list[Matrix] = [None] * len(variables)
+        if answer:
+            values = parsed.context.dual_values[id(constraint)](answer.duals)
+            dual[constraint.id] = values[0] if len(values) == 1 else values
+        for variable, y in zip(variables, values, strict=True):
+            variable.save_value(y)
     if answer:
         value = objective_at(parsed, answer.x)
     else:

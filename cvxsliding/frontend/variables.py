@@ -1,54 +1,79 @@
 """Where each CVXPY variable sits in the stacked vector x."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
 from cvxsliding.arrays import Array, Matrix, dense
-from cvxsliding.frontend.errors import Node, shorten, unsupported
-from cvxsliding.frontend.tree import parameter_value
+from cvxsliding.frontend.errors import not_continuous, shorten
+from cvxsliding.frontend.evaluation import parameter_value
+from cvxsliding.frontend.kinds import Node
 from cvxsliding.operators.affine import Affine
 
-_REFUSED = {
-    "boolean": "it is boolean, and only continuous variables are supported",
-    "integer": "it is integer, and only continuous variables are supported",
-    "complex": "it is complex",
-    "imag": "it is complex",
-    "hermitian": "it is complex",
-    "PSD": "semidefinite variables are not supported",
-    "NSD": "semidefinite variables are not supported",
-}
+
+class _Part(NamedTuple):
+    """The real or the imaginary part: entry present[i] is signs[i] * x[columns[i]]."""
+
+    present: Array
+    columns: Array
+    signs: Array | float = 1.0
+
+    def affine(self, size: int) -> Affine:
+        entries = Affine.selecting(self.columns).scaled(self.signs)
+        return entries if len(self.present) == size else entries.moved(self.present, size)
 
 
 class Slot:
-    """One variable. Symmetric entries share a column, and structural zeros have none."""
+    """One variable. Mirrored entries share a column, and structural zeros have none."""
 
     def __init__(self, variable: Node, start: int) -> None:
-        for attribute, reason in _REFUSED.items():
-            if variable.attributes.get(attribute):
-                raise unsupported(variable, reason)
-        self.variable = variable
-        self.present, numbers = self._layout()
-        self.columns = start + numbers
-        self.stop = start + int(numbers.max(initial=-1)) + 1
-        self.affine = Affine.selecting(self.columns)
-        if len(self.present) < variable.size:
-            self.affine = self.affine.moved(self.present, variable.size)
+        if variable.attributes["boolean"] or variable.attributes["integer"]:
+            raise not_continuous(variable)
+        self.variable, self.start = variable, start
+        self._real, self._imaginary = self._lay_out()
+        self.columns = self._real.columns
+        self.affine = self._real.affine(variable.size)
+        self.imaginary = self._imaginary.affine(variable.size) if self._imaginary else None
+        parts = filter(None, (self._real, self._imaginary))
+        self.stop = max(int(part.columns.max(initial=start - 1)) for part in parts) + 1
 
-    def _layout(self) -> tuple[Array, Array]:
+    @property
+    def definiteness(self) -> int:
+        """1 for a positive semidefinite variable, -1 for a negative one, otherwise 0."""
+        return bool(self.variable.attributes["PSD"]) - bool(self.variable.attributes["NSD"])
+
+    def _lay_out(self) -> tuple[_Part, _Part | None]:
+        variable, present = self.variable, self._pattern()
+        attributes, numbers = variable.attributes, np.arange(len(present))
+        if attributes["symmetric"] or attributes["hermitian"] or self.definiteness:
+            mirror = np.arange(variable.size).reshape(variable.shape).swapaxes(-1, -2).ravel()
+            present = present[np.isin(mirror[present], present)]
+            real = _mirrored(present, mirror, self.start)
+            if not variable.is_complex():
+                return real, None
+            off = present[present != mirror[present]]
+            skew = _mirrored(off, mirror, int(real.columns.max(initial=self.start - 1)) + 1)
+            return real, skew._replace(signs=np.sign(mirror[off] - off).astype(float))
+        if attributes["imag"]:
+            return _Part(present[:0], numbers[:0]), _Part(present, self.start + numbers)
+        if attributes["complex"]:  # side by side, so that a modulus reads one run of x
+            columns = self.start + 2 * numbers
+            return _Part(present, columns), _Part(present, columns + 1)
+        return _Part(present, self.start + numbers), None
+
+    def _pattern(self) -> Array:
         variable = self.variable
-        present = np.arange(variable.size)
-        if variable.attributes["symmetric"]:
-            grid = present.reshape(variable.shape)
-            mirrored = np.minimum(grid, grid.swapaxes(-1, -2)).ravel()
-            return present, np.unique(mirrored, return_inverse=True)[1]
         if variable.attributes["diag"]:
-            present = present[:: variable.shape[0] + 1]
-        elif getattr(variable, "sparse_idx", None) is not None:
-            present = np.unique(present.reshape(variable.shape)[tuple(variable.sparse_idx)])
-        return present, np.arange(len(present))
+            return np.arange(0, variable.size, variable.shape[0] + 1)
+        if getattr(variable, "sparse_idx", None) is not None:
+            return np.unique(
+                np.arange(variable.size).reshape(variable.shape)[tuple(variable.sparse_idx)]
+            )
+        return np.arange(variable.size)
 
-    def _entries(self, value: Matrix) -> Array:
-        return np.broadcast_to(dense(value), self.variable.shape).ravel()[self.present]
+    def _entries(self, value: Matrix, part: _Part) -> Array:
+        return np.broadcast_to(dense(value), self.variable.shape).ravel()[part.present]
 
     def restrict(self, lower: Array, upper: Array) -> None:
         """Tighten the bounds of x by the variable's attributes."""
@@ -61,7 +86,8 @@ class Slot:
             return
         sides = zip(self.variable.bounds, (np.maximum, np.minimum), (lower, upper), strict=True)
         for side, tighten, bounds in sides:
-            values = self._entries(parameter_value(side) if hasattr(side, "args") else side)
+            given = parameter_value(side) if hasattr(side, "args") else side
+            values = self._entries(given, self._real)
             if np.isnan(values).any():
                 raise ValueError(
                     f"The bounds of {shorten(self.variable)} hold NaN. Use inf instead."
@@ -72,24 +98,28 @@ class Slot:
         variable = self.variable
         is_sparse = getattr(variable, "sparse_idx", None) is not None
         value = variable.value_sparse if is_sparse else variable.value
-        if value is not None:
-            entries = self._entries(value)
-            x[self.columns] = np.where(np.isfinite(entries), entries, 0.0)
+        if value is None:
+            return
+        for part, read in ((self._real, np.real), (self._imaginary, np.imag)):
+            if part:
+                entries = part.signs * read(self._entries(value, part))
+                x[part.columns] = np.where(np.isfinite(entries), entries, 0.0)
 
     def value(self, x: Array) -> Array:
-        flat = np.zeros(self.variable.size)
-        flat[self.present] = x[self.columns]
+        flat = np.zeros(self.variable.size, complex if self._imaginary else float)
+        flat[self._real.present] = x[self.columns]
+        if part := self._imaginary:
+            flat.imag[part.present] = part.signs * x[part.columns]
         return flat.reshape(self.variable.shape)
 
     def stored_value(self, x: Array) -> Matrix:
         """The value in the form that stock solvers store."""
-        if self.variable.attributes["diag"]:
-            return sp.diags_array(x[self.columns])
-        return self.value(x)
+        value = self.value(x)
+        return (
+            sp.diags_array(value.diagonal().copy()) if self.variable.attributes["diag"] else value
+        )
 
 
-def lay_out(variables: list[Node]) -> list[Slot]:
-    slots: list[Slot] = []
-    for variable in variables:
-        slots.append(Slot(variable, slots[-1].stop if slots else 0))
-    return slots
+def _mirrored(present: Array, mirror: Array, start: int) -> _Part:
+    numbers = np.unique(np.minimum(present, mirror[present]), return_inverse=True)[1]
+    return _Part(present, start + numbers)

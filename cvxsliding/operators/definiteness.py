@@ -1,14 +1,18 @@
-"""Tests of symmetry and positive semidefiniteness that never copy the whole matrix."""
+"""Symmetric matrices: tests of definiteness that copy little, repairs, and sparse roots."""
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsliding.arrays import TINY, Array, Matrix
+from cvxsliding.arrays import EPSILON, TINY, Array, Matrix, dense
 
 # Negative eigenvalues of the unit-diagonal matrix below this, times sqrt(n), are not rounding.
 ROUNDING = 1e-8
+# The same for a matrix that was computed in single precision.
+SINGLE_ROUNDING = 16 * float(np.finfo(np.float32).eps)
 _PANEL = 64
 _LARGEST_DENSIFIED = 500
+
+Factors = tuple[Matrix, Array, Array]  # L below its diagonal, D, and the order of the rows
 
 
 def symmetric_part(matrix: Matrix) -> Matrix:
@@ -31,7 +35,7 @@ def diagonal_share(matrix: Matrix, sign: float = 1.0) -> float | None:
     largest = max(diagonal.max(initial=0.0), TINY)
     if diagonal.min(initial=0.0) < -1e-12 * largest:
         return None
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1e-4 * largest))
+    scale = 1 / np.sqrt(_units(diagonal))
     slack = ROUNDING * np.sqrt(size)
     if sp.issparse(matrix):
         unit = sign * (sp.diags_array(scale) @ matrix @ sp.diags_array(scale))
@@ -39,7 +43,7 @@ def diagonal_share(matrix: Matrix, sign: float = 1.0) -> float | None:
         if dominance >= -slack:
             return max(dominance, 0.0)
         if size > _LARGEST_DENSIFIED:
-            return 0.0 if _sparse_is_definite(unit + slack * sp.eye_array(size)) else None
+            return 0.0 if _definite_factors(unit + slack * sp.eye_array(size)) else None
         matrix = matrix.toarray()
     # Single precision needs a quarter of the matrix's memory. The shift covers its rounding.
     shift = max(0.02, 4 * size**1.5 * float(np.finfo(np.float32).eps))
@@ -69,10 +73,58 @@ def is_definite(matrix: Array, scale: Array, sign: float, shift: float, precisio
     return True
 
 
-def _sparse_is_definite(matrix: Matrix) -> bool:
+def repaired(matrix: Matrix, relative: float, absolute: float) -> Matrix | None:
+    """A semidefinite matrix just above this one, or None if it is further than rounding from any.
+
+    Rounding may have moved an eigenvalue by `absolute`, and by `relative` in the units of
+    ROUNDING.
+    """
+    diagonal = matrix.diagonal()
+    size = len(diagonal)
+    allowance = absolute + relative * np.sqrt(size) * _units(diagonal)
+    if sp.issparse(matrix):
+        factors = _shifted_factors(matrix, allowance, 1e-4)
+        return None if factors is None else sp.csr_array(matrix + sp.diags_array(factors[0]))
+    root = np.sqrt(allowance)
+    eigenvalues, vectors = np.linalg.eigh(dense(matrix) / np.outer(root, root))
+    if eigenvalues[0] < -1:
+        return None
+    missing = root[:, None] * vectors[:, eigenvalues < 0] * np.sqrt(-eigenvalues[eigenvalues < 0])
+    return matrix + missing @ missing.T
+
+
+def sparse_root(matrix: Matrix) -> Matrix:
+    """A sparse R whose R'R exceeds a semidefinite matrix only by rounding on the diagonal."""
+    size, diagonal = matrix.shape[0], matrix.diagonal()
+    used = np.flatnonzero(diagonal > 0)
+    part = sp.csr_array(matrix)[used][:, used]
+    allowance = 10 * ROUNDING * np.sqrt(size) * diagonal[used]
+    factors = _shifted_factors(part, allowance, EPSILON / (ROUNDING * np.sqrt(size)))
+    if factors is None:
+        raise np.linalg.LinAlgError("the matrix is not semidefinite")
+    _, (lower, pivots, order) = factors
+    root = sp.coo_array(sp.diags_array(np.sqrt(pivots)) @ (lower + sp.eye_array(len(used))).T)
+    return sp.csr_array((root.data, (root.row, used[order[root.col]])), shape=(len(used), size))
+
+
+def _units(diagonal: Array) -> Array:
+    """The scale of each row: its diagonal entry, or else a small share of the largest."""
+    return np.where(diagonal > 0, diagonal, 1e-4 * max(diagonal.max(initial=0.0), TINY))
+
+
+def _shifted_factors(matrix: Matrix, most: Array, least: float) -> tuple[Array, Factors] | None:
+    """A diagonal between least * most and most that makes a sparse matrix definite, and LDL'."""
+    for share in np.geomspace(least, 1.0, 5):
+        if factors := _definite_factors(matrix + sp.diags_array(share * most)):
+            return share * most, factors
+    return None
+
+
+def _definite_factors(matrix: Matrix) -> Factors | None:
     import qdldl
 
     try:
-        return bool((qdldl.Solver(sp.csc_matrix(matrix)).factors()[1] > 0).all())
+        factors = qdldl.Solver(sp.csc_matrix(matrix)).factors()
     except (RuntimeError, ValueError):  # a zero pivot
-        return False
+        return None
+    return factors if (factors[1] > 0).all() else None

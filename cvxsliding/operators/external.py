@@ -25,16 +25,21 @@ def check_finite(output: Array, given: Array, owner: str) -> None:
         )
 
 
+class ComplexValuesError(ValueError):
+    """An operator that was taken for real returned complex numbers."""
+
+
 class External(Operator):
     """Anything with `shape`, `matvec` and `rmatvec`: SciPy's and PyLops's operators."""
 
     stored = np.inf
 
-    def __init__(self, source: Any) -> None:
-        self.source = source
-        self.shape = (int(source.shape[0]), int(source.shape[1]))
+    def __init__(self, source: Any, parts: tuple[int, int] = (1, 1)) -> None:
+        """`parts` counts the real numbers in each entry of an output, and of an input."""
+        self.source, (height, width) = source, map(int, source.shape)
+        self.shape = (parts[0] * height, parts[1] * width)
         self.work = 20 * CALL_WORK + 15 * sum(self.shape)
-        self._name = f"The {self.shape[0]}x{self.shape[1]} operator {type(source).__name__}"
+        self._name = f"The {height}x{width} operator {type(source).__name__}"
         random = np.random.default_rng(0)
         x, y = random.standard_normal(self.shape[1]), random.standard_normal(self.shape[0])
         image = self.apply(x)
@@ -50,7 +55,7 @@ class External(Operator):
         except (NotImplementedError, AttributeError, TypeError) as error:
             raise ValueError(
                 f"{self._name} has no working adjoint ({error}). Define rmatvec, the product "
-                "with its transpose."
+                "with its conjugate transpose."
             ) from error
         forward, backward = image @ y, x @ back
         is_single = _rounds_to_single(self.apply, x, image)
@@ -79,17 +84,21 @@ class External(Operator):
                 f"promises {length}. Correct one of the two."
             )
         check_finite(result, vector, self._name)
+        return result
+
+    def _real(self, result: Array) -> Array:
         if np.iscomplexobj(result) and np.abs(result.imag).max() > 1e-9 * np.abs(result).max():
-            raise ValueError(
-                f"{self._name} returned complex values. Stack their real and imaginary parts."
+            raise ComplexValuesError(
+                f"{self._name} returned complex values for some real inputs and not for others. "
+                "Check that it is linear."
             )
         return result.real.astype(float, copy=False)
 
     def apply(self, x: Array) -> Array:
-        return self._call("matvec", x, self.shape[0])
+        return self._real(self._call("matvec", x, self.shape[0]))
 
     def adjoint(self, y: Array) -> Array:
-        return self._call("rmatvec", y, self.shape[1])
+        return self._real(self._call("rmatvec", y, self.shape[1]))
 
     def rows(self, index: Array) -> Matrix:
         raise Refusal("the rows of a matrix-free operator cannot be sampled")
@@ -101,6 +110,23 @@ class External(Operator):
 
     def entrywise(self, power: int) -> Operator:
         return self._squares if power else RankOne.filled(self.shape, 1.0)
+
+
+class ComplexExternal(External):
+    """A complex operator as a real one: each real part is followed by its imaginary part."""
+
+    def __init__(self, source: Any, takes_complex: bool) -> None:
+        self._takes_complex = takes_complex
+        super().__init__(source, (2, 1 + takes_complex))
+
+    def apply(self, x: Array) -> Array:
+        given = np.ascontiguousarray(x).view(complex) if self._takes_complex else x
+        return self._call("matvec", given, self.shape[0] // 2).astype(complex).view(float)
+
+    def adjoint(self, y: Array) -> Array:
+        given = np.ascontiguousarray(y).view(complex)
+        result = self._call("rmatvec", given, self.source.shape[1]).astype(complex)
+        return result.view(float) if self._takes_complex else result.real.copy()
 
 
 def _rounds_to_single(multiply: Callable[[Array], Array], vector: Array, image: Array) -> bool:
