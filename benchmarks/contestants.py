@@ -1,122 +1,52 @@
-"""One solver on one workload, in a process of its own. Prints a JSON record.
+"""One solver on one workload, in a process of its own that is stopped at a cap."""
 
-python -m benchmarks.contestants WORKLOAD SOLVER REPEATS
-"""
-
-import json
-import sys
-import threading
+import multiprocessing
 import time
-import tracemalloc
 import warnings
-from collections.abc import Callable
+from functools import partial
+from multiprocessing.connection import Connection
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import psutil
 
 import cvxsliding  # noqa: F401
-from benchmarks import workloads
+from benchmarks.catalogue import OPTIMA, WORKLOADS
+from benchmarks.clocks import OURS, resident_growth, timed
+from benchmarks.specialists import SPECIALISTS
 
-OURS = "rf_sliding"
-CONIC = ("SCS", "CLARABEL")
-DEDICATED = {"lasso": ("skglm", "scikit-learn"), "slope_regression": ("sortedl1",)}
+Record = dict[str, Any]
+CONIC = ("CLARABEL", "SCS")
+SPECIALIST = "specialist"
 ACCURACY = 1e-6
-# No further repeat starts once the runs so far have taken this long.
-_REPEAT_SECONDS = 6.0
-
-Run = Callable[[], None]
-
-
-def _dedicated(problem: cp.Problem, solver: str, tol: float) -> Run:
-    design, target = workloads.sparse_regression(1000, 5000)
-    weight = workloads.sparse_regression_weight(design, target)
-    if solver == "sortedl1":
-        from sortedl1 import Slope
-
-        levels = workloads.slope_levels(design, target)
-        estimator = Slope(lam=levels, alpha=1.0, fit_intercept=False, tol=tol)
-    elif solver == "skglm":
-        from skglm import Lasso
-
-        estimator = Lasso(alpha=weight, fit_intercept=False, tol=tol)
-    else:
-        from sklearn.linear_model import Lasso
-
-        estimator = Lasso(alpha=weight, fit_intercept=False, tol=tol, max_iter=100_000)
-
-    def run() -> None:
-        problem.variables()[0].value = np.ravel(estimator.fit(design, target).coef_)
-
-    return run
-
-
-def _prepare(name: str, solver: str, tol: float) -> tuple[cp.Problem, Run]:
-    problem = workloads.WORKLOADS[name]()
-    if solver == OURS:
-        return problem, lambda: problem.solve(method=OURS)
-    if solver in CONIC:
-        return problem, lambda: problem.solve(solver=solver)
-    return problem, _dedicated(problem, solver, tol)
+MEMORY_CAP = 8e9
+# No further repeat starts once the solves so far have taken this long.
+_REPEAT_SECONDS = 1.0
 
 
 def _error(name: str, problem: cp.Problem) -> float:
-    return float(abs(problem.objective.value / workloads.OPTIMA[name] - 1))
+    return float(abs(problem.objective.value / OPTIMA[name] - 1))
 
 
-def _loosest_tolerance(name: str, solver: str) -> float:
-    """Dedicated solvers measure `tol` in their own ways, so each gets the best that suffices."""
-    for tol in 10.0 ** -np.arange(1, 10):
-        problem, run = _prepare(name, solver, tol)
-        run()
-        if _error(name, problem) <= ACCURACY:
-            break
-    return float(tol)
-
-
-def _resident_growth(run: Run) -> tuple[float, int]:
-    """The seconds that a run takes, and how far it raises the resident memory."""
-    process, done = psutil.Process(), threading.Event()
-    samples = [process.memory_info().rss]
-
-    def watch() -> None:
-        while not done.wait(0.005):
-            samples.append(process.memory_info().rss)
-
-    watcher = threading.Thread(target=watch)
-    watcher.start()
-    seconds = timed(run)
-    done.set()
-    watcher.join()
-    return seconds, max(*samples, process.memory_info().rss) - samples[0]
-
-
-def timed(run: Callable[[], object]) -> float:
-    started = time.perf_counter()
-    run()
-    return time.perf_counter() - started
-
-
-def traced_peak(run: Callable[[], object]) -> int:
-    """The most bytes that Python and NumPy hold at once for a run."""
-    tracemalloc.start()
-    try:
-        run()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
-def measure(name: str, solver: str, repeats: int) -> dict[str, object]:
-    tol = ACCURACY if solver in (OURS, *CONIC) else _loosest_tolerance(name, solver)
-    problem, run = _prepare(name, solver, tol)
-    first, resident = _resident_growth(run)
+def _through_cvxpy(name: str, solver: str, repeats: int, pipe: Connection) -> Record:
+    keywords = {"method": OURS} if solver == OURS else {"solver": solver}
+    if solver != OURS:  # loads the solver's library
+        cp.Problem(cp.Minimize(cp.abs(cp.Variable()))).solve(**keywords)
+    problem = WORKLOADS[name]()
+    pipe.send("started")
+    first, resident = resident_growth(partial(problem.solve, **keywords))
+    pipe.send("ended")
+    # Our first solve may load compiled kernels, which a peer has loaded already.
+    least = int(solver == OURS and first < 5 * _REPEAT_SECONDS)
     times: list[float] = []
-    while len(times) < repeats and first + sum(times) < _REPEAT_SECONDS:
-        problem, run = _prepare(name, solver, tol)
-        times.append(timed(run))
+    while len(times) < least or (
+        len(times) < repeats and first * (1 - least) + sum(times) < _REPEAT_SECONDS
+    ):
+        problem = WORKLOADS[name]()
+        times.append(timed(partial(problem.solve, **keywords)))
     record = {
-        "status": problem.status or "optimal",
+        "status": problem.status,
         "seconds": float(np.median(times or [first])),
         "first_seconds": first,
         "error": _error(name, problem),
@@ -125,16 +55,79 @@ def measure(name: str, solver: str, repeats: int) -> dict[str, object]:
     }
     if solver == OURS:
         stats = problem.solver_stats.extra_stats
-        record |= {
-            "gradients": stats.gradient_evals,
-            "inner": stats.inner_iters,
-            "newton": stats.newton_steps,
-            "data_bytes": max(getattr(c.value, "nbytes", 0) for c in problem.constants()),
-            "traced_bytes": traced_peak(_prepare(name, solver, tol)[1]),
-        }
+        record["counts"] = [
+            int(stats.gradient_evals),
+            int(stats.inner_iters),
+            int(stats.newton_steps),
+        ]
     return record
 
 
-if __name__ == "__main__":
+def _specialist(name: str, repeats: int) -> Record:
+    """Each reads `tol` in its own way, so it gets the loosest that suffices. That warms it up."""
+    problem, (estimator, design, target) = WORKLOADS[name](), SPECIALISTS[name][1]()
+    (variable,) = problem.variables()
+
+    def error_at(tol: float) -> float:
+        estimator.set_params(tol=tol).fit(design, target)
+        variable.value = estimator.coef_.T.reshape(variable.shape)
+        return _error(name, problem)
+
+    for tol in (factor * 10.0**-digits for digits in range(10) for factor in (1, 0.5, 0.2)):
+        if (error := error_at(tol)) <= ACCURACY:
+            break
+    times: list[float] = []
+    while len(times) < repeats and sum(times) < _REPEAT_SECONDS:
+        times.append(timed(partial(estimator.fit, design, target)))
+    return {"status": "optimal", "seconds": float(np.median(times)), "error": error, "tol": tol}
+
+
+def _measure(name: str, solver: str, repeats: int, pipe: Connection) -> None:
     warnings.simplefilter("ignore")
-    print(json.dumps(measure(sys.argv[1], sys.argv[2], int(sys.argv[3]))))
+    try:
+        if solver == SPECIALIST:
+            pipe.send(_specialist(name, repeats))
+        else:
+            pipe.send(_through_cvxpy(name, solver, repeats, pipe))
+    except Exception as error:
+        pipe.send({"status": "failed", "reason": repr(error)})
+
+
+def _processes() -> Any:
+    """Forking from a server that has done the imports saves a second for each run."""
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        return multiprocessing.get_context("spawn")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([__name__])
+    return context
+
+
+def _watch(process: psutil.Process, pipe: Connection, cap: float) -> Record:
+    started = None
+    while True:
+        if pipe.poll(0.05):
+            if isinstance(message := pipe.recv(), dict):
+                return message
+            started = time.perf_counter() if message == "started" else None
+        elif started is not None:
+            seconds = time.perf_counter() - started
+            if seconds > cap:
+                return {"status": "time cap", "seconds": seconds}
+            if process.memory_info().rss > MEMORY_CAP:
+                return {"status": "memory cap", "seconds": seconds}
+
+
+def run_capped(name: str, solver: str, cap: float, repeats: int) -> Record:
+    """The cap is on the first solve. A run that it stops has no error, and a failed one no time."""
+    context = _processes()
+    near, far = context.Pipe(duplex=False)
+    child = context.Process(target=_measure, args=(name, solver, repeats, far))
+    child.start()
+    far.close()
+    try:
+        return _watch(psutil.Process(child.pid), near, cap)
+    except (EOFError, psutil.NoSuchProcess):
+        return {"status": "failed", "reason": "the process died"}
+    finally:
+        child.kill()
+        child.join()

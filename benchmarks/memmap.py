@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 
 import cvxsliding
-from benchmarks.contestants import OURS, timed, traced_peak
+from benchmarks.clocks import OURS, timed, traced_peak
 from benchmarks.tables import table
 
 _CAP, _COLUMNS, _PANEL, _WEIGHT = 600_000_000, 2000, 2000, 0.02

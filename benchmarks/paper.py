@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks import workloads
 from benchmarks.baselines import MagsSchedule, m_ags, m_sgs
-from benchmarks.contestants import OURS
+from benchmarks.clocks import OURS
 from benchmarks.tables import table
 from cvxsliding.arrays import Array
 from cvxsliding.frontend.context import Reusable

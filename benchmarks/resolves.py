@@ -7,7 +7,7 @@ import numpy as np
 
 import cvxsliding  # noqa: F401
 from benchmarks import workloads
-from benchmarks.contestants import OURS, timed
+from benchmarks.clocks import OURS, timed
 from benchmarks.tables import table
 
 Family = Callable[[], tuple[cp.Problem, cp.Parameter]]

@@ -1,49 +1,67 @@
-"""Time per step and memory, at the usual size and with ten times the data."""
+"""Time per step and memory, at one size and with ten times the data or the length."""
 
-import cvxpy as cp
-import numpy as np
+from functools import partial
 
-from benchmarks import workloads
-from benchmarks.contestants import OURS, timed, traced_peak
+from benchmarks import field, horizons, workloads
+from benchmarks.clocks import OURS, timed, traced_peak
+from benchmarks.settings import Settings
 from benchmarks.tables import table
 
-# The arguments at both sizes, and the count in which most of the time goes.
+# The builder, its arguments at both sizes, and the step in which most of the time goes.
 _CASES = {
-    "paper_fused_lasso": ((3000, 1000), (9490, 3160), "gradient_evals"),
-    "wide_fused_lasso": ((500, 2000), (1580, 6320), "gradient_evals"),
-    "worst_case_regression": ((3000, 600), (9490, 1900), "gradient_evals"),
-    "sector_portfolio": ((1000,), (3160,), "gradient_evals"),
-    "tv_denoise": ((256,), (810,), "inner_iters"),
-    "trend_filter": ((5000,), (50_000,), "newton_steps"),
+    builder.__name__: (builder, small, large, step)
+    for builder, small, large, step in [
+        (workloads.paper_fused_lasso, (950, 310), (3000, 1000), "gradient"),
+        (workloads.sector_portfolio, (1000,), (3160,), "gradient"),
+        (workloads.tv_denoise, (81,), (256,), "inner step"),
+        (workloads.trend_filter, (5000,), (50_000,), "Newton step"),
+        (field.battery_dispatch, (876,), (8760,), "Newton step"),
+        (horizons.battery_cumsum, (876,), (8760,), "Newton step"),
+        (horizons.rocket_landing, (100,), (1000,), "Newton step"),
+        (horizons.derivative, (3000,), (30_000,), "Newton step"),
+        (field.text_lasso, (2000, 5000), (20_000, 50_000), "sweep"),
+        (field.text_svm, (2000, 5000), (20_000, 50_000), "sweep"),
+    ]
 }
-_UNITS = {"gradient_evals": "gradient", "newton_steps": "Newton step", "inner_iters": "inner step"}
+_COUNTS = {
+    "gradient": "gradient_evals",
+    "inner step": "inner_iters",
+    "sweep": "inner_iters",
+    "Newton step": "newton_steps",
+}
+_TIME_LIMIT = 10.0
 
 
-def _measure(name: str, size: tuple[int, ...], unit: str, repeats: int) -> tuple[int, float, int]:
-    """The count, the seconds for each, and the peak in bytes."""
-    times = []
-    for _ in range(repeats):
-        problem = workloads.WORKLOADS[name](*size)
-        times.append(timed(lambda problem=problem: problem.solve(method=OURS)))
-        assert problem.status == cp.OPTIMAL
-    count = getattr(problem.solver_stats.extra_stats, unit)
-    problem = workloads.WORKLOADS[name](*size)
-    return count, np.min(times) / count, traced_peak(lambda: problem.solve(method=OURS))
+def _measure(name: str, size: tuple[int, ...]) -> tuple[int, float, int] | str:
+    """The count of steps, the seconds for each and the peak in bytes, or why there are none."""
+    builder, *_, step = _CASES[name]
+    times: list[float] = []
+    while len(times) < 3 and sum(times) < 1.5:
+        problem = builder(*size)
+        times.append(timed(partial(problem.solve, method=OURS, time_limit=_TIME_LIMIT)))
+    if problem.status != "optimal":
+        return problem.status
+    if not (count := getattr(problem.solver_stats.extra_stats, _COUNTS[step])):
+        return f"solved without a {step}"
+    return count, min(times) / count, traced_peak(partial(builder(*size).solve, method=OURS))
 
 
-def main(quick: bool) -> str:
-    rows = []
-    for name, (small, large, unit) in list(_CASES.items())[: 2 if quick else None]:
-        counts, times, peaks = zip(
-            *(_measure(name, size, unit, 3) for size in (small, large)), strict=True
-        )
-        rows.append(
-            (
-                name,
-                _UNITS[unit],
-                "{} to {}".format(*counts),
-                f"{1e3 * times[0]:.3g} to {1e3 * times[1]:.3g} ms ({times[1] / times[0]:.1f}x)",
-                f"{peaks[0] / 1e6:.1f} to {peaks[1] / 1e6:.1f} MB ({peaks[1] / peaks[0]:.1f}x)",
-            )
-        )
-    return table(("Workload", "Step", "Steps", "Time per step", "Peak memory"), rows)
+def _row(name: str) -> list[str]:
+    _, *sizes, step = _CASES[name]
+    results = [_measure(name, size) for size in sizes]
+    for result in results:
+        if isinstance(result, str):
+            return [step, result, "", ""]
+    counts, times, peaks = zip(*results, strict=True)
+    return [
+        step,
+        "{} to {}".format(*counts),
+        f"{1e3 * times[0]:.3g} to {1e3 * times[1]:.3g} ms ({times[1] / times[0]:.1f}x)",
+        f"{peaks[0] / 1e6:.1f} to {peaks[1] / 1e6:.1f} MB ({peaks[1] / peaks[0]:.1f}x)",
+    ]
+
+
+def main(settings: Settings) -> str:
+    rows = settings.merged("scaling", _CASES, lambda name, _: _row(name))
+    header = ("Workload", "Step", "Steps", "Time per step", "Peak memory")
+    return table(header, [(name, *row) for name, row in rows.items()])

@@ -1,121 +1,141 @@
-"""Every workload against its peers, each run under a cap on time and memory."""
+"""Every workload against SCS, Clarabel and its specialist."""
 
-import json
-import subprocess
+import math
 import sys
-import time
 from pathlib import Path
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-import psutil
 
-from benchmarks.contestants import CONIC, DEDICATED, OURS
+from benchmarks.catalogue import CONIC_TARGETS, SPECIALIST_TARGETS, WORKLOADS
+from benchmarks.clocks import OURS
+from benchmarks.contestants import ACCURACY, CONIC, SPECIALIST, Record, run_capped
+from benchmarks.settings import Settings
+from benchmarks.specialists import SPECIALISTS
 from benchmarks.tables import table
-from benchmarks.workloads import WORKLOADS
 
-Record = dict[str, Any]
-MEMORY_CAP = 8e9
+Race = dict[str, Record]
+_OUR_CAP = 20.0
 
 
-def run_capped(name: str, solver: str, seconds: float, repeats: int) -> Record:
-    command = [sys.executable, "-m", "benchmarks.contestants", name, solver, str(repeats)]
-    child = psutil.Popen(command, stdout=subprocess.PIPE, text=True, cwd=Path(__file__).parents[1])
-    started = time.perf_counter()
-    while child.poll() is None:
-        elapsed = time.perf_counter() - started
-        try:
-            is_too_large = child.memory_info().rss > MEMORY_CAP
-        except psutil.NoSuchProcess:
-            break
-        if is_too_large or elapsed > seconds:
-            child.kill()
-            child.wait()
-            # Imports and building the problem take under three of those seconds.
-            return {"status": "memory cap" if is_too_large else "time cap", "seconds": elapsed - 3}
-        time.sleep(0.1)
-    lines = child.communicate()[0].splitlines()
-    if child.returncode:
-        return {"status": "failed", "seconds": time.perf_counter() - started}
-    return json.loads(lines[-1])
+def _is_solved(record: Record) -> bool:
+    return record["status"] == "optimal" and record["error"] <= ACCURACY
+
+
+def race(name: str, saved: Race | None, settings: Settings) -> Race:
+    """A conic solver runs until it has lost by the target, or to the other conic solver."""
+    repeats = 1 if settings.quick else 5
+    records = {OURS: run_capped(name, OURS, _OUR_CAP, repeats)}
+    if saved and settings.keep_peers:
+        records = saved | records
+    else:
+        needed = (
+            CONIC_TARGETS.get(name, 0) * records[OURS]["seconds"]
+            if _is_solved(records[OURS])
+            else 0
+        )
+        cap = max(settings.patience, 0 if settings.quick else 1.02 * needed)
+        for solver in CONIC:
+            records[solver] = record = run_capped(name, solver, cap, repeats)
+            cap = min(cap, record.get("first_seconds", cap))
+        if name in SPECIALISTS:
+            records[SPECIALIST] = run_capped(name, SPECIALIST, math.inf, repeats)
+    print(" | ".join(_row(name, records)), file=sys.stderr, flush=True)
+    return records
+
+
+def _figure(number: float) -> str:
+    """Two digits, or all those before the point."""
+    return f"{number:.0f}" if number >= 10 else f"{number:.2g}"
 
 
 def _cell(record: Record) -> str:
+    if "seconds" not in record:
+        return record["status"]
+    seconds = f"{_figure(record['seconds'])} s"
     if "error" not in record:
-        return f"{record['status']} at {record['seconds']:.0f} s"
-    status = "" if record["status"] == "optimal" else f" ({record['status']})"
-    return (
-        f"{record['seconds']:.3g} s, {record['error']:.0e}, "
-        f"{record['resident_bytes'] / 1e6:.0f} MB{status}"
-    )
+        return f"over {seconds}" + " (memory cap)" * (record["status"] == "memory cap")
+    status = "" if record["status"] == "optimal" else f", {record['status']}"
+    return f"{seconds} ({record['error']:.0e}{status})"
 
 
-def _fastest(records: dict[str, Record], solvers: tuple[str, ...]) -> Record:
-    """Among those that finished, if any did. Otherwise the time is a lower bound."""
-    runs = [records[solver] for solver in solvers]
-    finished = [run for run in runs if "error" in run]
-    return min(finished or runs, key=lambda run: run["seconds"])
+def _fastest_conic(records: Race) -> Record | None:
+    """If it was stopped, its time is a lower bound. Running out of memory is never faster."""
+    runs = [records[solver] for solver in CONIC if "seconds" in records[solver]]
+    return min(runs, key=lambda run: (run["status"] == "memory cap", run["seconds"]), default=None)
 
 
-def report(results: dict[str, dict[str, Record]]) -> str:
-    """Each solver's cell holds its time, its true error and the growth of its memory."""
-    times, dedicated, details = [], [], []
-    for name, records in results.items():
-        ours, conic = records[OURS], _fastest(records, CONIC)
-        ratio = f"{'' if 'error' in conic else 'over '}{conic['seconds'] / ours['seconds']:.1f}x"
-        is_solved = ours["status"] == "optimal"
-        times.append((name, *(_cell(records[s]) for s in (OURS, *CONIC)), ratio * is_solved))
-        dedicated += [
-            (name, s, _cell(records[s]), f"{records[s]['seconds'] / ours['seconds']:.1f}x")
-            for s in DEDICATED.get(name, ())
-        ]
-        if is_solved:
-            counts = (ours[key] for key in ("gradients", "inner", "newton"))
-            sizes = (f"{ours[key] / 1e6:.1f} MB" for key in ("traced_bytes", "data_bytes"))
-            details.append((name, f"{ours['first_seconds']:.2f} s", *counts, *sizes))
-    counted = ("Gradients", "Inner steps", "Newton steps", "Peak memory", "Largest array")
+def _speed_up(ours: Record, peer: Record | None, target: float | None) -> str:
+    ratio = "-"
+    if peer and "seconds" in peer and ours["status"] == "optimal":
+        ratio = "over " * ("error" not in peer) + f"{_figure(peer['seconds'] / ours['seconds'])}x"
+    return ratio + (f" ({target:g}x)" if target else "")
+
+
+def _row(name: str, records: Race) -> list[str]:
+    ours = records[OURS]
+    row = [name, *(_cell(records[solver]) for solver in (OURS, *CONIC))]
+    row.append(_speed_up(ours, _fastest_conic(records), CONIC_TARGETS.get(name)))
+    if SPECIALIST not in records:
+        return [*row, "", ""]
+    peer = records[SPECIALIST]
+    ratio = _speed_up(ours, peer, SPECIALIST_TARGETS.get(name))
+    return [*row, f"{SPECIALISTS[name][0]}, {_cell(peer)}", ratio]
+
+
+def report(results: dict[str, Race]) -> str:
+    header = ("Workload", OURS, "Clarabel", "SCS", "Speed-up (target)", "Specialist")
+    details = [
+        (
+            name,
+            f"{_figure(ours['first_seconds'])} s",
+            *ours["counts"],
+            f"{ours['resident_bytes'] / 1e6:.0f} MB",
+        )
+        for name, records in results.items()
+        if "counts" in (ours := records[OURS])
+    ]
+    counted = ("Gradients", "Inner steps", "Newton steps", "Memory")
     return "\n\n".join(
         [
-            table(("Workload", OURS, "SCS", "Clarabel", "Speed-up"), times),
-            table(("Workload", "Solver", "Result", "Speed-up"), dedicated),
+            table((*header, "Speed-up (target)"), [_row(*item) for item in results.items()]),
             table(("Workload", "First call", *counted), details),
         ]
     )
 
 
-def chart(results: dict[str, dict[str, Record]], path: Path) -> None:
-    figure, ax = plt.subplots(figsize=(8, 4.6), layout="constrained")
-    for row, (name, records) in enumerate(results.items()):
-        ours, conic = records[OURS], _fastest(records, CONIC)
-        ax.plot([ours["seconds"], conic["seconds"]], [row, row], color="0.85", zorder=0)
-        ax.plot(ours["seconds"], row, "o", color="C0", label="rf_sliding")
-        style, label = (
-            ("s", "faster of SCS and Clarabel")
-            if "error" in conic
-            else (">", "both stopped at a cap")
-        )
-        ax.plot(conic["seconds"], row, style, color="C1", label=label)
-        if name in DEDICATED:
-            seconds = _fastest(records, DEDICATED[name])["seconds"]
-            ax.plot(seconds, row, "D", color="C2", label="fastest dedicated solver")
-    ax.set(xscale="log", xlabel="wall time of the whole solve (s)")
+def _marks(records: Race) -> list[tuple[float, str, str, str]]:
+    """The time, marker, colour and label of each contestant."""
+    marks, conic, peer = [], _fastest_conic(records), records.get(SPECIALIST, {})
+    if "seconds" in (ours := records[OURS]):
+        style = ("o", "C0", OURS) if ours["status"] == "optimal" else ("x", "C0", "unsolved")
+        marks.append((ours["seconds"], *style))
+    if conic and "error" in conic:
+        marks.append((conic["seconds"], "s", "C1", "faster of SCS and Clarabel"))
+    elif conic:
+        marks.append((conic["seconds"], ">", "C1", "SCS and Clarabel, stopped unfinished"))
+    if "seconds" in peer:
+        marks.append((peer["seconds"], "D", "C2", "specialist"))
+    return marks
+
+
+def chart(results: dict[str, Race], path: Path) -> None:
+    figure, ax = plt.subplots(figsize=(8, 1.5 + 0.22 * len(results)), layout="constrained")
+    for row, records in enumerate(results.values()):
+        marks = _marks(records)
+        ax.plot([mark[0] for mark in marks], [row] * len(marks), color="0.85", zorder=0)
+        for seconds, marker, colour, label in reversed(marks):
+            ax.plot(seconds, row, marker, color=colour, label=label)
+    ax.set(xscale="log", xlabel="wall time of the whole solve (s)", ylim=(len(results), -1))
     ax.set_yticks(np.arange(len(results)), list(results))
-    ax.invert_yaxis()
     ax.grid(axis="x", alpha=0.3)
     handles = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
     figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=2)
-    figure.savefig(path, dpi=110)
+    figure.savefig(path, dpi=100)
 
 
-def main(quick: bool, folder: Path) -> str:
-    results: dict[str, dict[str, Record]] = {}
-    for name in WORKLOADS:
-        results[name] = {}
-        for solver in (OURS, *CONIC, *DEDICATED.get(name, ())):
-            cap = 6 if quick and solver in CONIC else 105
-            results[name][solver] = record = run_capped(name, solver, cap, 1 if quick else 9)
-            print(f"{name:24}{solver:14}{_cell(record)}", file=sys.stderr, flush=True)
-    (folder / "speed.json").write_text(json.dumps(results, indent=1))
-    chart(results, folder / "speed.png")
+def main(settings: Settings) -> str:
+    results = settings.merged("speed", WORKLOADS, lambda name, saved: race(name, saved, settings))
+    if results:
+        chart(results, settings.folder / "speed.png")
     return report(results)
