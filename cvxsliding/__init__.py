@@ -4,14 +4,18 @@ import cvxpy as _cp
 
 from cvxsliding.frontend import method as _method
 from cvxsliding.frontend.cross_check import cross_check
+from cvxsliding.frontend.default import as_default
 from cvxsliding.frontend.errors import UnsupportedProblemError
 from cvxsliding.frontend.explain import explain
+from cvxsliding.frontend.method import METHOD
 from cvxsliding.frontend.operator import operator
 from cvxsliding.frontend.slope import slope
 from cvxsliding.reporting.plots import plot_convergence
 
 __all__ = [
+    "METHOD",
     "UnsupportedProblemError",
+    "as_default",
     "cross_check",
     "explain",
     "operator",
@@ -19,4 +23,4 @@ __all__ = [
     "slope",
 ]
 
-_cp.Problem.register_solve(_method.METHOD, _method.solve)
+_cp.Problem.register_solve(METHOD, _method.solve)

@@ -9,9 +9,18 @@ import numpy as np
 from cvxsliding.frontend.errors import UnsupportedProblemError
 from cvxsliding.frontend.results import warn_if_inaccurate
 from cvxsliding.frontend.solve import Solve
+from cvxsliding.frontend.stock import stock_solvers
 from cvxsliding.options import Options
 
-METHOD = "rf_sliding"
+
+class _MethodName(str):
+    """Pickled by reference, so that a worker process imports the package and so registers it."""
+
+    def __reduce_ex__(self, protocol: object) -> str:
+        return "METHOD"
+
+
+METHOD: str = _MethodName("rf_sliding")
 
 _POSITIONAL = ("solver", "warm_start", "verbose")
 # Libraries built on CVXPY pass these along whatever the method. None changes the answer.
@@ -19,17 +28,22 @@ _IGNORED = ("solver", "enforce_dpp", "ignore_dpp", "canon_backend", "solver_verb
 _OTHER_MODES = ("gp", "qcp", "nlp", "requires_grad")
 
 
-def solve(problem: cp.Problem, *positional: Any, **keywords: Any) -> float:
-    if len(positional) > len(_POSITIONAL):
-        raise TypeError(f"Only {', '.join(_POSITIONAL)} may be positional. Name the other options.")
-    keywords = dict(zip(_POSITIONAL, positional, strict=False)) | keywords
-    modes = {name: True for name in _OTHER_MODES if keywords.pop(name, False)}
-    options = Options.from_keywords({k: v for k, v in keywords.items() if k not in _IGNORED})
+def checked_options(keywords: dict[str, Any]) -> Options:
+    options = Options.from_keywords(keywords)
     if options.fallback and options.fallback.upper() not in cp.installed_solvers():
         raise ValueError(
             f"Option 'fallback' names {options.fallback!r}, which is not installed. "
             f"Choose one of {cp.installed_solvers()}."
         )
+    return options
+
+
+def solve(problem: cp.Problem, *positional: Any, **keywords: Any) -> float:
+    if len(positional) > len(_POSITIONAL):
+        raise TypeError(f"Only {', '.join(_POSITIONAL)} may be positional. Name the other options.")
+    keywords = dict(zip(_POSITIONAL, positional, strict=False)) | keywords
+    modes = {name: True for name in _OTHER_MODES if keywords.pop(name, False)}
+    options = checked_options({k: v for k, v in keywords.items() if k not in _IGNORED})
     try:
         if modes:
             raise UnsupportedProblemError(
@@ -49,4 +63,5 @@ def solve(problem: cp.Problem, *positional: Any, **keywords: Any) -> float:
             return value
         reason = f"rf_sliding ended with status {problem.status}."
     warnings.warn(f"Falling back to {options.fallback}: {reason}", stacklevel=3)
-    return problem.solve(solver=options.fallback, verbose=options.verbose, **modes)
+    with stock_solvers():
+        return problem.solve(solver=options.fallback, verbose=options.verbose, **modes)
