@@ -36,7 +36,10 @@ def first_column(text):
 
 
 @pytest.mark.filterwarnings("error:Solution may be inaccurate")
-@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)])
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if python_blocks(page) and page != "libraries.md"],  # see libraries/
+)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(python_blocks(page))
