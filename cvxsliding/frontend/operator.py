@@ -137,7 +137,7 @@ def operator(A: Any) -> LinearMap:
     """Wrap A so that `operator(A) @ x` is an affine CVXPY expression.
 
     A is a SciPy `LinearOperator`, a PyLops operator, a NumPy memmap or array, a SciPy sparse
-    matrix or a Dask array. It is never copied, so an array must not change while it is in use.
+    matrix or a Dask array. It is held by reference, so an array must not change while in use.
     """
     shape = getattr(A, "shape", None)
     is_dask = hasattr(A, "__dask_graph__") and hasattr(A, "chunks")
@@ -167,6 +167,6 @@ def operator(A: Any) -> LinearMap:
         return LinearMap(DaskBlocks(A))
     if not sp.issparse(A) and (isinstance(A, np.memmap) or A.dtype != float):
         return LinearMap(Panels(A))
-    in_memory = explicit(A.astype(float) if sp.issparse(A) else np.asarray(A))
+    in_memory = explicit(A.astype(float, copy=False) if sp.issparse(A) else np.asarray(A))
     check_finite(in_memory.apply(np.ones(shape[1])), np.zeros(0), f"The {type(A).__name__}")
     return LinearMap(in_memory)
