@@ -152,9 +152,9 @@ class Draw:
         )()
 
 
-def build(seed, rescaled=False):
+def build(seed, rescaled=False, draws=Draw):
     """The problem, and the factor on its objective."""
-    draw = Draw(seed, rescaled)
+    draw = draws(seed, rescaled)
     rng = draw.rng
     cost = sum(10 ** rng.uniform(-2, 1) * draw.convex() for _ in range(rng.integers(1, 4)))
     if rng.random() < 0.35:

@@ -157,7 +157,7 @@ def _ties(program: Program, constraints: Term) -> Array:
     ties = np.zeros(program.size, dtype=np.intp)
     for term in program.terms:
         function, argument = term.function, term.argument
-        if term is constraints or function.is_smooth:
+        if term is constraints or (function.is_smooth and function.domain() is None):
             readers, tie = [chain.right for chain in argument.chains], _IN_PRODUCT
         else:
             readers, tie = [argument], _ROUGH if function.width == 1 else _IN_GROUP
@@ -172,7 +172,13 @@ def remove_fixed_columns(program: Program) -> Pass:
     is_fixed = program.lower == program.upper
     if np.count_nonzero(is_fixed) < _WORTHWHILE_SHARE * program.size:
         return None
-    columns = np.flatnonzero(is_fixed & ~read_elsewhere(program, *program.terms))
+    # At the edge of a domain, a term has no gradient from which to restore the bounds' duals.
+    plain = [
+        term
+        for term in program.terms
+        if term.function.domain() is None or term.function.is_constraint
+    ]
+    columns = np.flatnonzero(is_fixed & ~read_elsewhere(program, *plain))
     if not len(columns):
         return None
     values = Affine.constant(program.lower[columns])

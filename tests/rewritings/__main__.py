@@ -13,7 +13,7 @@ import time
 from collections import Counter, defaultdict
 from pathlib import Path
 
-from tests import random_models, user_models
+from tests import random_conic_models, random_models, user_models
 from tests.rewritings import reference
 from tests.rewritings.rewrite import WAYS
 from tests.rewritings.trial import NO_REFERENCE, Trial
@@ -38,7 +38,8 @@ def arguments():
 
 def fingerprint():
     """Cached references hold only for the code that made them."""
-    sources = [inspect.getsource(module) for module in (random_models, user_models, reference)]
+    modules = random_models, random_conic_models, user_models, reference
+    sources = map(inspect.getsource, modules)
     return hashlib.sha256("".join(sources).encode()).hexdigest()
 
 

@@ -39,10 +39,16 @@ def run_clarabel(problem, accuracy):
     for variable in problem.variables():
         variable.value = None  # CVXPY's sum_largest fails on a matrix that has a value
     settings = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], accuracy)
-    with contextlib.suppress(cp.SolverError, NotImplementedError, TypeError):  # all from CVXPY
+    # CVXPY itself cannot compile every DCP model.
+    with contextlib.suppress(cp.SolverError, NotImplementedError, TypeError, ValueError):
         problem.solve(solver=cp.CLARABEL, warm_start=False, **settings)
         return problem.status
     return None
+
+
+def _value(problem):
+    """Clarabel's point can lie just outside a domain."""
+    return problem.value if np.isfinite(problem.value) else problem.solution.opt_val
 
 
 def find_reference(problem):
@@ -53,7 +59,7 @@ def find_reference(problem):
         if status in cp.settings.SOLUTION_PRESENT:
             point = [np.array(variable.value) for variable in problem.variables()]
             duals = [duals_of(constraint) for constraint in problem.constraints]
-            runs.append(Reference(status, problem.value, 0.0, point, duals))
+            runs.append(Reference(status, _value(problem), 0.0, point, duals))
         elif status:
             runs.append(Reference(status))
     firm = [run for run in runs if run.status in FIRM]

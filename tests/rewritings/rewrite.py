@@ -46,6 +46,10 @@ class Rewriting:
             for constraint, factor in zip(self.constraints, self.row_factors, strict=True)
         ]
 
+    def excess(self, position):
+        """How far a rewritten constraint is violated, in the original units."""
+        return np.max(self.constraints[position].violation() / self.row_factors[position])
+
     def idle_gap(self):
         """What the duals of the idle rows add to the duality gap, in the original units."""
         gaps = [np.abs(row.dual_value * row.expr.value).sum() for row in self.idle]
@@ -91,7 +95,9 @@ class Rewriting:
         for sign in (0, 1, -1):
             move_to(self.original, [x + sign * ulp for x, ulp in zip(point, rounding, strict=True)])
             values.append(self.original.objective.value)
-        return np.ptp(values) <= 1e-8 * abs(self.reference.value) + 1e-9
+        return (
+            np.ptp([*filter(np.isfinite, values)] or 0.0) <= 1e-8 * abs(self.reference.value) + 1e-9
+        )
 
     def _limit(self, position):
         """Far beyond the solution, in the new variables."""

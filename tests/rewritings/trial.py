@@ -6,6 +6,7 @@ import numpy as np
 
 import cvxsliding
 from tests import random_models
+from tests.random_conic_models import ConicDraw
 from tests.rewritings.reference import find_reference
 from tests.rewritings.rewrite import WAYS, Rewriting
 from tests.rewritings.verdict import UNSOLVED, WRONG, verdict
@@ -15,11 +16,17 @@ NO_REFERENCE = "no reference"
 
 
 class Trial:
-    """One seed in six takes a user model, and half the seeds combine several ways."""
+    """Of six seeds, one takes a user model and two a conic one. Half combine several ways."""
 
     def __init__(self, seed, ways=None):
         self.seed, rng = seed, np.random.default_rng([seed, 2])
-        self.name = list(MODELS)[seed // 6 % len(MODELS)] if seed % 6 == 0 else f"random {seed}"
+        if seed % 6 == 0:
+            self.name = list(MODELS)[seed // 6 % len(MODELS)]
+            self.build = MODELS[self.name]
+        else:
+            self.name = f"conic {seed}" if seed % 3 == 2 else f"random {seed}"
+            draws = ConicDraw if seed % 3 == 2 else random_models.Draw
+            self.build = lambda: random_models.build(seed, draws=draws)[0]
         count = rng.choice([1, 1, 1, 1, 2, 2, 3, 5])
         drawn = [WAYS[position] for position in sorted(rng.permutation(len(WAYS))[:count])]
         self.ways = drawn if ways is None else ways
@@ -29,7 +36,7 @@ class Trial:
 
     def rewriting(self, references):
         """None without a reference. `references` keeps them by the model's name."""
-        problem = MODELS[self.name]() if self.name in MODELS else random_models.build(self.seed)[0]
+        problem = self.build()
         if self.name not in references:
             references[self.name] = find_reference(problem)
         if (reference := references[self.name]) is None:

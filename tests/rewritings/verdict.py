@@ -2,7 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality
+from cvxpy.constraints import Equality, ExpCone, Inequality, PowCone3D, PowConeND
 
 from tests.rewritings.reference import FIRM, move_to, run_clarabel
 
@@ -28,22 +28,26 @@ def verdict(rewriting):
     problem, point = rewriting.original, rewriting.point()
     reported = rewriting.problem.value / rewriting.factor
     return (
-        point_fault(problem, reference, point, reported)
+        point_fault(problem, reference, point, reported, rewriting.excess)
         or dual_fault(problem, reference, rewriting.duals(), rewriting.idle_gap())
         or (SOLVED, status)
     )
 
 
-def point_fault(problem, reference, point, reported):
+def point_fault(problem, reference, point, reported, own_excess=None):
+    """The way back rounds, and so can take a point off the edge of a domain. Where it does, the
+    reported value counts, and `own_excess` of the constraint's position."""
     move_to(problem, reference.point)
     sizes = [_row_size(constraint) for constraint in problem.constraints]
     move_to(problem, point)
-    excesses = [np.max(constraint.violation()) for constraint in problem.constraints]
+    excesses = [_excess(constraint) for constraint in problem.constraints]
+    if own_excess:
+        excesses = [one if np.isfinite(one) else own_excess(i) for i, one in enumerate(excesses)]
     violation = np.max(np.divide(excesses, sizes), initial=0.0)
     if not violation <= ROW_TOLERANCE:
         return WRONG, f"a constraint is violated by {violation:.1e} of its size"
     allowed = VALUE_TOLERANCE * abs(reference.value) + reference.doubt + NEAR_ZERO
-    for value in (float(np.sum(problem.objective.value)), reported):
+    for value in (reported, *filter(np.isfinite, [np.sum(problem.objective.value)])):
         if not abs(value - reference.value) <= allowed:
             is_better = _sense(problem) * (value - reference.value) < 0 and violation <= 1e-12
             return DOUBTFUL if is_better else WRONG, f"value {value}, expected {reference.value}"
@@ -77,9 +81,31 @@ def _sense(problem):
     return 1 if isinstance(problem.objective, cp.Minimize) else -1
 
 
+def _excess(constraint):
+    """CVXPY measures a nonsymmetric cone with a solver of few digits, so those are done here."""
+    if not isinstance(constraint, ExpCone | PowCone3D | PowConeND):
+        return np.max(constraint.violation())
+    sides = [np.asarray(side.value) for side in constraint.args]
+    shifts = np.geomspace(1e-14, 1e4, 55)
+    return next((shift for shift in shifts if _holds(constraint, sides, shift).all()), np.inf)
+
+
+def _holds(cone, sides, shift):
+    """Whether the sides lie in the cone after a shift towards its inside."""
+    if isinstance(cone, ExpCone):
+        x, y, z = sides[0] - shift, sides[1] + shift, sides[2] + shift
+        return (y > 0) & (x <= y * np.log(z / y))
+    alpha = cone.alpha.value
+    if isinstance(cone, PowCone3D):
+        mean = (sides[0] + shift) ** alpha * (sides[1] + shift) ** (1 - alpha)
+    else:
+        mean = np.prod((sides[0] + shift) ** alpha.reshape(sides[0].shape), axis=cone.axis)
+    return np.abs(sides[-1]) <= mean + shift
+
+
 def _row_size(constraint):
     parts = [*constraint.args, *constraint.variables()]
-    return max(1e-3, *(np.abs(part.value).max() for part in parts))
+    return max(1e-3, *filter(np.isfinite, (np.abs(part.value).max() for part in parts)))
 
 
 def _priced_size(problem, reference):
@@ -108,7 +134,7 @@ def _is_in_dual_cone(constraint, sides):
     cone = constraint._dual_cone(
         *(cp.Constant(side) for side in _shaped(constraint, sides, largest))
     )
-    return np.max(cone.violation()) <= 1e-7
+    return _excess(cone) <= 1e-7
 
 
 def _shaped(constraint, sides, unit=1.0):
@@ -132,7 +158,7 @@ def _lagrangian_bound(problem, reference, duals):
         centre, radius = reference.point[position], reference.size(position)
         box += [variable >= centre - radius, variable <= centre + radius]
     relaxed = cp.Problem(cp.Minimize(lagrangian), box)
-    for accuracy in (1e-9, 1e-8, 1e-7):
+    for accuracy in (1e-9, 1e-8, 1e-7, 1e-6):
         if run_clarabel(relaxed, accuracy) == cp.OPTIMAL:
-            return relaxed.value
+            return relaxed.solution.opt_val  # its point can lie just outside a domain
     return None
