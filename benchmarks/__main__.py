@@ -8,10 +8,11 @@ import os
 import platform
 import warnings
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
 import cvxsliding  # noqa: F401
-from benchmarks import checkouts, memmap, overheads, paper, resolves, scaling, speed
+from benchmarks import backtest, checkouts, memmap, overheads, paper, resolves, scaling, speed
 from benchmarks.settings import Settings
 
 _PARTS = {
@@ -20,6 +21,7 @@ _PARTS = {
     "overheads": overheads.main,
     "scaling": scaling.main,
     "resolves": lambda settings: resolves.main(settings.quick),
+    "backtest": lambda settings: backtest.main(settings.quick),
     "memmap": lambda settings: memmap.main(settings.quick),
     "paper": lambda settings: paper.main(settings.quick, settings.folder),
 }
@@ -43,7 +45,10 @@ def _arguments() -> tuple[list[str], Settings]:
         parser.error("the part checkouts needs --against PATH")
     if settings.against and not (settings.against / "cvxsliding").is_dir():
         parser.error(f"{settings.against} is not a checkout: it has no folder cvxsliding")
-    return parts or [part for part in _PARTS if settings.against or part != "checkouts"], settings
+    is_possible = {"checkouts": settings.against, "backtest": find_spec("cvxportfolio")}
+    if "backtest" in parts and not is_possible["backtest"]:
+        parser.error('the part backtest needs pip install "cvxsliding[libraries]"')
+    return parts or [part for part in _PARTS if is_possible.get(part, True)], settings
 
 
 def main() -> None:

@@ -16,7 +16,7 @@ from pathlib import Path
 from tests import random_conic_models, random_models, user_models
 from tests.rewritings import reference
 from tests.rewritings.rewrite import WAYS
-from tests.rewritings.trial import NO_REFERENCE, Trial
+from tests.rewritings.trial import FAMILIES, NO_REFERENCE, Trial
 from tests.rewritings.verdict import DOUBTFUL, SOLVED, UNSOLVED, WRONG
 
 OUTCOMES = (SOLVED, UNSOLVED, WRONG, DOUBTFUL)
@@ -30,6 +30,7 @@ def arguments():
     parser.add_argument("--start", type=int, default=0, help="the first seed")
     parser.add_argument("--only", type=int, nargs="+", metavar="SEED", help="just these seeds")
     parser.add_argument("--ways", nargs="*", choices=WAYS, help="instead of the drawn ones")
+    parser.add_argument("--models", nargs="+", choices=FAMILIES, default=FAMILIES)
     parser.add_argument("--verbose", action="store_true", help="show each solve's progress")
     parser.add_argument("--time-limit", type=float, default=5.0, help="seconds for each solve")
     parser.add_argument("--cache", type=Path, help="a file that keeps Clarabel's answers")
@@ -45,7 +46,7 @@ def fingerprint():
 
 def print_shares(counts):
     print(f"{'':12}{'models':>8}" + "".join(f"{outcome:>16}" for outcome in OUTCOMES))
-    for name in [*WAYS, "combined", "as written", "all"]:
+    for name in [*WAYS, "combined", "as written", *FAMILIES, "all"]:
         if total := sum(counts[name][outcome] for outcome in OUTCOMES):
             cells = [f"{counts[name][one]} ({counts[name][one] / total:.1%})" for one in OUTCOMES]
             print(f"{name:12}{total:8}" + "".join(f"{cell:>16}" for cell in cells))
@@ -61,12 +62,14 @@ def main():
     try:
         for seed in options.only or range(options.start, options.start + options.count):
             trial = Trial(seed, options.ways)
+            if trial.family not in options.models:
+                continue
             outcome, reason = trial.run(
                 references, time_limit=options.time_limit, verbose=options.verbose
             )
             group = "combined" if len(trial.ways) > 1 else "".join(trial.ways) or "as written"
-            counts[group][outcome] += 1
-            counts["all"][outcome] += 1
+            for name in (group, trial.family, "all"):
+                counts[name][outcome] += 1
             if options.only or outcome not in (SOLVED, NO_REFERENCE):
                 print(f"{outcome:9}{trial}: {reason}", flush=True)
     finally:

@@ -12,6 +12,7 @@ from tests.rewritings.rewrite import WAYS, Rewriting
 from tests.rewritings.verdict import UNSOLVED, WRONG, verdict
 from tests.user_models import MODELS
 
+FAMILIES = ("user", "random", "conic")
 NO_REFERENCE = "no reference"
 
 
@@ -20,12 +21,13 @@ class Trial:
 
     def __init__(self, seed, ways=None):
         self.seed, rng = seed, np.random.default_rng([seed, 2])
-        if seed % 6 == 0:
+        self.family = "user" if seed % 6 == 0 else "conic" if seed % 3 == 2 else "random"
+        if self.family == "user":
             self.name = list(MODELS)[seed // 6 % len(MODELS)]
             self.build = MODELS[self.name]
         else:
-            self.name = f"conic {seed}" if seed % 3 == 2 else f"random {seed}"
-            draws = ConicDraw if seed % 3 == 2 else random_models.Draw
+            self.name = f"{self.family} {seed}"
+            draws = ConicDraw if self.family == "conic" else random_models.Draw
             self.build = lambda: random_models.build(seed, draws=draws)[0]
         count = rng.choice([1, 1, 1, 1, 2, 2, 3, 5])
         drawn = [WAYS[position] for position in sorted(rng.permutation(len(WAYS))[:count])]
