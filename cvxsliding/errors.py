@@ -7,7 +7,3 @@ class Refusal(Exception):
     def __init__(self, reason: str, source: object = None) -> None:
         super().__init__(reason)
         self.source = source
-
-
-class InfeasibleError(Exception):
-    """Presolve met constraints that plainly contradict each other."""

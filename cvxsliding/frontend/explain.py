@@ -6,7 +6,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from cvxsliding.errors import InfeasibleError, Refusal
+from cvxsliding.errors import Refusal
 from cvxsliding.frontend.context import Reusable
 from cvxsliding.frontend.errors import UnsupportedProblemError, shorten
 from cvxsliding.frontend.parser import parse
@@ -28,14 +28,11 @@ def explain(problem: cp.Problem, algorithm: str = "auto") -> Explanation:
     Options(algorithm=algorithm)
     with np.errstate(all="ignore"):
         program = parse(problem, Reusable()).program
-        try:
-            published = Split(program, as_published=True)
-        except InfeasibleError:
-            return Explanation(
-                program.size, (), (), (), notes=("Its simple constraints conflict.",)
-            )
+        published = Split(program, as_published=True)
         split = Split(program) if algorithm == "auto" else published
-        return _with_constants(describe(split), published.model)
+        explanation = _with_constants(describe(split), published.model)
+    crossing = ("Some of its simple constraints contradict each other.",) * split.has_crossings
+    return replace(explanation, notes=explanation.notes + crossing)
 
 
 def describe(split: Split) -> Explanation:
@@ -88,7 +85,7 @@ def _with_constants(explanation: Explanation, model: Model) -> Explanation:
         values["M"] = constants.M
         values["B_h"], values["C_h"] = constants.smoothing
         constants.require_strong_convexity()
-        gap = first_gap(model, GapTest(model, mu, 1e-6), np.zeros(model.size)).verdict.gap
+        gap = first_gap(model, GapTest(model, mu, 1e-6), np.zeros(model.size)).gauge.gap
         values["Delta_0"] = AssgsSchedule.initial_bound(gap or 0.0, constants.smoothness - mu, mu)
     except Refusal as refusal:
         notes.append(f'Only algorithm="auto" solves this model: {_reason(refusal)}.')

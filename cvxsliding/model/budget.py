@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxsliding.arrays import EPSILON, Array
+from cvxsliding.judge.descent import implied_limits
 from cvxsliding.model.blocks import Block
 
 _MOST_TRIALS = 200
@@ -64,11 +65,12 @@ class Budget:
         return x
 
     def tightened(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        rows = np.zeros(len(lower), dtype=np.intp)
         for sign in (1.0, -1.0) if self.is_equality else (1.0,):
-            normal = sign * self.normal
-            least = least_products(normal, lower, upper)
-            if np.isfinite(least).all():
-                limits = (sign * self.total - least.sum() + least) / normal
-                upper = np.where(normal > 0, np.minimum(upper, limits), upper)
-                lower = np.where(normal < 0, np.maximum(lower, limits), lower)
+            is_read = self.normal != 0
+            ends = (np.where(is_read, end, 0.0) for end in (lower, upper))
+            least, most = implied_limits(
+                rows, sign * self.normal, np.array([-sign * self.total]), *ends
+            )
+            lower, upper = np.maximum(lower, least), np.minimum(upper, most)
         return lower, upper

@@ -1,9 +1,9 @@
 """The split problem f + h + chi that the methods see."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 from cvxsliding.arrays import Array
+from cvxsliding.caching import cached_property
 from cvxsliding.model.blocks import Block, Blocks
 from cvxsliding.model.proximable import Proximable
 from cvxsliding.model.scaling import Scales, estimate_scales

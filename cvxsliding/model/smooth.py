@@ -28,8 +28,6 @@ class Smooth:
     centre: Array
     losses: list[Loss]
     tally: Tally = field(default_factory=Tally)
-    restriction: "tuple[Array, Smooth] | None" = None
-    """The last working set, and f on it."""
 
     @cached_property
     def is_quadratic(self) -> bool:
@@ -93,5 +91,3 @@ class Smooth:
     def inherit(self, earlier: "Smooth") -> None:
         for old, new in zip(earlier.losses, self.losses, strict=False):
             new.inherit(old)
-        if len(earlier.cost) == len(self.cost):
-            self.restriction = earlier.restriction

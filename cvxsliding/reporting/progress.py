@@ -1,7 +1,7 @@
 """What `verbose=True` prints while solving."""
 
 from cvxsliding.reporting.stats import SlidingStats
-from cvxsliding.solvers.monitor import Progress
+from cvxsliding.solvers.driver import Progress
 
 _SECONDS_BETWEEN_ROWS = 1.0
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from cvxsliding.solvers.monitor import Progress
+from cvxsliding.solvers.driver import Progress
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""The sliding loops, the Newton finish and the stopping test."""
+"""The methods, which propose answers, and the driver, which takes them to the judge."""

@@ -29,6 +29,8 @@ class Candidate:
     """Lazy, because few candidates are ever judged."""
     gauge: Gauge
     phase: str
+    judged_shortfall: float | None = None
+    """Set by the driver when the judge turns the candidate down, for the method to aim by."""
 
 
 @dataclass
@@ -48,4 +50,15 @@ class Ray:
     direction: Array
 
 
-Proposal = Candidate | Conflict | Ray
+@dataclass
+class Ending:
+    """The point that a published algorithm returns, when its schedule or a limit ends it."""
+
+    candidate: Candidate
+    witness: Candidate | None = None
+    """For a complete schedule, the iterate whose duals bound the optimum best."""
+    is_guaranteed: bool = False
+    """Whether the theorem alone vouches for it: an exact schedule with proven constants."""
+
+
+Proposal = Candidate | Conflict | Ray | Ending

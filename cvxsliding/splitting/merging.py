@@ -31,7 +31,7 @@ def merge(program: Program) -> tuple[Program, Undo]:
 
     def undo(answer: Answer) -> None:
         for whole, terms in merged.items():
-            if not whole.function.is_smooth:
+            if whole in answer.duals:
                 slices = consecutive_slices([term.argument.size for term in terms])
                 dual = answer.duals[whole]
                 answer.duals.update((t, dual[rows]) for t, rows in zip(terms, slices, strict=True))

@@ -1,30 +1,36 @@
 """The way from a program to its model, and back."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from cvxsliding.arrays import Array, clip
+from cvxsliding.judge.tolerances import INFINITE
 from cvxsliding.model.blocks import Blocks
 from cvxsliding.model.model import Duals, Model
-from cvxsliding.program import Answer, Program, Undo
+from cvxsliding.program import Answer, Program, Term, Undo
 from cvxsliding.splitting import presolve
 from cvxsliding.splitting.assignment import Assignment
+from cvxsliding.splitting.bounds import extract_bounds
 from cvxsliding.splitting.merging import add_sorted_sums, merge
+from cvxsliding.splitting.rows import Pass, dual_of
 
 
 class Split:
     """A program's model, with the maps between the two."""
 
     def __init__(self, program: Program, as_published: bool = False) -> None:
+        self.merged, self._unmerge = merge(replace(program, terms=add_sorted_sums(program.terms)))
+        """The program as parsed, with like terms stacked. The judge reads this one."""
+        self.program = self.merged
         self._undos: list[Undo] = []
-        self.program = program
-        self._run(merge(replace(program, terms=add_sorted_sums(program.terms))))
-        self._run(presolve.extract_bounds(self.program))
-        self._run(presolve.check_bounds(self.program))
+        self._crossings: list[tuple[Undo, dict[Term, Array]]] = []
+        self._extract_bounds()
         for rewrite in presolve.PASSES:
             if self._run(rewrite(self.program)):
                 self._run(merge(self.program))
+                self._extract_bounds()
         self.live = self._live_columns()
         self._run(self._without_idle_columns())
         self.assignment = Assignment(self.program)
@@ -32,11 +38,16 @@ class Split:
         chi = self.assignment.proximable(sets_only=as_published)
         self.model = Model(f, Blocks(self.assignment.remaining(), self.program.size), chi)
 
-    def _run(self, result: presolve.Pass) -> bool:
+    def _run(self, result: Pass) -> bool:
         if result:
             self.program = result[0]
             self._undos.append(result[1])
         return bool(result)
+
+    def _extract_bounds(self) -> None:
+        if bounded := extract_bounds(self.program):
+            self._run((bounded.program, bounded.undo))
+            self._crossings += [(bounded.undo, duals) for duals in bounded.crossings]
 
     def _live_columns(self) -> Array:
         is_live = self.program.cost != 0
@@ -46,7 +57,7 @@ class Split:
         is_live[:1] |= not is_live.any()
         return np.flatnonzero(is_live)
 
-    def _without_idle_columns(self) -> presolve.Pass:
+    def _without_idle_columns(self) -> Pass:
         old, live = self.program, self.live
         number = np.full(old.size, -1)
         number[live] = np.arange(len(live))
@@ -57,17 +68,71 @@ class Split:
             x[live], bound_duals[live] = answer.x, answer.bound_duals
             answer.x, answer.bound_duals = x, bound_duals
             for before, after in zip(old.terms, terms, strict=True):
-                answer.duals[before] = answer.duals[after]
+                if after in answer.duals:
+                    answer.duals[before] = answer.duals[after]
 
         return Program(old.cost[live], old.constant, old.lower[live], old.upper[live], terms), undo
 
-    def answer(self, x: Array, duals: Duals) -> Answer:
-        """The model's solution as an answer to the original program."""
-        term_duals = {term: np.zeros(term.argument.size) for term in self.program.terms}
+    def answer(self, x: Array, duals: Duals | None = None) -> Answer:
+        """A point of the model and its duals as an answer to the merged program."""
+        return self._undone(self._presolved(x, duals or ({}, np.zeros(len(x))), has_gradients=True))
+
+    def unmerged(self, answer: Answer) -> Answer:
+        """An answer to the merged program as one to the program as parsed."""
+        self._unmerge(answer)
+        return answer
+
+    def conflict(self, x: Array, duals: Duals) -> Answer:
+        """A certificate is a dual so large that the objective is nothing beside it."""
+        largest = max(np.abs(y).max(initial=0.0) for y in [*duals[0].values(), duals[1]])
+        factor = INFINITE / (largest or 1.0)
+        huge = {block: factor * y for block, y in duals[0].items()}, factor * duals[1]
+        return _shrunk(self._undone(self._presolved(x, huge, has_gradients=False)))
+
+    def ray(self, x: Array, direction: Array) -> tuple[Array, Array]:
+        """A point and a direction in the merged program, the latter from a point far along it."""
+        far = self.answer(x + INFINITE / (np.abs(direction).max() or 1.0) * direction)
+        return self.answer(x).x, _from_infinity(far.x)
+
+    @property
+    def has_crossings(self) -> bool:
+        return bool(self._crossings)
+
+    def crossings(self, x: Array) -> Iterator[Answer]:
+        """A certificate for each conflict that presolve has relaxed."""
+        for relaxing, duals in self._crossings:
+            answer = self._presolved(x, ({}, np.zeros(len(x))), has_gradients=False)
+            for undo in reversed(self._undos):
+                undo(answer)
+                if undo is relaxing:
+                    answer.duals.update((term, INFINITE * y) for term, y in duals.items())
+            yield _shrunk(answer)
+
+    def _presolved(self, x: Array, duals: Duals, has_gradients: bool) -> Answer:
+        """With `has_gradients`, the rows of a smooth term that have no dual take its gradient."""
+        answer = Answer(x.copy(), {}, duals[1].copy())
+        for term in self.program.terms:
+            if not (has_gradients and term.function.is_smooth):
+                answer.duals[term] = np.zeros(term.argument.size)
         for block, y in duals[0].items():
             term, rows = self.assignment.origins[block]
-            term_duals[term][rows] = y
-        answer = Answer(x, term_duals, duals[1])
+            if term not in answer.duals:
+                is_whole = len(rows) == term.argument.size
+                answer.duals[term] = np.empty(len(rows)) if is_whole else dual_of(term, answer)
+            answer.duals[term][rows] = y
+        return answer
+
+    def _undone(self, answer: Answer) -> Answer:
         for undo in reversed(self._undos):
             undo(answer)
         return answer
+
+
+def _from_infinity(values: Array) -> Array:
+    """Without what the objective and the constants have added on the way."""
+    return np.where(np.abs(values) > np.sqrt(INFINITE), values / INFINITE, 0.0)
+
+
+def _shrunk(answer: Answer) -> Answer:
+    duals = {term: _from_infinity(y) for term, y in answer.duals.items()}
+    return Answer(answer.x, duals, _from_infinity(answer.bound_duals))

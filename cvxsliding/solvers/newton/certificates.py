@@ -1,7 +1,6 @@
-"""Certificates of infeasibility and unboundedness: the search for them, and their checks."""
+"""Certificates of infeasibility and unboundedness: the search for them."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,85 +11,75 @@ from cvxsliding.model.blocks import Block, Blocks
 from cvxsliding.model.model import Model
 from cvxsliding.model.proximable import Proximable
 from cvxsliding.model.smooth import Smooth
-from cvxsliding.operators.base import Operator
 from cvxsliding.operators.composite import product
 from cvxsliding.operators.explicit import explicit
-from cvxsliding.solvers.monitor import Monitor
+from cvxsliding.solvers.candidates import Conflict, Ray
+from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.newton.barrier.method import barrier_candidates, has_barrier
 from cvxsliding.solvers.newton.finish import Finish
 from cvxsliding.solvers.newton.multipliers import MultiplierMethod, Round
 from cvxsliding.solvers.newton.planning import Planner
 
-# Infeasible means: no feasible point within this many times the size of x or of the data.
-_SEARCH_RADIUS = 1e7
-# A feasible point, or a ray, may miss its constraints by this relative amount.
-_ROUNDING = 1e-10
-# Rows with less than one of these shares of a certificate may be noise, and need not cancel.
+# Entries below one of these shares of a certificate's largest may be noise.
 _LEAST_SHARES = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)
-_CANCELLATION = 1e-5
+_FEASIBLE = 1e-11
 _WIDEST_DECOMPOSED = 3000
 
 
-def proves_infeasible(finish: Finish, state: Round) -> bool:
+def conflicts(finish: Finish, state: Round) -> Iterator[Conflict]:
     """With y normal to the constraint sets at z, a feasible u has <y, Ku + c - z> <= 0."""
     blocks, metric, x, z = finish.blocks, finish.metric, state.x, state.z
-    if not blocks.has_constraints:
-        return False
     y = blocks.each(lambda function, rows: state.y[rows] * function.is_constraint)
-    margin = y @ (blocks.image(x) - z)
-    sizes = np.sqrt(blocks.operator.squares.apply(x * x)) + np.abs(blocks.offset) + np.abs(z)
     tilt = blocks.operator.adjoint(y)
-    radius = _SEARCH_RADIUS * np.sqrt(metric @ (x * x + finish.model.scales.sizes**2) / len(x))
-    if not margin > max(radius * np.sqrt(tilt @ (tilt / metric)), 1e-9 * (np.abs(y) @ sizes)):
-        return False
-    # The radius rests on guessed sizes. That each column's summands cancel rests on nothing.
-    shares = np.abs(y) * sizes / (np.abs(y) * sizes).max()
-    return any(_cancels(blocks.operator, y * (shares >= least)) for least in _LEAST_SHARES)
+    radius = np.sqrt(metric @ finish.model.scales.sizes**2 / len(x))
+    if y @ (blocks.image(x) - z) > 1e5 * radius * np.sqrt(tilt @ (tilt / metric)):
+        weights = np.sqrt(blocks.operator.squares.apply(1 / metric))
+        for kept in _without_noise(y, weights):
+            yield Conflict(state.candidate.x, finish.split_duals(kept))
 
 
-def _cancels(operator: Operator, y: Array) -> bool:
-    summands = np.sqrt(operator.squares.adjoint(y * y))
-    return bool((np.abs(operator.adjoint(y)) <= _CANCELLATION * summands).all())
+def _without_noise(vector: Array, weights: Array) -> Iterator[Array]:
+    shares, count = np.abs(vector) * weights, -1
+    for least in _LEAST_SHARES:
+        kept = vector * (shares >= least * shares.max())
+        if count != (count := int(np.count_nonzero(kept))):
+            yield kept
 
 
-def _side_solve(model: Model, monitor: Monitor) -> Iterator[tuple[Finish, Round]]:
+def _side_solve(model: Model, meter: Meter) -> Iterator[tuple[Finish, Round]]:
     """Rounds on an auxiliary model, which count as Newton steps but stay out of the history."""
-    quiet = Monitor(replace(monitor.options, tol=1e-6), model.f.tally, monitor.started)
-    finish = Finish(model, Planner(model, quiet.check_time), quiet)
+    finish = Finish(model, Planner(model, meter.check_time), meter, 1e-6)
     x, y, sharpness = np.zeros(model.size), np.zeros(finish.blocks.size), 10.0
     if has_barrier(finish) and (near := next(barrier_candidates(finish, x), None)):
         (x, y), sharpness = finish.coordinates(near.x, near.duals()), 1e3
     for state in MultiplierMethod(finish).rounds(x, y, sharpness):
-        monitor.newton_steps += quiet.newton_steps
-        quiet.newton_steps = 0
         yield finish, state
 
 
-def is_feasible(model: Model, monitor: Monitor) -> bool | None:
-    """Of the constraints alone. None if neither answer could be certified."""
+def side_searches(model: Model, meter: Meter) -> Iterator[Conflict | Ray]:
+    """For a feasible point of the constraints alone, and from there for a ray."""
     constraints = [block for block in model.nonsmooth if block.function.is_constraint]
-    if not constraints:
-        return True
     zeros, box = np.zeros(model.size), Proximable(model.chi.lower, model.chi.upper)
+    if not constraints:
+        yield from _rays(model, meter, np.clip(zeros, box.lower, box.upper))
+        return
     bare = Model(Smooth(0.0, zeros, zeros, zeros, []), Blocks(constraints, model.size), box)
-    for finish, state in _side_solve(bare, monitor):
-        if state.candidate.verdict.primal_residual <= 10 * _ROUNDING:
-            return True
-        if proves_infeasible(finish, state):
-            return False
-    return None
+    for finish, state in _side_solve(bare, meter):
+        if state.candidate.gauge.primal_residual <= _FEASIBLE:
+            yield from _rays(model, meter, state.candidate.x)
+            return
+        yield from conflicts(finish, state)
 
 
-def has_descending_ray(model: Model, monitor: Monitor) -> bool:
-    """Whether the objective falls for ever along some direction that the constraints allow.
+def _rays(model: Model, meter: Meter, x: Array) -> Iterator[Ray]:
+    """The steepest ray minimises the slope at infinity plus a squared norm.
 
-    The steepest such direction minimises the slope at infinity plus a squared norm. That problem
-    is strongly convex, and its solution is zero unless there is a ray.
+    That problem is strongly convex, and its solution is zero unless there is a ray.
     """
     f, chi, metric = model.f, model.chi, model.scales.metric
     everything = model.nonsmooth + [loss.block for loss in f.losses]
     if not f.cost.any() and all(block.function.floor() == 0 for block in everything):
-        return False
+        return
     blocks = Blocks([_at_infinity(block) for block in everything], model.size)
     lower = np.where((chi.lower > -np.inf) | (f.ridge > 0), 0.0, -np.inf)
     upper = np.where((chi.upper < np.inf) | (f.ridge > 0), 0.0, np.inf)
@@ -101,18 +90,12 @@ def has_descending_ray(model: Model, monitor: Monitor) -> bool:
         blocks.each(lambda g, _: g.typical_slopes(np.ones(g.size))) ** 2
     )
     negligible = 1e-20 * (forces @ (1 / metric))
-    for _, state in _side_solve(rays, monitor):
-        direction, verdict = state.candidate.x, state.candidate.verdict
-        length = metric @ direction**2
-        if length <= negligible and verdict.dual_residual <= 1e-6:
-            return False
-        if verdict.primal_residual <= _ROUNDING and verdict.objective < 0 and length > negligible:
-            slopes = np.abs(f.cost) @ np.abs(direction) + sum(
-                abs(b.value(direction)) for b in blocks.blocks
-            )
-            if verdict.objective - length / 2 < -1e-7 * slopes and verdict.shortfall < 1e4:
-                return True
-    return False
+    for _, state in _side_solve(rays, meter):
+        direction, gauge = state.candidate.x, state.candidate.gauge
+        if metric @ direction**2 <= negligible and gauge.dual_residual <= 1e-6:
+            return
+        if gauge.objective < 0:
+            yield from (Ray(x, kept) for kept in _without_noise(direction, np.sqrt(metric)))
 
 
 def _at_infinity(block: Block) -> Block:

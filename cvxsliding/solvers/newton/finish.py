@@ -1,7 +1,5 @@
 """The problem as the second-order methods see it: a quadratic, and every other term stacked."""
 
-from functools import cached_property
-
 import numpy as np
 
 from cvxsliding.arrays import Array, clip, join
@@ -9,17 +7,18 @@ from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.model.blocks import Block, Blocks
 from cvxsliding.model.model import Duals, Model
 from cvxsliding.operators.explicit import Selection
-from cvxsliding.solvers.monitor import Candidate, Monitor
+from cvxsliding.solvers.candidates import Candidate
+from cvxsliding.solvers.gauging import Evidence, Gauger
+from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.newton.planning import Planner
-from cvxsliding.solvers.stopping import Evidence, StoppingTest
 
-# About the least that a Newton system resolves, and so what the stopping test assumes.
+# About the least that a Newton system resolves, and so what the gauge assumes.
 _LEAST_CURVATURE = 1e-12
 
 
 class Finish:
-    def __init__(self, model: Model, planner: Planner, monitor: Monitor) -> None:
-        self.model, self.monitor, self.quadratic = model, monitor, planner.quadratic
+    def __init__(self, model: Model, planner: Planner, meter: Meter, tol: float) -> None:
+        self.model, self.meter, self.tol, self.quadratic = model, meter, tol, planner.quadratic
         self.bounds = _bound_rows(model.chi.lower, model.chi.upper)
         self.blocks = Blocks(planner.varying + ([self.bounds] if self.bounds else []), model.size)
         self.system = planner.best.build(self.quadratic, self.blocks.operator)
@@ -34,21 +33,8 @@ class Finish:
         self.image_sizes = join([sizes[block] for block in self.blocks.blocks])
         self.rates = join([rates[block] for block in self.blocks.blocks])
         self.is_smooth = self.blocks.each(lambda g, _: np.full(g.size, g.is_smooth)) > 0
-        tol = monitor.options.tol
-        self.test = StoppingTest(model, self.blocks, self.metric, tol, minds_valleys=False)
+        self.gauger = Gauger(model, self.blocks, self.metric, tol)
         self._pins = self._rows_on_single_variables()
-
-    @cached_property
-    def _negligible(self) -> float:
-        """Zero, for terms with no constant to compare with: their value at a vanishing size."""
-        model, scales = self.model, self.model.scales
-        small = 1e-7 * scales.sizes
-        total = np.abs(model.f.cost) @ small + model.f.diagonal @ small**2
-        for block in self.blocks.blocks:
-            if not block.function.is_constraint:
-                values = block.function.values(1e-7 * scales.image_sizes[block])
-                total += np.abs(values - block.function.values(np.zeros(len(block.offset)))).sum()
-        return 1e-4 * float(total)
 
     def _rows_on_single_variables(self) -> tuple[Array, Array, Array]:
         """The rows, columns and scales through which a penalty or a bound can pin a variable."""
@@ -85,15 +71,12 @@ class Finish:
         x[columns[pinned]] = -self.blocks.offset[rows[pinned]] / scales[pinned] + 0.0
         return clip(x, self.model.chi.lower, self.model.chi.upper)
 
-    def judged(self, x: Array, z: Array, y: Array, still_to_fall: float = 0.0) -> Candidate:
-        """The verdict on a result of `made_exact`."""
+    def candidate(self, x: Array, z: Array, y: Array, phase: str) -> Candidate:
+        """For a result of `made_exact`."""
         z = np.where(np.abs(z) <= 1e-15 * self.image_sizes, 0.0, z)
         ((value, gradient),) = self.quadratic.evaluate(x)
-        size = np.sqrt(self.metric @ (x * x) / (self.metric @ self.model.scales.sizes**2))
-        negligible = self._negligible * min(max(size, 1e-3), 1.0) ** 2
-        evidence = Evidence(x, z, y, value, gradient, _LEAST_CURVATURE)
-        evidence.negligible, evidence.still_to_fall = negligible, still_to_fall
-        return Candidate(x, self.test.judge(evidence, fresh=True), lambda: self.split_duals(y))
+        gauge = self.gauger.gauge(Evidence(x, z, y, value, gradient, _LEAST_CURVATURE), fresh=True)
+        return Candidate(x, lambda: self.split_duals(y), gauge, phase)
 
 
 def _bound_rows(lower: Array, upper: Array) -> Block | None:

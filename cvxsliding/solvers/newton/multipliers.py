@@ -12,7 +12,7 @@ import numpy as np
 
 from cvxsliding.arrays import TINY, Array, clip
 from cvxsliding.functions.piecewise import Piecewise
-from cvxsliding.solvers.monitor import Candidate
+from cvxsliding.solvers.candidates import Candidate
 from cvxsliding.solvers.newton.finish import Finish
 
 _MOST_ROUNDS = 80
@@ -45,15 +45,12 @@ class MultiplierMethod:
         finish = self.finish
         proximity, rates = 1e-2 / sharpness**2, finish.rates
         for _ in range(_MOST_ROUNDS):
-            finish.monitor.begin_iteration()
             step = ~finish.is_smooth / (rates * np.minimum(sharpness, self.sharpest))
             proximity = max(proximity, _LEAST_PROXIMITY)
             centre = y
             move, z, y, steps, solved = self._minimise(x, centre, step, proximity, rates)
             x = x + move
-            # Down a valley flatter than the proximal term, each round gains about the same.
-            still_to_fall = 10 * proximity * (move @ (finish.metric * move))
-            candidate = finish.judged(finish.made_exact(x, z), z, y, still_to_fall)
+            candidate = finish.candidate(finish.made_exact(x, z), z, y, "newton")
             yield Round(candidate, x, z, y, solved)
             if solved:
                 rates = self._measured_rates(rates, z, y)
@@ -100,8 +97,8 @@ class MultiplierMethod:
             outer = drift @ (rates * drift) + proximity * (move @ (shift * move))
             if steps and not steepness > 1e-2 * outer:
                 return move, z, y, steps, True
-            finish.monitor.check_time()
-            finish.monitor.newton_steps += 1
+            finish.meter.check_time()
+            finish.meter.newton_steps += 1
             direction = -system.factor(shift, blocks.curvature(v, step, z, y))(gradient)
             decrement = -gradient @ direction
             summands = np.abs(pull) @ np.abs(direction)

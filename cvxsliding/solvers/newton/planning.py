@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxsliding.arrays import Array, Matrix
+from cvxsliding.caching import cached_property
 from cvxsliding.functions.nuclear import Nuclear
 from cvxsliding.memory import fits_in_memory
 from cvxsliding.model.losses import Form

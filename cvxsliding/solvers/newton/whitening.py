@@ -18,7 +18,8 @@ from cvxsliding.model.proximable import Proximable
 from cvxsliding.model.scaling import Scales
 from cvxsliding.model.smooth import Smooth
 from cvxsliding.operators.explicit import Dense
-from cvxsliding.solvers.monitor import Candidate, Monitor
+from cvxsliding.solvers.candidates import Candidate
+from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.newton.finish import Finish
 from cvxsliding.solvers.newton.linear_systems import DenseSystem
 from cvxsliding.solvers.newton.planning import Planner
@@ -27,8 +28,8 @@ from cvxsliding.solvers.newton.planning import Planner
 _FLAT, _NULL = 3e-5, 1e-13
 
 
-def make_finish(model: Model, planner: Planner, monitor: Monitor) -> Finish:
-    plain = Finish(model, planner, monitor)
+def make_finish(model: Model, planner: Planner, meter: Meter, tol: float) -> Finish:
+    plain = Finish(model, planner, meter, tol)
     if not (isinstance(plain.system, DenseSystem) and np.isfinite(planner.stored)):
         return plain
     if _is_well_conditioned(plain, plain.system):
@@ -104,7 +105,7 @@ class _WhitenedFinish(Finish):
             {block: plain.image_sizes[at] for block, at in rows.items()},
             {block: plain.rates[at] for block, at in rows.items()},
         )
-        super().__init__(model, Planner(model, plain.monitor.check_time), plain.monitor)
+        super().__init__(model, Planner(model, plain.meter.check_time), plain.meter, plain.tol)
         # Both stacks hold the same blocks in the same order, so they share their duals.
         assert all(self.blocks.rows[block] == at for block, at in rows.items())
 
@@ -116,6 +117,9 @@ class _WhitenedFinish(Finish):
         self._exact = self.plain.made_exact(rough, z)
         return x + self.inverse @ (self._exact - rough)
 
-    def judged(self, x: Array, z: Array, y: Array, still_to_fall: float = 0.0) -> Candidate:
-        verdict = replace(super().judged(x, z, y, still_to_fall).verdict, gap=None)
-        return Candidate(self._exact, verdict, lambda: self.plain.split_duals(y))
+    def candidate(self, x: Array, z: Array, y: Array, phase: str) -> Candidate:
+        gauge = replace(super().candidate(x, z, y, phase).gauge, gap=None)
+        return Candidate(self._exact, lambda: self.split_duals(y), gauge, phase)
+
+    def split_duals(self, y: Array) -> Duals:
+        return self.plain.split_duals(y)

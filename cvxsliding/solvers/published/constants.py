@@ -1,11 +1,11 @@
 """The paper's constants, each erring on the side that keeps its theorems true."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from cvxsliding.arrays import EPSILON, Array
+from cvxsliding.caching import cached_property
 from cvxsliding.errors import Refusal
 from cvxsliding.model.blocks import Block
 from cvxsliding.model.model import Model

@@ -1,6 +1,7 @@
 """The default outer loop: restart-free sliding, with constants measured along the iterates."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -8,11 +9,12 @@ from cvxsliding.arrays import TINY, Array, join
 from cvxsliding.model.blocks import Block
 from cvxsliding.model.model import Model
 from cvxsliding.operators.base import CALL_WORK
-from cvxsliding.solvers.monitor import Candidate, Monitor
+from cvxsliding.solvers.candidates import Candidate
+from cvxsliding.solvers.gauging import Evidence, Gauger
+from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.sliding.dual_loop import DualLoop
 from cvxsliding.solvers.sliding.few_rows import FewRowsLoop
 from cvxsliding.solvers.sliding.sparse_loop import SparseLoop
-from cvxsliding.solvers.stopping import Evidence, StoppingTest
 
 _MOST_INNER_STEPS = 200
 _LEAST_STIFFNESS = 1e-8
@@ -40,13 +42,14 @@ def _inner_loop(model: Model, metric: Array, y: Array) -> DualLoop | SparseLoop:
 class AdaptiveSliding:
     """Each outer iteration spends one gradient of a quadratic f, and two of any other."""
 
-    def __init__(self, model: Model, monitor: Monitor, x: Array, duals: dict[Block, Array]) -> None:
-        self.model, self.monitor, self.start = model, monitor, x
+    def __init__(
+        self, model: Model, meter: Meter, tol: float, x: Array, duals: dict[Block, Array]
+    ) -> None:
+        self.model, self.meter, self.start = model, meter, x
         self.metric = sliding_metric(model)
         y = join([duals.get(block, np.zeros(len(block.offset))) for block in model.h.blocks])
         self.inner = _inner_loop(model, self.metric, y)
-        tol, minds_valleys = monitor.options.tol, not monitor.is_rough
-        self.test = StoppingTest(model, model.h, self.metric, tol, minds_valleys)
+        self.gauger = Gauger(model, model.h, self.metric, tol)
         self.most_inner_steps = _MOST_INNER_STEPS
         self._iteration_work = 100 * CALL_WORK + 25 * (model.size + model.h.size)
         self._iteration_work += 3 * model.h.operator.work + model.chi.work
@@ -65,14 +68,14 @@ class AdaptiveSliding:
         stiffness, momentum, age, flattest = 1.0, 0.0, 0, np.inf
         previous_v = np.full(len(x), np.nan)
         while True:
-            self.monitor.begin_iteration()
+            self.meter.check_time()
             step = 1 / (stiffness * metric)
             v = low - step * low_gradient
             # When f is a plain ridge, the inner problem is the whole problem and never changes.
             resume = known >= stiffness * (1 - 1e-9) and bool(np.isfinite(previous_v[0]))
             previous_v = v
             new, shifted = inner.solve(
-                v, stiffness, low, self.most_inner_steps, self.monitor.count_inner_steps, resume
+                v, stiffness, low, self.most_inner_steps, self.meter.count_inner_steps, resume
             )
             self._other_work += inner.steps * inner.step_work + self._iteration_work
             advance = new - x
@@ -118,4 +121,6 @@ class AdaptiveSliding:
         model, y = self.model, self.inner.y
         subgradient = gradient + (shifted - x) / step
         evidence = Evidence(x, self.inner.z, y, value + model.chi.value(x), subgradient, curvature)
-        return Candidate(x, self.test.judge(evidence), lambda: model.duals(y, shifted, step))
+        return Candidate(
+            x, partial(model.duals, y, shifted, step), self.gauger.gauge(evidence), "sliding"
+        )

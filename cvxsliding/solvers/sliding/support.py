@@ -1,7 +1,7 @@
 """A better start where the nonzeros are nearly known, as they are along a path of penalties.
 
 Between the kinks and bounds of a separable chi, a quadratic model is one linear system. The result
-is only a start, so sliding and the stopping test still have the last word.
+is only a start, so sliding and the judge still have the last word.
 """
 
 import numpy as np
@@ -10,12 +10,12 @@ from scipy.linalg.blas import dtrsv
 from cvxsliding.arrays import Array, add_up
 from cvxsliding.model.model import Model
 from cvxsliding.operators.base import CALL_WORK, FLOP_WORK
-from cvxsliding.solvers.monitor import Monitor
+from cvxsliding.solvers.meter import Meter
 
 _MOST_STEPS = 4
 
 
-def solve_on_support(model: Model, monitor: Monitor, x: Array, gradients_saved: int) -> Array:
+def solve_on_support(model: Model, meter: Meter, x: Array, gradients_saved: int) -> Array:
     """Active-set Newton steps from x, or x itself where they do not apply, pay or help."""
     f, chi = model.f, model.chi
     if model.h or not (f.losses and f.is_quadratic and chi.is_separable and f.diagonal.all()):
@@ -33,7 +33,7 @@ def solve_on_support(model: Model, monitor: Monitor, x: Array, gradients_saved: 
         earlier, free = free, np.flatnonzero(chi.is_free(near))
         if not len(free) or np.array_equal(free, earlier):
             break
-        monitor.newton_steps += 1
+        meter.newton_steps += 1
         hessian = add_up(loss.hessian().take(free, 0).take(free, 1) for loss in f.losses)
         hessian.flat[:: len(free) + 1] += f.ridge[free]
         try:

@@ -1,7 +1,8 @@
 """Sparse solutions: slide on the columns that matter, and test on the whole problem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,11 +14,12 @@ from cvxsliding.model.model import Model
 from cvxsliding.model.smooth import Smooth
 from cvxsliding.operators.explicit import Dense
 from cvxsliding.program import Program, Term
-from cvxsliding.solvers.auto import solve_auto
-from cvxsliding.solvers.monitor import Candidate, Monitor, Outcome
+from cvxsliding.solvers.candidates import Candidate, Proposal
+from cvxsliding.solvers.gauging import Evidence, Gauger
+from cvxsliding.solvers.kept import Kept
+from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.sliding.outer_loop import sliding_metric
 from cvxsliding.solvers.sliding.support import solve_on_support
-from cvxsliding.solvers.stopping import Evidence, StoppingTest
 from cvxsliding.splitting.assignment import Assignment
 
 _SMALLEST_MATRIX = 200_000
@@ -30,21 +32,21 @@ _MOST_ROUNDS = 30
 # With this many nonzeros for each new one, the support counts as nearly known.
 _KEPT_PER_ENTERING = 3
 _GRADIENTS_OF_A_FINE_SOLVE = 50
+_ROUGH_TOL = 0.1
+# Of the tolerance. The gauge of a part is more hopeful than the judge of the whole.
+_FINE_SHARE = 0.2
 
 
-def solve_default(model: Model, monitor: Monitor, x: Array, duals: dict[Block, Array]) -> Outcome:
-    if _applies(model):
-        outcome = _solve_on_working_sets(model, monitor, x)
-        if outcome:
-            return outcome
-        x = monitor.best.x if monitor.best else x
-    return solve_auto(model, monitor, x, duals)
+SolvePart = Callable[[Model, Array, float], Iterator[Proposal]]
+"""The method for a restricted model, from a start and to a tolerance."""
 
 
-def _applies(model: Model) -> bool:
+def applies(model: Model) -> bool:
     """Whether chi alone makes zeros, and dense matrices in memory are the cost of f."""
     chi, losses = model.chi, model.f.losses
-    if model.h or chi.differences or chi.budget or any(isinstance(loss, Form) for loss in losses):
+    if model.h or chi.order or chi.differences or chi.budget:
+        return False
+    if any(isinstance(loss, Form) for loss in losses):
         return False
     cores = [c.core for loss in losses if loss.block.term for c in loss.block.term.argument.chains]
     return (
@@ -60,55 +62,69 @@ def _applies(model: Model) -> bool:
     )
 
 
-def _solve_on_working_sets(model: Model, monitor: Monitor, x: Array) -> Outcome | None:
-    """None when the solution turns out not to be sparse."""
-    chi, tol, metric = model.chi, monitor.options.tol, sliding_metric(model)
-    test = StoppingTest(model, model.h, metric, tol)
+def on_working_sets(
+    model: Model, meter: Meter, tol: float, x: Array, kept: Kept, solve_part: SolvePart
+) -> Generator[Candidate, None, Array]:
+    """Returns the last point, once the solution turns out not to be sparse."""
+    chi, metric = model.chi, sliding_metric(model)
+    gauger = Gauger(model, model.h, metric, tol)
     step, nothing = 0.01 / metric, np.zeros(0)
     prox = chi.prox_map(step)
-    x, flattest, size = chi.feasible(x, metric), 1.0, max(_FIRST_SIZE, model.size // 20)
+    x, size, fine = chi.feasible(x, metric), max(_FIRST_SIZE, model.size // 20), _FINE_SHARE * tol
     for _ in range(_MOST_ROUNDS):
-        monitor.begin_iteration()
         value, gradient = model.f.evaluate(x)[0]
         # A short prox step finds the subgradient of chi that best cancels the gradient.
         shifted = x - step * gradient
         near, penalty = prox(shifted), chi.value(x)
         slope = (shifted - near) / step
         mismatch = abs(penalty - chi.value(near) - slope @ (x - near))
-        evidence = Evidence(
-            x, nothing, nothing, value + penalty, gradient + slope, flattest, mismatch
-        )
-        duals = lambda shifted=shifted: chi.duals(shifted, step)  # noqa: E731
-        candidate = Candidate(x, test.judge(evidence, fresh=True), duals)
-        monitor.record(candidate, "all columns")
-        if monitor.accepts(candidate):
-            return Outcome("optimal", candidate)
+        evidence = Evidence(x, nothing, nothing, value + penalty, gradient + slope, 1.0, mismatch)
+        duals, gauge = partial(chi.duals, shifted, step), gauger.gauge(evidence, fresh=True)
+        yield (whole := Candidate(x, duals, gauge, "all columns"))
+        if whole.judged_shortfall is not None:
+            fine *= max(min(gauge.shortfall / whole.judged_shortfall, 1.0) / 4, 1e-4)
 
         is_zero = x == 0
         entering = is_zero & (near != 0)
         # While many columns are missing, a rough solution finds them as well as a fine one.
         is_rough = np.count_nonzero(entering) > np.count_nonzero(x) + 10
         size = max(size, 2 * int(np.count_nonzero(x)))
-        if model.f.restriction and _covers(model.f.restriction[0], entering | ~is_zero):
-            columns = model.f.restriction[0]
+        if kept.working_set and _covers(kept.working_set[0], entering | ~is_zero):
+            columns = kept.working_set[0]
         else:
             hopeful = prox(x - step * gradient * np.where(is_zero, _FORESIGHT, 1.0))
             scores = np.where(is_zero, np.abs(hopeful) * np.sqrt(metric), np.inf)
             columns = _best_columns(model, scores, size)
         if len(columns) > _LARGEST_SHARE * model.size or not len(columns):
-            return None
-        part = _PartMonitor(monitor, max(0.1, tol) if is_rough else 0.5 * tol, columns, x, duals)
-        part.is_rough = bool(is_rough)
-        restricted = _restricted(model, columns, 0 if is_rough else _GRADIENTS_OF_A_FINE_SOLVE)
+            break
+        part = _restricted(model, columns, 0 if is_rough else _GRADIENTS_OF_A_FINE_SOLVE, kept)
         start = x[columns]
         if 0 < np.count_nonzero(x) >= _KEPT_PER_ENTERING * np.count_nonzero(entering):
-            start = solve_on_support(restricted, part, start, _GRADIENTS_OF_A_FINE_SOLVE)
-        outcome = solve_auto(restricted, part, start, {}, is_part=True)
-        if outcome.status != "optimal" or outcome.candidate is None:
+            start = solve_on_support(part, meter, start, _GRADIENTS_OF_A_FINE_SOLVE)
+        proposals = solve_part(part, start, max(_ROUGH_TOL, tol) if is_rough else fine)
+        del part  # its copy of the columns must go before the next is made
+        solved = yield from _widened(proposals, columns, whole)
+        del proposals
+        if solved is None:
+            break
+        x, size = solved, 2 * size if is_rough else size
+    return x
+
+
+def _widened(
+    proposals: Iterator[Proposal], columns: Array, whole: Candidate
+) -> Generator[Candidate, None, Array | None]:
+    """A restricted solve's progress as that of the whole, and its solution if it finds one."""
+    for proposal in proposals:
+        if not isinstance(proposal, Candidate):
             return None
-        x, flattest = part.whole(outcome.candidate.x), outcome.candidate.verdict.curvature
-        size = 2 * size if is_rough else size
-        del restricted, outcome  # their copy of the columns must go before the next is made
+        x = np.zeros(len(whole.x))
+        x[columns] = proposal.x
+        # Its gap bounds only the restricted optimum.
+        gauge = replace(proposal.gauge, shortfall=np.inf, gap=None)
+        yield Candidate(x, whole.duals, gauge, proposal.phase)
+        if proposal.gauge.shortfall <= 1:
+            return x
     return None
 
 
@@ -131,13 +147,13 @@ def _best_columns(model: Model, scores: Array, size: int) -> Array:
     return np.flatnonzero(is_chosen)
 
 
-def _restricted(model: Model, columns: Array, expected_gradients: int) -> Model:
+def _restricted(model: Model, columns: Array, expected_gradients: int, kept: Kept) -> Model:
     """The model with every other variable held at zero."""
     f, chi, size = model.f, model.chi, len(columns)
     number = np.full(model.size, -1)
     number[columns] = np.arange(size)
-    earlier = f.restriction[1] if f.restriction and f.restriction[0] is columns else None
-    f.restriction, losses = None, []
+    earlier = kept.working_set[1] if kept.working_set and kept.working_set[0] is columns else None
+    kept.working_set, losses = None, []
     for loss in f.losses:
         assert loss.block.term is not None
         argument = loss.block.term.argument.renumbered(number).trimmed()
@@ -146,7 +162,7 @@ def _restricted(model: Model, columns: Array, expected_gradients: int) -> Model:
     smooth = Smooth(constant, f.cost[columns], f.ridge[columns], f.centre[columns], losses, f.tally)
     if earlier:
         smooth.inherit(earlier)
-    f.restriction = columns, smooth
+    kept.working_set = columns, smooth
     for loss in losses:
         if isinstance(loss, LeastSquares):
             loss.expect(expected_gradients)
@@ -171,28 +187,3 @@ def _restricted_penalty(block: Block, number: Array) -> list[Term]:
     else:
         function = replace(function, width=len(rows))  # type: ignore[type-var]
     return [Term(function, argument.take(rows).compact(), [])]
-
-
-class _PartMonitor(Monitor):
-    """Passes a restricted solve's progress on to the whole one's monitor."""
-
-    def __init__(
-        self, outer: Monitor, tol: float, columns: Array, x: Array, duals: Callable
-    ) -> None:
-        super().__init__(replace(outer.options, tol=tol), outer.tally, outer.started)
-        self.outer, self.columns, self.size, self.duals = outer, columns, len(x), duals
-
-    def whole(self, part: Array) -> Array:
-        x = np.zeros(self.size)
-        x[self.columns] = part
-        return x
-
-    def begin_iteration(self) -> None:
-        self.outer.begin_iteration()
-
-    def record(self, candidate: Candidate, phase: str) -> None:
-        self.outer.newton_steps += self.newton_steps
-        self.outer.inner_iters += self.inner_iters
-        self.newton_steps = self.inner_iters = 0
-        verdict = replace(candidate.verdict, gap=None)  # it bounds only the restricted optimum
-        self.outer.record(Candidate(self.whole(candidate.x), verdict, self.duals), phase)

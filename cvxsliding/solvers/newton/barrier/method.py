@@ -15,7 +15,7 @@ from cvxsliding.functions.maximum import Max
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.sorted_sum import SortedSum
 from cvxsliding.functions.square import Square
-from cvxsliding.solvers.monitor import Candidate
+from cvxsliding.solvers.candidates import Candidate
 from cvxsliding.solvers.newton.barrier.base import Interior
 from cvxsliding.solvers.newton.barrier.cones import Cones
 from cvxsliding.solvers.newton.barrier.intervals import Diamond, Intervals, Largest
@@ -55,7 +55,7 @@ def has_barrier(finish: Finish) -> bool:
 
 def barrier_candidates(finish: Finish, x: Array) -> Iterator[Candidate]:
     """Yields at each step once the end is near, and stops where the path is lost."""
-    blocks, system, monitor = finish.blocks, finish.system, finish.monitor
+    blocks, system, meter = finish.blocks, finish.system, finish.meter
     operator, shift, z = blocks.operator, _PROXIMITY * finish.metric, blocks.image(x)
     parts = [
         (starter(z[rows], finish.image_sizes[rows], finish.rates[rows]), rows)
@@ -67,8 +67,8 @@ def barrier_candidates(finish: Finish, x: Array) -> Iterator[Candidate]:
     first = total = sum(part.complementarity() for part, _ in parts) + TINY
     remaining, stalls, y = 1.0, 0, join([part.y for part, _ in parts])
     for _ in range(_MOST_STEPS):
-        monitor.check_time()
-        monitor.newton_steps += 1
+        meter.check_time()
+        meter.newton_steps += 1
         sharpest = min(_SHARPEST, 1e6 * first / total)
         solve = system.factor(
             shift, Curvature.stacked([p.linearise(z[rows], sharpest) for p, rows in parts])
@@ -101,11 +101,12 @@ def barrier_candidates(finish: Finish, x: Array) -> Iterator[Candidate]:
         total = sum(part.complementarity() for part, _ in parts) + TINY
         remaining *= 1 - length
         scale = abs(value + y @ z) + 1e-3 * (np.abs(y) @ np.abs(z)) + 1e-9 * first
-        if total <= 0.3 * monitor.options.tol * scale and remaining < 1e-6:
-            monitor.begin_iteration()
+        if total <= 0.3 * finish.tol * scale and remaining < 1e-6:
             pairs = [part.pair() for part, _ in parts]
             # A penalty or bound pins its variable where the dual outweighs the distance.
             step = 1 / finish.rates
             exact = finish.made_exact(x, blocks.resolve(z + step * y, step)[0])
-            yield finish.judged(exact, join([z for z, _ in pairs]), join([y for _, y in pairs]))
+            yield finish.candidate(
+                exact, join([z for z, _ in pairs]), join([y for _, y in pairs]), "barrier"
+            )
             value, gradient = finish.quadratic.evaluate(x)[0]

@@ -1,0 +1,187 @@
+"""Proofs: how far the objective can fall along a Lagrangian whose gradient is not quite zero.
+
+With duals y and the Lagrangian's gradient r, convexity gives for every feasible u
+
+    objective(u) >= objective(x) - mismatch + <r, u - x> + sum(convexity * (u - x)^2) / 2,
+
+where `mismatch` sums the Fenchel-Young gaps of the terms. The last two summands are bounded by
+strong convexity, by the range of u, or by a penalty that would outgrow the whole objective.
+"""
+
+import numpy as np
+
+from cvxsliding.arrays import Array, clip
+from cvxsliding.caching import cached_property
+from cvxsliding.functions.balls import Ball
+from cvxsliding.functions.base import Function
+from cvxsliding.functions.quadratic_form import QuadraticForm
+from cvxsliding.functions.square import Square
+from cvxsliding.judge.layout import Layout
+from cvxsliding.judge.tolerances import ROUNDING
+
+# Longer rows are data, whose columns may cancel each other along a valley.
+_MOST_ENTRIES_OF_A_DIFFERENCE = 4
+
+
+def separable_gains(slope: Array, convexity: Array, below: Array, above: Array) -> Array:
+    """How far slope * d + convexity * d^2 / 2 can fall, entry by entry, for below <= d <= above."""
+    move = clip(np.where(slope == 0, 0.0, -slope / convexity), below, above)
+    return np.where(np.isfinite(move), -move * (slope + convexity * move / 2), np.inf)
+
+
+def implied_limits(
+    rows: Array, normal: Array, offset: Array, lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    """The limits that rows `normal @ x + offset <= 0` put on x, entry by entry of the rows."""
+    least = normal * np.where(normal > 0, lower, upper)
+    sums, sizes = (np.bincount(rows, part, len(offset)) for part in (least, np.abs(least)))
+    # A far bound wipes out the digits of the others, so the room grows by what may be lost.
+    lost = ROUNDING * (sizes + np.abs(offset)) * np.sqrt(np.bincount(rows, minlength=len(offset)))
+    limits = (least + (lost - offset - sums)[rows]) / normal
+    is_known = np.isfinite(limits)
+    return (
+        np.where(is_known & (normal < 0), limits, -np.inf),
+        np.where(is_known & (normal > 0), limits, np.inf),
+    )
+
+
+class Descent:
+    """What the program proves about each variable by itself."""
+
+    def __init__(self, layout: Layout, measured_convexity: Array | float = 0.0) -> None:
+        self.layout = layout
+        self.lower, self.upper = self._ranges()
+        self.is_ridge = np.zeros(layout.height, dtype=bool)
+        """The rows that square one variable."""
+        weights = np.zeros(layout.height)
+        for function, rows in layout:
+            is_single = layout.counts[rows] == 1
+            if isinstance(function, Square):
+                self.is_ridge[rows] = is_single
+                weights[rows] = function.smoothness() * is_single
+            elif isinstance(function, QuadraticForm):
+                weights[rows] = function.diagonal_share * function.hessian_diagonal() * is_single
+        single = layout.singles
+        squares = weights[single.rows] * single.values**2
+        self.convexity = np.maximum(
+            np.bincount(single.columns, squares, layout.size), measured_convexity
+        )
+        self.floor = self._floor(weights * self.is_ridge)
+
+    def _ranges(self) -> tuple[Array, Array]:
+        layout, single = self.layout, self.layout.singles
+        lower, upper = layout.program.lower.copy(), layout.program.upper.copy()
+        least, most = layout.intervals
+        # The range of each row's value.
+        top, bottom = np.where(most == np.inf, 0.0, np.inf), np.where(least == -np.inf, 0, -np.inf)
+        for function, rows in layout:
+            if isinstance(function, Ball):
+                top[rows] = function.spread(function.radius)
+                bottom[rows] = -top[rows]
+        offset, is_rising = layout.offset[single.rows], single.values > 0
+        ends = [(end[single.rows] - offset) / single.values for end in (bottom, top)]
+        np.maximum.at(lower, single.columns, np.where(is_rising, *ends))
+        np.minimum.at(upper, single.columns, np.where(is_rising, *ends[::-1]))
+        if np.isfinite(lower).any() or np.isfinite(upper).any():
+            for sign, holds in ((1.0, most == np.inf), (-1.0, least == -np.inf)):
+                self._tighten(lower, upper, sign, holds & (layout.counts > 1))
+        # Limits that cross within the tolerance leave the stretch between them.
+        return np.minimum(lower, upper), np.maximum(lower, upper)
+
+    def _tighten(self, lower: Array, upper: Array, sign: float, chosen: Array) -> None:
+        if chosen.any():
+            entries = self.layout.entries.where(chosen[self.layout.entries.rows])
+            at, offset = entries.columns, sign * self.layout.offset
+            ends = implied_limits(entries.rows, sign * entries.values, offset, lower[at], upper[at])
+            np.maximum.at(lower, at, ends[0])
+            np.minimum.at(upper, at, ends[1])
+
+    def _floor(self, ridge: Array) -> float:
+        """A lower bound on the objective."""
+        layout, single, cost = self.layout, self.layout.singles, self.layout.program.cost
+        floor = layout.program.constant + sum(g.floor() for g, _ in layout if not g.is_constraint)
+        if not cost.any() or floor == -np.inf:
+            return floor
+        # A ridge counts only where a linear cost needs it.
+        weights = ridge[single.rows] * single.values * (cost != 0)[single.columns]
+        bends = np.bincount(single.columns, weights * single.values, layout.size)
+        pulls = np.bincount(single.columns, weights * layout.offset[single.rows], layout.size)
+        centre = np.where(bends > 0, -pulls / bends, 0.0)
+        gains = separable_gains(cost, bends, self.lower - centre, self.upper - centre)
+        return float(floor + (cost * centre - gains).sum())
+
+    @cached_property
+    def _growth(self) -> tuple[Array, Array]:
+        """Rates at which each row's term is sure to rise from zero, above and below."""
+        least, most = self.layout.intervals
+        rising, falling = most.copy(), -least
+        for function, rows in self.layout:
+            if function.is_constraint:
+                rising[rows] = falling[rows] = 0.0
+            elif _is_norm(function):
+                mean = function.values(np.ones(function.size)) / function.width
+                rising[rows] = falling[rows] = function.spread(mean)
+        return rising, falling
+
+    @cached_property
+    def _penalties(self) -> list[tuple[Array, Array]]:
+        """For moves up and down, the steepest penalty on each variable and where it sets in."""
+        layout, single, cost = self.layout, self.layout.singles, self.layout.program.cost
+        kinks, result = -layout.offset[single.rows] / single.values, []
+        for sign, bound in ((1.0, self.lower), (-1.0, self.upper)):
+            is_rising = sign * single.values > 0
+            own = np.where(is_rising, *(rate[single.rows] for rate in self._growth))
+            own *= np.abs(single.values)
+            is_costly = (sign * cost > 0) & np.isfinite(bound) & (self.convexity == 0)
+            slopes, starts = np.abs(cost) * is_costly, np.where(is_costly, bound, 0.0)
+            np.maximum.at(slopes, single.columns, own)
+            is_steepest = own == slopes[single.columns]
+            starts[single.columns[is_steepest]] = kinks[is_steepest]
+            result.append((slopes, starts))
+        return result
+
+    @cached_property
+    def local_slopes(self) -> Array:
+        """About how fast the norms of entries and of their differences grow along each variable."""
+        counts = self.layout.counts
+        is_local = (counts > 0) & (counts <= _MOST_ENTRIES_OF_A_DIFFERENCE)
+        return self.layout.entry_sizes(np.minimum(*self._growth) * is_local)
+
+    def gain(self, residual: Array, x: Array, objective: float) -> float:
+        """A bound on the fall that a gradient of the Lagrangian allows, or infinity."""
+        gains = self.gains(residual, x)
+        total = float(gains.sum())
+        is_penalised, slopes, excess = self._against_penalties(residual, x, objective)
+        # The penalties share one budget, the objective's height above its floor.
+        for chosen in (is_penalised, is_penalised & np.isinf(gains)):
+            if chosen.any():
+                spent = (np.abs(residual[chosen]) / slopes[chosen]).max() * (objective - self.floor)
+                total = min(total, float(gains[~chosen].sum() + excess[chosen].sum() + spent))
+        return max(total, 0.0)
+
+    def gains(self, residual: Array, x: Array) -> Array:
+        """Each variable's share of `gain`, by convexity and ranges alone."""
+        below, above = np.minimum(self.lower - x, 0.0), np.maximum(self.upper - x, 0.0)
+        return separable_gains(residual, self.convexity, below, above)
+
+    def is_bounded(self, residual: Array, x: Array, objective: float) -> Array:
+        """The variables whose share of `gain` is finite."""
+        is_penalised = self._against_penalties(residual, x, objective)[0]
+        return is_penalised | np.isfinite(self.gains(residual, x))
+
+    def _against_penalties(
+        self, residual: Array, x: Array, objective: float
+    ) -> tuple[Array, Array, Array]:
+        """Which variables meet a penalty downhill, its slope, and the gain before it sets in."""
+        if not np.isfinite(objective - self.floor):
+            return np.zeros(len(x), dtype=bool), x, x
+        (up_slopes, up_starts), (down_slopes, down_starts) = self._penalties
+        slopes = np.where(residual < 0, up_slopes, down_slopes)
+        starts = np.where(residual < 0, up_starts, down_starts)
+        return slopes > 0, slopes, np.maximum(residual * (x - starts), 0.0)
+
+
+def _is_norm(function: Function) -> bool:
+    """Whether each group is at least its value at ones, times the mean of its absolute entries."""
+    is_symmetric = function.is_sign_symmetric or function.is_spectral
+    return is_symmetric and function.floor() == 0 and function.recession() is function

@@ -1,0 +1,61 @@
+"""How far a point may miss each constraint: the one feasibility tolerance.
+
+Adding a constant to a variable changes its size but not what a violation does. So a row is
+measured by how far its variables can move before the objective notices, their reach, and by their
+size only where that is less.
+"""
+
+import numpy as np
+
+from cvxsliding.arrays import EPSILON, TINY, Array
+from cvxsliding.judge.point import Point
+from cvxsliding.judge.tolerances import DUST, LEAST_EXTENT, RESOLUTION, ROUNDING
+
+
+def reaches(point: Point, forces: Array) -> Array:
+    """The move of each variable that would change the objective by its own value, or infinity."""
+    if point.zero_level or not point.objective:
+        return np.full(len(point.x), np.inf)
+    energy = abs(point.objective)
+    return np.minimum(energy / forces, np.sqrt(energy / point.curvature))
+
+
+def lengths(point: Point, reach: Array, unforced_share: float, tolerance: float) -> Array:
+    """What the violation of each variable's bounds is measured against."""
+    layout, x = point.layout, point.x
+    # A variable at zero takes its size from its neighbours and from the objective's data.
+    sizes = point.sizes + np.abs(layout.offset) * ~layout.is_constraint
+    extents = layout.extents(x, sizes * ((layout.counts != 1) | ~layout.is_constraint))
+    extents *= np.where(np.isinf(reach), unforced_share, 1.0)
+    extents = np.maximum(extents, LEAST_EXTENT * np.abs(x).max())
+    extents[np.abs(x) <= DUST] += DUST / tolerance
+    return np.maximum(np.minimum(extents, reach), _finest(tolerance) * np.abs(x))
+
+
+def measures(point: Point, lengths: Array, tolerance: float) -> Array:
+    """What the violation of each row is measured against."""
+    layout = point.layout
+    sizes = layout.row_sizes(lengths, layout.is_constraint)
+    sizes = np.maximum(sizes, point.sizes * layout.precision * (ROUNDING / EPSILON / tolerance))
+    return np.where(layout.counts == 0, np.abs(layout.offset) + DUST / tolerance, sizes)
+
+
+def least_measures(point: Point, tolerance: float) -> tuple[Array, Array]:
+    """Lower bounds on `lengths` and `measures` that read no curvature and no objective's data."""
+    layout, least = point.layout, _finest(tolerance) * np.abs(point.x)
+    sizes = layout.row_sizes(least, layout.is_constraint)
+    return least, np.where(layout.counts == 0, np.abs(layout.offset), sizes)
+
+
+def worst_violation(point: Point, lengths: Array, measures: Array) -> float:
+    program, x = point.layout.program, point.x
+    worst = [(np.maximum(program.lower - x, x - program.upper) / (lengths + TINY)).max(initial=0.0)]
+    for function, rows in point.layout:
+        if function.is_constraint:
+            worst.append(function.violation(point.z[rows], measures[rows]).max())
+    return float(np.nan_to_num(np.max(worst), nan=np.inf))
+
+
+def _finest(tolerance: float) -> float:
+    """The share of x whose product with the tolerance a solve can still resolve."""
+    return RESOLUTION / 10 / tolerance

@@ -1,0 +1,39 @@
+"""Whether the data shows that some variables take no part in a long, flat valley."""
+
+import numpy as np
+
+from cvxsliding.arrays import Array, dense
+from cvxsliding.functions.quadratic_form import QuadraticForm
+from cvxsliding.judge.point import Point
+from cvxsliding.judge.tolerances import INDEPENDENCE
+from cvxsliding.operators.base import FLOP_WORK, PANEL_ENTRIES
+from cvxsliding.operators.definiteness import is_definite
+
+
+def are_independent(point: Point, columns: Array, most_work: float) -> bool | None:
+    """From the curvature of a few rows of the smooth terms. None if that would cost too much."""
+    layout, count = point.layout, len(columns)
+    height = int(1.15 * count) + 20
+    losses = [
+        (term.argument.operator(layout.size), rows)
+        for term, rows in layout.rows.items()
+        if term.argument.chains and term.function.is_smooth and term.function.width == 1
+        if not isinstance(term.function, QuadraticForm)
+    ]
+    losses = [(operator, rows) for operator, rows in losses if np.isfinite(operator.stored)]
+    room = max(sum(operator.stored for operator, _ in losses) / 2, PANEL_ENTRIES)
+    if not losses or height * layout.size + count**2 > room:
+        return False
+    if FLOP_WORK * count**2 * (height + count) + height * layout.size > most_work:
+        return None
+    total = np.zeros((count, count))
+    for operator, rows in losses:
+        picked = np.unique(np.linspace(0, operator.shape[0] - 1, height).astype(np.intp))
+        sample = operator.rows(picked)
+        sample = dense(sample if count == layout.size else sample[:, columns])
+        sample *= np.sqrt(point.bends[rows][picked])[:, None]
+        total += sample.T @ sample
+    curvature = point.curvature[columns]
+    return bool(curvature.all()) and is_definite(
+        total, 1 / np.sqrt(curvature), 1.0, -INDEPENDENCE, np.float64
+    )

@@ -1,0 +1,173 @@
+"""The verdict on an answer, a certificate of infeasibility or a ray."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxsliding.arrays import Array
+from cvxsliding.caching import cached_property
+from cvxsliding.functions.quadratic_form import QuadraticForm
+from cvxsliding.judge import certificates
+from cvxsliding.judge.descent import Descent
+from cvxsliding.judge.independence import are_independent
+from cvxsliding.judge.layout import Layout
+from cvxsliding.judge.multipliers import Multipliers
+from cvxsliding.judge.optimality import Optimality
+from cvxsliding.judge.point import Point
+from cvxsliding.judge.tolerances import CONSTANT_EXCUSE, RESOLUTION, Tolerances
+from cvxsliding.program import Answer, Program
+
+OPTIMAL, INACCURATE = "optimal", "optimal_inaccurate"
+INFEASIBLE, UNBOUNDED = "infeasible", "unbounded"
+
+# Duals that do less than one of these shares of the objective's work are tried as zeros.
+_NOISE_LEVELS = (1e-12, 1e-9, 1e-6)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    status: str | None
+    """`OPTIMAL`, `INACCURATE` where only rounding hides the evidence, or None."""
+    answer: Answer
+    """As judged: with nested atoms made tight, and duals in their domains and completed."""
+    objective: float
+    shortfall: float
+    """The worst of the errors, each over what is allowed of it. The test passes at 1."""
+    gap: float | None = None
+    primal_residual: float = np.inf
+    dual_residual: float = np.inf
+
+
+class Judge:
+    """For a program whose arguments are compact."""
+
+    def __init__(self, program: Program, tol: float, convexity: Array | float = 0.0) -> None:
+        """`convexity` is a measured diagonal lower bound on the Hessian of the smooth terms."""
+        self._convexity = convexity
+        self.program, self.tolerances = program, Tolerances(tol)
+        self.layout = Layout(program)
+        self._are_independent: bool | None = None
+
+    @cached_property
+    def descent(self) -> Descent:
+        return Descent(self.layout, self._convexity)
+
+    def optimality(self, answer: Answer, spare_work: float = np.inf) -> Verdict:
+        """`spare_work` is what a measurement that may prove the answer sooner is worth."""
+        point = Point(self.layout, self._tightened(answer.x))
+        if not point.is_finite:
+            return Verdict(None, answer, point.objective, np.inf)
+        tests: list[Optimality] = []
+        for test in self._tests(point, answer, spare_work):
+            tests.append(test)
+            if test.shortfall() <= 1 and test.rounding <= test.allowed:
+                return self._verdict(OPTIMAL, test)
+        closest = min(tests, key=Optimality.shortfall)
+        is_hidden = closest.shortfall(excuses_rounding=True) <= 1
+        return self._verdict(INACCURATE if is_hidden else None, closest)
+
+    def within(self, verdict: Verdict, witness: Verdict, epsilon: float) -> Verdict:
+        """Whether an absolute accuracy is proven, by the better lower bound of two verdicts."""
+        lowers = [one.objective - one.gap for one in (verdict, witness) if one.gap is not None]
+        if not lowers or verdict.primal_residual > self.tolerances.feasibility:
+            return replace(verdict, status=INACCURATE)
+        gap = max(verdict.objective - max(lowers), 0.0)
+        return replace(verdict, status=OPTIMAL if gap <= epsilon else INACCURATE, gap=gap)
+
+    def conflict_margin(self, answer: Answer) -> float:
+        """Above 1 if the duals prove infeasibility, and above 0 if only within the tolerance."""
+        x = np.clip(answer.x, self.program.lower, self.program.upper)
+        point = Point(self.layout, np.nan_to_num(x, posinf=0.0, neginf=0.0))
+        y, tolerance = self._stacked(answer), self.tolerances.feasibility
+        return certificates.conflict_margin(point, y, tolerance)
+
+    def infeasibility(self, answer: Answer) -> str | None:
+        return INFEASIBLE if self.conflict_margin(answer) > 1 else None
+
+    def unboundedness(self, x: Array, direction: Array) -> str | None:
+        if not certificates.is_descending_ray(self.layout, direction):
+            return None
+        point = Point(self.layout, self._tightened(x))
+        return UNBOUNDED if certificates.is_feasible(point, self.tolerances.feasibility) else None
+
+    def _tightened(self, x: Array) -> Array:
+        """With no variable below the atom it stands for, the user's own model is being judged."""
+        x = x.copy()
+        for definition in self.program.definitions:
+            x[definition.columns] = np.maximum(x[definition.columns], definition.least(x))
+        return x
+
+    def _stacked(self, answer: Answer) -> Array:
+        y = np.zeros(self.layout.height)
+        for term, rows in self.layout.rows.items():
+            function, given = term.function, answer.duals.get(term)
+            if given is not None and not isinstance(function, QuadraticForm):
+                y[rows] = np.nan_to_num(given, nan=0.0, posinf=0.0, neginf=0.0)
+            elif function.is_smooth:
+                y[rows] = np.nan
+        return y
+
+    def _tests(self, point: Point, answer: Answer, spare_work: float) -> Iterator[Optimality]:
+        """The answer's own duals, and then simpler ones that may be better."""
+        layout, tol = self.layout, self.tolerances.objective
+        height = point.objective - self.descent.floor
+        scale = min(abs(point.objective), max(height, abs(point.objective) / CONSTANT_EXCUSE))
+
+        def test(duals: Multipliers) -> Optimality:
+            return Optimality(
+                duals,
+                self.descent,
+                self.tolerances,
+                scale,
+                lambda: self._independent_columns(point, spare_work),
+            )
+
+        # A ridge's curvature proves something only beside its own gradient.
+        y = np.where(self.descent.is_ridge, np.nan, self._stacked(answer))
+        given = Multipliers(point, y, np.nan_to_num(answer.bound_duals))
+        yield (first := test(given))
+        if point.zero_level:
+            scale = point.zero_level / tol
+            yield (first := test(given))
+        at_floor = height <= first.allowed and not self.program.cost.any()
+        if at_floor and (point.zero_level or not layout.is_constraint.any() or not height):
+            yield test(self._null_duals(point))
+        if first.violation > self.tolerances.feasibility or given.mismatch > first.allowed:
+            return
+        # A variable that only slack rows read has nothing but noise among its summands.
+        sizes = layout.row_size_bounds(np.abs(point.x) + np.abs(point.x).mean())
+        work, dropped = np.abs(given.y) * sizes, np.count_nonzero(given.y == 0)
+        for level in _NOISE_LEVELS if layout.is_constraint.any() else ():
+            is_noise = work <= level * max(scale, point.zero_level / RESOLUTION)
+            is_noise = (is_noise & layout.is_constraint) | (given.y == 0)
+            if dropped < (dropped := np.count_nonzero(is_noise)):
+                kept = np.where(given.is_gradient, np.nan, given.y * ~is_noise)
+                yield test(Multipliers(point, kept, given.of_bounds))
+
+    def _null_duals(self, point: Point) -> Multipliers:
+        """They prove an objective that has reached the floor of every term."""
+        return Multipliers(point, np.zeros(self.layout.height), np.zeros(self.layout.size))
+
+    def _independent_columns(self, point: Point, spare_work: float) -> Array:
+        """The variables that nothing else confines, if the data shows them to be independent."""
+        descent = self.descent
+        is_loose = (descent.convexity == 0) & (descent.local_slopes == 0)
+        columns = np.flatnonzero(is_loose & (descent.upper - descent.lower == np.inf))
+        if len(columns) and self._are_independent is None:
+            self._are_independent = are_independent(point, columns, spare_work)
+        return columns if self._are_independent else columns[:0]
+
+    def _verdict(self, status: str | None, test: Optimality) -> Verdict:
+        duals, point = test.duals, test.point
+        by_term = {term: duals.y[rows] for term, rows in self.layout.rows.items()}
+        has_gap = test.bound < np.inf and test.violation <= RESOLUTION
+        return Verdict(
+            status,
+            Answer(point.x, by_term, duals.of_bounds),
+            point.objective,
+            test.shortfall(),
+            float(test.bound + test.most_rounding) if has_gap else None,
+            test.violation,
+            test.dual_residual,
+        )

@@ -1,0 +1,150 @@
+"""The test of one point with one set of duals. Each error is given over what is allowed of it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cvxsliding.arrays import EPSILON, TINY, Array
+from cvxsliding.caching import cached_property
+from cvxsliding.judge import feasibility
+from cvxsliding.judge.descent import Descent
+from cvxsliding.judge.multipliers import Multipliers
+from cvxsliding.judge.tolerances import (
+    INDEPENDENCE,
+    MOST_EXCUSED,
+    RESOLUTION,
+    ROUNDING,
+    UNFORCED_SHARE,
+    USUAL_ROUNDING,
+    Tolerances,
+)
+
+
+class Optimality:
+    def __init__(
+        self,
+        duals: Multipliers,
+        descent: Descent,
+        tolerances: Tolerances,
+        scale: float,
+        independent: Callable[[], Array],
+    ) -> None:
+        """`scale` is what the objective's error is relative to."""
+        self.duals, self.point, self.descent = duals, duals.point, descent
+        self.tolerances, self.scale, self.independent = tolerances, scale, independent
+        self.allowed = tolerances.objective * scale + TINY
+        self.size = np.abs(duals.residual)
+
+    @cached_property
+    def violation(self) -> float:
+        point, duals, tolerance = self.point, self.duals, self.tolerances.feasibility
+        quick = feasibility.worst_violation(point, *feasibility.least_measures(point, tolerance))
+        if quick == 0:
+            return quick
+        reach = feasibility.reaches(point, duals.own + duals.held)
+        lengths = feasibility.lengths(point, reach, UNFORCED_SHARE, tolerance)
+        measures = feasibility.measures(point, lengths, tolerance)
+        return feasibility.worst_violation(point, lengths, measures)
+
+    @cached_property
+    def bound(self) -> float:
+        """The proven error of the objective, or infinity."""
+        return self._error(self.duals.residual)
+
+    def _error(self, residual: Array) -> float:
+        point = self.point
+        return self.duals.mismatch + self.descent.gain(residual, point.x, point.objective)
+
+    @cached_property
+    def rounding(self) -> float:
+        """The usual rounding in the objective and the mismatch."""
+        point, program = self.point, self.point.layout.program
+        products = program.cost * point.x
+        plain = EPSILON * (np.sqrt(products @ products) + abs(program.constant))
+        rough = USUAL_ROUNDING * (plain + self.duals.rounding(point.size_bounds))
+        if rough <= self.allowed:
+            return rough
+        return USUAL_ROUNDING * (plain + self.duals.rounding(point.sizes))
+
+    @property
+    def most_rounding(self) -> float:
+        return self.rounding / USUAL_ROUNDING * ROUNDING / EPSILON
+
+    def shortfall(self, excuses_rounding: bool = False) -> float:
+        """The worst error. With `excuses_rounding`, what rounding could hide does not count."""
+        allowed = self.allowed + excuses_rounding * self.most_rounding
+        worst = max(self.violation / self.tolerances.feasibility, self.duals.mismatch / allowed)
+        if self.bound > allowed:
+            worst = max(worst, self._estimated(allowed, excuses_rounding))
+        worst = max(worst, self._of_duals(excuses_rounding))
+        return worst if worst >= 0 and np.isfinite(allowed + self.size.sum()) else np.inf
+
+    def _of_duals(self, excuses_rounding: bool) -> float:
+        """Stationarity wherever a constraint pulls. A proof for x does not vouch for its duals."""
+        duals, share = self.duals, self.tolerances.duals
+        size = self.size * (duals.held > 0)
+        if (size <= share * duals.least_summands).all():
+            return float(_over(size, share * duals.least_summands).max())
+        allowed = share * (duals.summands + self._natural_forces) + self._excuse(excuses_rounding)
+        return float(_over(size, allowed).max())
+
+    @cached_property
+    def _natural_forces(self) -> Array:
+        """The slope at which a variable's curvature stores its share of the objective.
+
+        A ridge goes before the whole curvature, which a heavy link to a neighbour would inflate.
+        """
+        convexity = self.descent.convexity
+        curvature = convexity if convexity.all() else self.point.curvature
+        curvature = np.where(convexity > 0, convexity, curvature)
+        return np.sqrt(curvature) * np.sqrt(self.scale / len(self.size))
+
+    def _excuse(self, in_full: bool) -> Array:
+        noise = (ROUNDING / EPSILON) * self.duals.noise
+        return noise if in_full else np.minimum(noise, MOST_EXCUSED * self.duals.summands)
+
+    def _estimated(self, allowed: float, excuses_rounding: bool) -> float:
+        """Without a proof for all variables: those that lack one must have settled."""
+        unrest = self._unrest(excuses_rounding)
+        point, residual = self.point, self.duals.residual
+        is_bounded = self.descent.is_bounded(residual, point.x, point.objective)
+        proven_part = self._error(residual * (is_bounded & (unrest > 1))) / allowed
+        mixed = max(proven_part, unrest[~is_bounded].max(initial=0.0))
+        return float(min(self.bound / allowed, mixed, unrest.max()))
+
+    def _unrest(self, excuses_rounding: bool) -> Array:
+        """Each entry of the residual, over the most at which its variable counts as settled.
+
+        Nearly equal columns make a valley so flat that its slope hides below any ordinary
+        tolerance, and so long that the optimum lies well down it. So the entry must all but
+        vanish, unless something shows that the variable takes no part in such a valley.
+        """
+        duals, tol = self.duals, self.tolerances.objective
+        settled = self.tolerances.cancellation * duals.summands + RESOLUTION * self._natural_forces
+        unrest = _over(self.size, settled)
+        if (is_local := self.descent.local_slopes > 0).any():
+            # A penalty on the variable, or on its difference from a neighbour, closes the valley.
+            size, slopes = self.size[is_local], self.descent.local_slopes[is_local]
+            typical = np.sqrt(np.mean(_over(size, duals.summands[is_local] + slopes) ** 2)) / tol
+            penalised = np.maximum(typical, size / (np.sqrt(tol) * slopes))
+            unrest[is_local] = np.minimum(unrest[is_local], penalised)
+        if unrest.max() > 1 and len(columns := self.independent()):
+            curvature = INDEPENDENCE * self.point.curvature[columns]
+            gain = self.size[columns] ** 2 @ (1 / curvature) / 2
+            unrest[columns] = np.minimum(unrest[columns], np.sqrt(gain / self.allowed))
+        if unrest.max() > 1:
+            excused = _over(self.size, settled + self._excuse(excuses_rounding))
+            unrest = np.minimum(unrest, excused)
+        return unrest
+
+    @cached_property
+    def dual_residual(self) -> float:
+        """The residual against its summands, as a root mean square."""
+        duals = self.duals
+        shares = self.size / (duals.least_summands + self._natural_forces + self.size + TINY)
+        return float(np.sqrt(np.mean(shares**2)))
+
+
+def _over(errors: Array, allowed: Array) -> Array:
+    """An allowance that has overflowed allows nothing."""
+    return errors / (np.where(np.isfinite(allowed), allowed, 0.0) + TINY)

@@ -1,0 +1,108 @@
+"""What follows from x alone: the objective, its slopes and its curvature."""
+
+import numpy as np
+
+from cvxsliding.arrays import Array
+from cvxsliding.caching import cached_property
+from cvxsliding.functions.quadratic_form import QuadraticForm
+from cvxsliding.judge.layout import Layout
+from cvxsliding.judge.tolerances import DRIFT, DUST, RESOLUTION
+
+# A bound on a nested atom reaches the data through this many rows: t >= u, u >= |Ax - b|.
+_HOPS = 2
+
+
+class Point:
+    def __init__(self, layout: Layout, x: Array) -> None:
+        self.layout, self.x = layout, x
+        self.z = layout.apply(x) + layout.offset
+        self.gradients = np.zeros(layout.height)
+        """Of the smooth terms, row by row."""
+        self.values = np.zeros(layout.height)
+        """Of each group, on its first row."""
+        for function, rows in layout:
+            if isinstance(function, QuadraticForm):
+                self.values[rows.start], self.gradients[rows] = function.linearised(self.z[rows])
+            elif not function.is_constraint:
+                self.values[rows][:: function.width] = function.values(self.z[rows])
+                if function.is_smooth:
+                    self.gradients[rows] = function.subgradient(self.z[rows])
+        program = layout.program
+        self.objective = float(program.constant + program.cost @ x + self.values.sum())
+
+    @property
+    def is_finite(self) -> bool:
+        """Also of the squares that sizes are made of."""
+        return bool(np.isfinite(self.objective + self.x @ self.x) and np.isfinite(self.z).all())
+
+    @cached_property
+    def slopes(self) -> Array:
+        """A subgradient of the objective's terms, row by row."""
+        slopes = self.gradients.copy()
+        for function, rows in self.layout:
+            if not (function.is_smooth or function.is_constraint):
+                slopes[rows] = function.subgradient(self.z[rows])
+        return np.where(np.isfinite(slopes), slopes, 0.0)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """Of the summands of each row, without its constant."""
+        return self.layout.row_sizes(self.x)
+
+    @cached_property
+    def size_bounds(self) -> Array:
+        return self.layout.row_size_bounds(self.x) if self.layout.large else self.sizes
+
+    @cached_property
+    def bends(self) -> Array:
+        """The second derivative of the smooth terms along each row."""
+        bends = np.zeros(self.layout.height)
+        for function, rows in self.layout:
+            if isinstance(function, QuadraticForm):
+                bends[rows] = function.hessian_diagonal()
+            elif function.is_smooth:
+                bends[rows] = function.hessian(self.z[rows]).diagonal
+        return np.where(np.isfinite(bends), bends, 0.0)
+
+    @cached_property
+    def curvature(self) -> Array:
+        """The diagonal of the objective's Hessian."""
+        return self.layout.weighted_squares(self.bends)
+
+    def undrifted(self, sizes: Array) -> Array:
+        """Row sizes, each cut down to what the constants of its term can account for."""
+        sizes = sizes.copy()
+        for _, rows in self.layout:
+            if (largest := np.abs(self.layout.offset[rows]).max()) > DUST:
+                sizes[rows] = np.minimum(sizes[rows], DRIFT * largest)
+        return sizes
+
+    @cached_property
+    def zero_level(self) -> float:
+        """The value below which the objective is zero, or 0 if it lies above that."""
+        if abs(self.objective) > self._least_change(self.size_bounds):
+            return 0.0
+        level = self._least_change(self.sizes)
+        return level if abs(self.objective) <= level else 0.0
+
+    def _least_change(self, sizes: Array) -> float:
+        """What the objective's own terms change by when x moves by `RESOLUTION` of itself."""
+        layout, cost = self.layout, self.layout.program.cost
+        sizes = self.undrifted(sizes)
+        change = float(np.abs(self.slopes) @ sizes)
+        for function, _ in layout:
+            # An exponential only approaches its floor, and has a unit of its own to measure that.
+            if function.is_smooth and not isinstance(function, QuadraticForm):
+                unit = function.values(np.zeros(function.size)).sum() - function.floor()
+                change += unit if np.isfinite(unit) else 0.0
+        if cost.any():
+            # A variable that stands for an atom is as large as what that atom reads.
+            for hop in range(_HOPS):
+                for function, rows in layout:
+                    if function.is_constraint:
+                        sizes[rows] = function.spread(function.grouped(sizes[rows]).max(axis=1))
+                extents = layout.extents(self.x, sizes)
+                if hop + 1 < _HOPS and not layout.large:
+                    sizes = self.undrifted(layout.row_sizes(extents))
+            change += np.abs(cost) @ extents
+        return RESOLUTION * change

@@ -1,0 +1,173 @@
+"""The one loop: it takes the methods' proposals, keeps the limits, and asks the judge."""
+
+import time
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from cvxsliding.arrays import Array
+from cvxsliding.judge.judge import INACCURATE, OPTIMAL, Judge, Verdict
+from cvxsliding.model.blocks import Block
+from cvxsliding.options import Options
+from cvxsliding.solvers.candidates import Candidate, Conflict, Ending, Proposal, Ray
+from cvxsliding.solvers.meter import Halt, Meter
+from cvxsliding.splitting.split import Split
+
+LIMIT = "user_limit"
+
+# After this many verdicts that only rounding kept from passing, more steps will not help.
+_MOST_HIDDEN_VERDICTS = 8
+# Four more digits of the residual cost about this share of the first six. A measurement that
+# makes them needless is worth as much.
+_SHARE_FOR_MORE_DIGITS = 0.6
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The state after one outer iteration. Counts and time are cumulative."""
+
+    iteration: int
+    phase: str
+    objective: float
+    gap: float | None
+    primal_residual: float
+    dual_residual: float
+    gradient_evals: int
+    inner_iters: int
+    newton_steps: int
+    time: float
+
+
+@dataclass
+class Outcome:
+    status: str
+    verdict: Verdict | None = None
+    duals: dict[Block, Array] = field(default_factory=dict)
+    """The model's own, for the next start."""
+
+
+class Driver:
+    def __init__(
+        self,
+        split: Split,
+        judge: Judge,
+        meter: Meter,
+        options: Options,
+        observers: Sequence[Callable[[Progress], object]] = (),
+        sense: float = 1.0,
+    ) -> None:
+        self.split, self.judge, self.meter, self.options = split, judge, meter, options
+        self.observers, self.sense = observers, sense
+        self.history: list[Progress] = []
+        self._best: Candidate | None = None
+        self._hidden: list[Outcome] = []
+        self._is_stopped = False
+
+    def run(self, proposals: Generator[Proposal, None, None]) -> Outcome:
+        try:
+            self.meter.check_time()
+            proposal = next(proposals)
+            while not (outcome := self._consider(proposal)):
+                # A method that is halted may still name the point that it ends on.
+                proposal = proposals.throw(Halt()) if self._is_at_limit() else next(proposals)
+        except (Halt, StopIteration):
+            return self._best_effort()
+        finally:
+            proposals.close()
+        return outcome
+
+    def interrupted(self) -> Outcome:
+        return replace(self._judged(self._best), status=LIMIT) if self._best else Outcome(LIMIT)
+
+    def _best_effort(self) -> Outcome:
+        """The outcome once no more proposals will come."""
+        if self._hidden:
+            return min(self._hidden, key=_shortfall)
+        if self._best is None:
+            return Outcome(LIMIT)
+        return self.crossed_limits(self._best.x) or self._judged(self._best)
+
+    def crossed_limits(self, x: Array) -> Outcome | None:
+        """Presolve relaxes limits that cross. Whether they conflict depends on the sizes at x."""
+        for certificate in self.split.crossings(x):
+            if status := self.judge.infeasibility(certificate):
+                return Outcome(status)
+        return None
+
+    def _consider(self, proposal: Proposal) -> Outcome | None:
+        if isinstance(proposal, Candidate):
+            self._record(proposal)
+            if not proposal.gauge.shortfall <= 1:
+                return None
+            return self.crossed_limits(proposal.x) or self._on_candidate(proposal)
+        if isinstance(proposal, Ending):
+            return self._on_ending(proposal)
+        return self.crossed_limits(proposal.x) or self._on_certificate(proposal)
+
+    def _on_candidate(self, candidate: Candidate) -> Outcome | None:
+        outcome = self._judged(candidate)
+        if outcome.status == OPTIMAL:
+            return outcome
+        candidate.judged_shortfall = _shortfall(outcome)
+        if outcome.status == INACCURATE:
+            self._hidden.append(outcome)
+        return self._best_effort() if len(self._hidden) >= _MOST_HIDDEN_VERDICTS else None
+
+    def _on_certificate(self, proposal: Conflict | Ray) -> Outcome | None:
+        if isinstance(proposal, Conflict):
+            status = self.judge.infeasibility(self.split.conflict(proposal.x, proposal.duals))
+        else:
+            status = self.judge.unboundedness(*self.split.ray(proposal.x, proposal.direction))
+        return Outcome(status) if status else None
+
+    def _on_ending(self, ending: Ending) -> Outcome:
+        outcome, epsilon = self._judged(ending.candidate), self.options.epsilon
+        witness = ending.witness and self._judged(ending.witness).verdict
+        if not (witness and epsilon and outcome.verdict):
+            return outcome
+        verdict = self.judge.within(outcome.verdict, witness, epsilon)
+        status = OPTIMAL if ending.is_guaranteed else verdict.status or LIMIT
+        return Outcome(status, verdict, outcome.duals)
+
+    def _judged(self, candidate: Candidate) -> Outcome:
+        duals, spare_work = candidate.duals(), _SHARE_FOR_MORE_DIGITS * self.meter.tally.work
+        verdict = self.judge.optimality(self.split.answer(candidate.x, duals), spare_work)
+        # With `epsilon`, the user has asked for that accuracy, and `tol` says nothing.
+        status = LIMIT if self.options.epsilon else verdict.status or LIMIT
+        return Outcome(status, verdict, duals[0])
+
+    def _is_at_limit(self) -> bool:
+        is_used_up = len(self.history) >= self.options.max_iters or self.meter.time_left < 0
+        return self._is_stopped or is_used_up
+
+    def _record(self, candidate: Candidate) -> None:
+        if self._best is None or self._merit(candidate) <= self._merit(self._best):
+            self._best = candidate
+        gauge, meter = candidate.gauge, self.meter
+        progress = Progress(
+            len(self.history) + 1,
+            candidate.phase,
+            self.sense * gauge.objective,
+            gauge.gap,
+            gauge.primal_residual,
+            gauge.dual_residual,
+            meter.tally.gradients,
+            meter.inner_iters,
+            meter.newton_steps,
+            time.perf_counter() - meter.started,
+        )
+        self.history.append(progress)
+        for observer in self.observers:
+            self._is_stopped |= bool(observer(progress))
+
+    def _merit(self, candidate: Candidate) -> tuple[float, float]:
+        """The less infeasible of two points is the better, and of two feasible ones the lower."""
+        gauge = candidate.gauge
+        if not np.isfinite(gauge.objective + gauge.primal_residual):
+            return np.inf, 0.0
+        return max(gauge.primal_residual, self.judge.tolerances.feasibility), gauge.objective
+
+
+def _shortfall(outcome: Outcome) -> float:
+    return outcome.verdict.shortfall if outcome.verdict else np.inf

@@ -1,0 +1,30 @@
+"""The counts of a solve, and its clock."""
+
+import time
+
+from cvxsliding.model.smooth import Tally
+
+
+class Halt(Exception):
+    """A limit is reached, or the callback has asked to stop."""
+
+
+class Meter:
+    """Methods report their steps here, and are interrupted from here."""
+
+    def __init__(self, tally: Tally, started: float, time_limit: float | None = None) -> None:
+        self.tally, self.started = tally, started
+        self._deadline = started + (time_limit or float("inf"))
+        self.inner_iters = self.newton_steps = 0
+
+    @property
+    def time_left(self) -> float:
+        return self._deadline - time.perf_counter()
+
+    def check_time(self) -> None:
+        if self.time_left < 0:
+            raise Halt
+
+    def count_inner_steps(self, count: int) -> None:
+        self.inner_iters += count
+        self.check_time()

@@ -1,0 +1,130 @@
+"""Which method runs when. The default: sliding, and a Newton finish once that looks cheaper."""
+
+from collections.abc import Generator
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from cvxsliding.arrays import Array
+from cvxsliding.model.blocks import Block
+from cvxsliding.model.model import Model
+from cvxsliding.solvers.candidates import Candidate, Ending, Proposal
+from cvxsliding.solvers.kept import Kept
+from cvxsliding.solvers.meter import Meter
+from cvxsliding.solvers.newton.planning import CHEAP_WORK, Planner
+from cvxsliding.solvers.newton.sequence import finish_proposals
+from cvxsliding.solvers.published.run import PublishedRun
+from cvxsliding.solvers.sliding import working_set
+from cvxsliding.solvers.sliding.outer_loop import AdaptiveSliding
+
+Proposals = Generator[Proposal, None, None]
+
+# Where more digits cost next to nothing, sliding must prove this share of the tolerance.
+_SPARE = 1e-3
+_FEWEST_SLIDING_ITERATIONS = 4
+# Sliding that the judge has turned down this often is stuck at what its arithmetic can show.
+_MOST_REFUSALS = 4
+# The tolerance of the solve that checks a schedule run with the user's own constants.
+_WITNESS_TOL = 1e-9
+
+
+def default_route(
+    model: Model, meter: Meter, tol: float, x: Array, duals: dict[Block, Array], kept: Kept
+) -> Proposals:
+    if working_set.applies(model):
+        solve_part = partial(_slide_then_finish, meter=meter, duals={}, is_part=True)
+        x = yield from working_set.on_working_sets(model, meter, tol, x, kept, solve_part)
+    yield from _slide_then_finish(model, x, tol, meter=meter, duals=duals)
+
+
+def published_route(run: PublishedRun, x: Array) -> Proposals:
+    ending = yield from run.candidates(x)
+    if ending.witness and run.rests_on_given_constants:
+        # The theorem holds only if those constants do, so the optimum is found independently.
+        ending = Ending(ending.candidate, _witness(run, ending.candidate) or ending.witness)
+    yield ending
+
+
+def _witness(run: PublishedRun, start: Candidate) -> Candidate | None:
+    meter = Meter(run.meter.tally, run.meter.started, run.options.time_limit)
+    for proposal in _slide_then_finish(run.model, start.x, _WITNESS_TOL, meter=meter, duals={}):
+        if isinstance(proposal, Candidate) and proposal.gauge.shortfall <= 1:
+            return proposal
+    return None
+
+
+def _slide_then_finish(
+    model: Model,
+    x: Array,
+    tol: float,
+    *,
+    meter: Meter,
+    duals: dict[Block, Array],
+    is_part: bool = False,
+) -> Proposals:
+    planner = Planner(model, meter.check_time)
+    handover = _Handover(planner, planner.least_work <= CHEAP_WORK and not is_part)
+    last = yield from _slide(AdaptiveSliding(model, meter, tol, x, duals), handover, tol)
+    yield from finish_proposals(model, planner, meter, tol, last)
+
+
+def _slide(
+    sliding: AdaptiveSliding, handover: "_Handover", tol: float
+) -> Generator[Candidate, None, Candidate]:
+    """Returns the last candidate, and frees the memory of sliding for the finish."""
+    affordable = 0.02 * handover.planner.least_work / sliding.inner.step_work
+    sliding.most_inner_steps = int(min(max(affordable, 3), sliding.most_inner_steps))
+    strictness, refusals = 1.0, 0
+    for candidate in sliding.iterates():
+        gauge = candidate.gauge
+        shortfall = gauge.shortfall * strictness
+        is_sharp = gauge.gap is not None and gauge.gap <= _SPARE * tol * abs(gauge.objective)
+        is_ready = not handover.is_small or (is_sharp and shortfall <= _SPARE) or gauge.gap == 0
+        offered = replace(
+            candidate, gauge=replace(gauge, shortfall=shortfall if is_ready else np.inf)
+        )
+        yield offered
+        if offered.judged_shortfall is not None:
+            # The judge sees more than the gauge: ask again when that difference is made up.
+            missing = min(max(offered.judged_shortfall, 1.5), 1e4)
+            strictness *= 1.5 * missing / max(shortfall, 1e-4)
+            shortfall, refusals = gauge.shortfall * strictness, refusals + 1
+            handover.forget()
+        handover.note(sliding.work, shortfall)
+        if refusals >= _MOST_REFUSALS or not np.isfinite(gauge.objective) or handover.is_due():
+            break
+    return candidate
+
+
+@dataclass
+class _Handover:
+    """Forecasts what sliding still needs from its progress so far, to compare with the finish."""
+
+    planner: Planner
+    is_small: bool
+    trail: list[tuple[float, float]] = field(default_factory=list)
+    """The work spent and the least shortfall so far, after each outer iteration."""
+
+    def note(self, work: float, shortfall: float) -> None:
+        self.trail.append((work, min(shortfall, self.trail[-1][1] if self.trail else np.inf)))
+
+    def forget(self) -> None:
+        """Shortfalls before a change of strictness cannot be compared with those after it."""
+        self.trail.clear()
+
+    def is_due(self) -> bool:
+        trail, planner = self.trail, self.planner
+        spent, shortfall = trail[-1]
+        if len(trail) < _FEWEST_SLIDING_ITERATIONS or spent < 0.05 * planner.least_work:
+            return False
+        if self.is_small and (shortfall <= _SPARE or spent > planner.least_work / 4):
+            return True
+        earlier_spent, earlier_shortfall = trail[len(trail) // 2 - 1]
+        rate = np.log(earlier_shortfall / shortfall) / (spent - earlier_spent)
+        remaining = max(np.log(shortfall), 1.0) / rate if rate > 0 else np.inf
+        if max(remaining, spent / 3) < planner.least_work:
+            return False
+        plan = planner.best
+        patience = 0.05 if plan.is_direct else 0.5
+        return spent >= patience * plan.work and max(remaining, spent / 3) >= plan.work
