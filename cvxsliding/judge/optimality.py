@@ -72,7 +72,8 @@ class Optimality:
 
     def shortfall(self, excuses_rounding: bool = False) -> float:
         """The worst error. With `excuses_rounding`, what rounding could hide does not count."""
-        allowed = self.allowed + excuses_rounding * self.most_rounding
+        noise = self.most_rounding if excuses_rounding else 2 * min(self.rounding, self.allowed)
+        allowed = self.allowed + noise  # the errors are themselves computed with rounding
         worst = max(self.violation / self.tolerances.feasibility, self.duals.mismatch / allowed)
         if self.bound > allowed:
             worst = max(worst, self._estimated(allowed, excuses_rounding))

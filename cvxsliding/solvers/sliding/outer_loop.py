@@ -7,9 +7,10 @@ import numpy as np
 
 from cvxsliding.arrays import TINY, Array, join
 from cvxsliding.model.blocks import Block
+from cvxsliding.model.interior import start_inside
 from cvxsliding.model.model import Model
 from cvxsliding.operators.base import CALL_WORK
-from cvxsliding.solvers.candidates import Candidate
+from cvxsliding.solvers.candidates import Candidate, Gauge
 from cvxsliding.solvers.gauging import Evidence, Gauger
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.sliding.dual_loop import DualLoop
@@ -63,8 +64,14 @@ class AdaptiveSliding:
     def iterates(self) -> Iterator[Candidate]:
         f, metric, inner = self.model.f, self.metric, self.inner
         known = float((f.strong_convexity / metric).min())
-        x = low = self.model.chi.feasible(self.start, metric)
-        gradient = low_gradient = f.evaluate(x)[0][1]
+        inside = start_inside(self.model, self.start, metric)
+        x = low = self.start if inside is None else inside
+        value, gradient = f.evaluate(x)[0]
+        if inside is None or not np.isfinite(value):
+            unknown = Gauge(np.inf, np.inf, np.inf, np.inf)
+            yield Candidate(x, lambda: ({}, np.zeros(self.model.size)), unknown, "sliding")
+            return
+        low_gradient = gradient
         stiffness, momentum, age, flattest = 1.0, 0.0, 0, np.inf
         previous_v = np.full(len(x), np.nan)
         while True:
@@ -88,6 +95,8 @@ class AdaptiveSliding:
             curvature = (
                 (new_gradient - low_gradient) @ move / length if is_measurable else stiffness
             )
+            if not np.isfinite(value):  # the step has left a domain
+                curvature = np.inf if not np.isfinite(curvature) else max(curvature, 4 * stiffness)
             if not curvature <= stiffness * (1 + 1e-9) and stiffness < 1e100:
                 stiffness = max(
                     1.5 * stiffness, curvature if curvature < 100 * stiffness else 100 * stiffness
