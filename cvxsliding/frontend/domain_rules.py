@@ -1,11 +1,13 @@
 """Rules for the atoms that have a domain, and for those of eigenvalues and singular values."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from cvxsliding.arrays import EPSILON, Array
-from cvxsliding.frontend.affine_rules import Rule
+from cvxsliding.arrays import EPSILON, Array, dense
 from cvxsliding.frontend.context import Context
-from cvxsliding.frontend.errors import Node, kind
+from cvxsliding.frontend.evaluation import parameter_value
+from cvxsliding.frontend.kinds import Node, kind
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.eigenvalues import LambdaMax, NegativeLogDet
 from cvxsliding.functions.graph import interleaved
@@ -15,7 +17,6 @@ from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.relative_entropy import RelativeEntropy
 from cvxsliding.functions.triangles import packed, packed_size
 from cvxsliding.operators.affine import Affine
-from cvxsliding.program import Term
 
 # Mirrored entries that agree to this share of their rows' sizes differ by the rounding of the data.
 _ASYMMETRY = 1e-11
@@ -23,7 +24,7 @@ _ASYMMETRY = 1e-11
 
 def _require(context: Context, function: Piecewise, rows: Affine, node: Node) -> None:
     if rows.size:
-        context.domains.append(Term(function, rows, [node]))
+        context.require(function, rows, node)
 
 
 def _require_nonnegative(context: Context, rows: Affine, node: Node) -> None:
@@ -55,17 +56,17 @@ def _entr(context: Context, node: Node) -> Affine:
     return _lift(context, function, context.affine(node.args[0]), node).scaled(-1.0)
 
 
-def domain_power(context: Context, node: Node, p: float) -> Affine:
-    """A power with p < 0 or 0 < p < 1."""
+def _low_power(context: Context, node: Node) -> Affine | None:
+    p = float(dense(parameter_value(node.p)).item())
+    if p >= 1 or p == 0:
+        return None
     function = LowPower(np.ones(node.size), 1, p)
     return _lift(context, function, context.affine(node.args[0]), node).scaled(-np.sign(p))
 
 
 def _rel_entr(context: Context, node: Node) -> Affine:
     """a log(a / b), which is a function of one entry where the other is a constant."""
-    a, b = (context.broadcast(arg, node.shape) for arg in node.args)
-    if not (np.isfinite(a.offset).all() and np.isfinite(b.offset).all()):
-        raise context.tree.reject_non_finite(node)
+    a, b = (context.finite(context.broadcast(arg, node.shape), node) for arg in node.args)
     if not (a.is_constant or b.is_constant):
         function = RelativeEntropy(np.ones(node.size), 2)
         return _lift(context, function, interleaved(node.size, a, b), node)
@@ -126,10 +127,11 @@ def _sigma_max(context: Context, node: Node) -> Affine:
     return context.lift(function, context.affine(arg).take(places.ravel()), node)
 
 
-DOMAIN_RULES: dict[str, Rule] = {
+DOMAIN_RULES: dict[str, Callable[[Context, Node], Affine | None]] = {
     "log": _log,
     "log1p": _log,
     "entr": _entr,
+    "power": _low_power,
     "rel_entr": _rel_entr,
     "kl_div": _kl_div,
     "log_det": _log_det,

@@ -8,6 +8,7 @@ from cvxsliding.frontend.complex_rules import linear_parts, through_real_form
 from cvxsliding.frontend.cones import require_semidefinite
 from cvxsliding.frontend.constraints import lower_constraint
 from cvxsliding.frontend.context import Context
+from cvxsliding.frontend.domain_rules import DOMAIN_RULES
 from cvxsliding.frontend.evaluation import is_empty
 from cvxsliding.frontend.expansion import expand, stock_rule
 from cvxsliding.frontend.kinds import Node, is_constraint, kind
@@ -15,7 +16,7 @@ from cvxsliding.frontend.transforms import TRANSFORM_RULES
 from cvxsliding.operators.affine import Affine
 
 # Tried in this order. A rule returns None for a case that it leaves to the next.
-_NONLINEAR_RULES = (ATOM_RULES,)
+_NONLINEAR_RULES = (DOMAIN_RULES, ATOM_RULES)
 
 
 def apply_rule(context: Context, node: Node) -> None:

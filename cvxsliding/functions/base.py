@@ -64,6 +64,10 @@ class Function(ABC):
         """The closure of the set on which a penalty is finite, unless that is everywhere."""
         return None
 
+    def dual_sizes(self, y: Array) -> Array:
+        """What the error in each entry of a dual is relative to."""
+        return np.abs(y)
+
     def inward(self) -> Array:
         """A direction from every point of the domain into its interior, with entries of 0 and 1."""
         return np.zeros(self.size)

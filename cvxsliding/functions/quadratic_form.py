@@ -13,6 +13,7 @@ from cvxsliding.functions.graph import Graph, Unknowns
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.second_order import squares_graph
 from cvxsliding.operators.affine import Affine
+from cvxsliding.operators.definiteness import sparse_root
 from cvxsliding.operators.explicit import explicit
 
 # Forms up to this width are joined into one block-diagonal matrix.
@@ -70,10 +71,12 @@ class QuadraticForm(Function):
         return np.abs(2 * self.weight[0] * self.matrix.diagonal())
 
     def root(self) -> Matrix:
-        """An R with R'R = weight * P, and no more rows than the rank."""
+        """An R with R'R = weight * P, and for a dense P no more rows than the rank."""
         diagonal = self.hessian_diagonal() / 2
         if sp.issparse(self.matrix) and self.matrix.count_nonzero() == np.count_nonzero(diagonal):
             return sp.diags_array(np.sqrt(diagonal), format="csr")
+        if sp.issparse(self.matrix):
+            return sparse_root(self.weight[0] * self.matrix)
         scale = np.sqrt(fill_zeros(diagonal))
         unit = self.weight * dense(self.matrix) / np.outer(scale, scale)
         eigenvalues, vectors = np.linalg.eigh(unit)

@@ -11,7 +11,7 @@ from cvxsliding.functions.base import Function
 from cvxsliding.functions.cone import Cone
 from cvxsliding.functions.curvature import Correction, Curvature
 from cvxsliding.functions.piecewise import Piecewise
-from cvxsliding.functions.triangles import pack, packed_size, unpack
+from cvxsliding.functions.triangles import pack, packed_size, positions, triangle, unpack
 
 
 def rebuilt(eigenvalues: Array, vectors: Array) -> Array:
@@ -135,6 +135,12 @@ class Spectral(Function):
         if moved.any():
             y = np.where(self.spread(moved), rebuilt(allowed, vectors), y)
         return y, self._per_matrix(values)
+
+    def dual_sizes(self, y: Array) -> Array:
+        """An entry of a semidefinite matrix is a sum of products as large as its diagonal's."""
+        rows, columns, factors = triangle(self.order)
+        roots = np.sqrt(np.abs(self.grouped(y)[:, positions(self.order).diagonal()]))
+        return np.maximum(np.abs(y), (roots[:, rows] * roots[:, columns] * factors).ravel())
 
     def _indefiniteness(self, z: Array, sizes: Array) -> Array:
         """The least share of their sizes by which the diagonal entries have to rise."""

@@ -9,6 +9,7 @@ import numpy as np
 from cvxsliding.arrays import Array
 from cvxsliding.model.blocks import Block
 from cvxsliding.model.model import Model
+from cvxsliding.solvers.alternating import method as alternating
 from cvxsliding.solvers.candidates import Candidate, Ending, Proposal
 from cvxsliding.solvers.kept import Kept
 from cvxsliding.solvers.meter import Meter
@@ -32,6 +33,9 @@ _WITNESS_TOL = 1e-9
 def default_route(
     model: Model, meter: Meter, tol: float, x: Array, duals: dict[Block, Array], kept: Kept
 ) -> Proposals:
+    if alternating.applies(model):
+        yield from _alternate_then_finish(model, meter, tol, x, duals)
+        return
     if working_set.applies(model):
         solve_part = partial(_slide_then_finish, meter=meter, duals={}, is_part=True)
         x = yield from working_set.on_working_sets(model, meter, tol, x, kept, solve_part)
@@ -52,6 +56,30 @@ def _witness(run: PublishedRun, start: Candidate) -> Candidate | None:
         if isinstance(proposal, Candidate) and proposal.gauge.shortfall <= 1:
             return proposal
     return None
+
+
+def _alternate_then_finish(
+    model: Model, meter: Meter, tol: float, x: Array, duals: dict[Block, Array]
+) -> Proposals:
+    """Alternating directions go on where the finish does not fit, and after it if it fails."""
+    planner = Planner(model, meter.check_time)
+    # A Newton step is dense in the entries of each matrix.
+    spectral = [block.function for block in model.nonsmooth if block.function.is_spectral]
+    dense_work = sum(g.groups * float(g.width) ** 3 for g in spectral)
+    handover = _Handover(planner, max(planner.least_work, dense_work) <= CHEAP_WORK)
+    method = alternating.Alternating(model, meter, tol, x, duals)
+    proposals, last = method.iterates(), None
+    for proposal in proposals:
+        if isinstance(proposal, Candidate):
+            last = proposal
+            handover.note(method.work, last.gauge.shortfall)
+            is_tried = method.work > dense_work / 3
+            if handover.is_small or (is_tried and handover.is_due() and planner.best.is_direct):
+                break
+        yield proposal
+    if last:
+        yield from finish_proposals(model, planner, meter, tol, last)
+    yield from proposals
 
 
 def _slide_then_finish(

@@ -1,0 +1,4 @@
+"""Alternating directions, for models with functions of eigenvalues or singular values.
+
+Each step costs one decomposition of each matrix. No system in all its entries is ever dense.
+"""
