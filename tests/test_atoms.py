@@ -11,6 +11,7 @@ import scipy.sparse as sp
 import cvxsliding
 from cvxsliding.frontend.affine_rules import AFFINE_RULES
 from cvxsliding.frontend.atom_rules import ATOM_RULES
+from cvxsliding.frontend.domain_rules import DOMAIN_RULES
 from cvxsliding.frontend.evaluation import post_order
 from cvxsliding.frontend.kinds import kind
 from tests.helpers import CVXPY_VERSION, assert_matches_clarabel, minimise, regression, solve
@@ -134,6 +135,7 @@ def test_the_documented_table_matches_the_rules():
     names = vars(cp) | {
         "x": cp.Variable(4),
         "X": cp.Variable((3, 4)),
+        "S": cp.Variable((3, 3)),
         "w": np.sort(W4)[::-1],
         "P": P,
     }
@@ -145,4 +147,4 @@ def test_the_documented_table_matches_the_rules():
         assert_matches_clarabel(
             minimise(cost + sum(cp.sum_squares(v - 1) for v in cost.variables()))
         )
-    assert used - set(AFFINE_RULES) == set(ATOM_RULES)
+    assert used - set(AFFINE_RULES) == {*ATOM_RULES, *DOMAIN_RULES}

@@ -20,6 +20,7 @@ EXAMPLES = {
     "dask_regression": ([], "Status optimal"),
     "deblurring": (["64"], "Status optimal"),
     "efficient_frontier": ([], r"(fee .*: optimal.*\n){4}"),
+    "fourier_samples": (["32"], "Status optimal"),
     "fused_lasso": ([], r"(?s)Status optimal.*epsilon = 1e-3: optimal"),
     "max_of_affines": ([], "optimal, value"),
     "regularisation_path": ([], r"optimal; nonzeros along the path: \[ ?0 .* 10\]"),

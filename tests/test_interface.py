@@ -94,7 +94,7 @@ def test_verbose_prints_the_split_a_table_and_a_summary(capsys):
         ({"algorithm": "rf_sgs", "batch_size": 0}, ValueError, "'batch_size' must be"),
         ({"callback": 3}, ValueError, "'callback' must be"),
         ({"fallback": "NOPE"}, ValueError, "not installed"),
-        ({"gp": True}, cvxsliding.UnsupportedProblemError, "gp=True"),
+        ({"qcp": True}, cvxsliding.UnsupportedProblemError, "qcp=True"),
     ],
 )
 def test_bad_options(options, error, message):

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsliding.arrays import Array, dense
+from cvxsliding.arrays import Array
 from cvxsliding.frontend.context import Context
-from cvxsliding.frontend.evaluation import atom_value, selected_positions
+from cvxsliding.frontend.evaluation import Formula, selected_positions
 from cvxsliding.frontend.kinds import Node
 from cvxsliding.operators.affine import INLINE_ENTRIES, Affine
 from cvxsliding.operators.entries import Entries
@@ -163,16 +163,16 @@ def _external(context: Context, node: Node) -> Affine:
 
 def probed(context: Context, node: Node) -> Affine:
     """An affine atom without a rule, from its values at zero and at each unit vector."""
-    is_constant = context.tree.is_constant
+    is_constant, formula = context.tree.is_constant, Formula(node)
     values = [context.tree.array(a) if is_constant(a) else np.zeros(a.shape) for a in node.args]
-    origin = dense(atom_value(node, values)).ravel().astype(float)
+    origin = formula(values).ravel().astype(float)
     parts = [Affine.constant(origin)]
     for arg, value in zip(node.args, values, strict=True):
         if not is_constant(arg) and arg.size:
             columns = []
             for place in range(arg.size):
                 value.flat[place] = 1.0
-                columns.append(sp.csr_array(dense(atom_value(node, values)).ravel()[None] - origin))
+                columns.append(sp.csr_array(formula(values).ravel()[None] - origin))
                 value.flat[place] = 0.0
             parts.append(context.affine(arg).mixed(Entries.of(sp.vstack(columns).T)))
     return Affine.total(parts)

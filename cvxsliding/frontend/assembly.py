@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 
-from cvxsliding.arrays import Array
+from cvxsliding.arrays import Array, join
 from cvxsliding.frontend.context import Context
 from cvxsliding.frontend.errors import shorten
 from cvxsliding.frontend.expansion import affine_values
@@ -42,30 +42,24 @@ def _settle_lifts(context: Context, cost: Array, terms: list[Term]) -> list[Defi
     definitions: list[Definition] = []
     if not context.lifts:
         return definitions
-    nested = np.zeros(len(cost), dtype=bool)
-    for term in terms:
-        columns = term.argument.columns()
-        nested[columns[columns < len(cost)]] = True
+    nested = np.zeros(context.width, dtype=bool)
+    read = join([term.argument.columns() for term in terms]).astype(np.intp)
+    nested[read] = True
     for lift in reversed(context.lifts):
-        term, columns = lift.term, np.arange(lift.columns.start, lift.columns.stop)
-        is_nested, weights = nested[lift.columns], cost[lift.columns]
-        any_nested = is_nested.any()
-        weighted = np.flatnonzero((weights > 0) & ~is_nested)
-        if len(weighted):
-            plain = term.restricted(weighted)
-            terms.append(
-                Term(plain.function.scaled(weights[weighted]), plain.argument, term.sources)
-            )
-            weights[weighted] = 0.0
-        if any_nested:
-            groups = np.flatnonzero(is_nested)
-            inner, bound = term.restricted(groups), Affine.selecting(columns[groups])
+        columns = lift.columns
+        groups, weights = nested[columns].nonzero()[0], cost[columns].copy()
+        # An epigraph variable keeps its cost. Any other weight that is not positive is rounding.
+        cost[columns] = 0.0
+        if len(groups):
+            cost[columns][groups], weights[groups] = weights[groups], 0.0
+        if plain := lift.weighted(weights):
+            terms.append(plain)
+        if len(groups):
+            inner, bound = lift.term.restricted(groups), Affine.selecting(lift.start + groups)
             terms += bound_above(inner, bound, context.new_columns)[0]
-            definitions.append(_definition(inner, columns[groups]))
-        else:
-            weights[:] = 0.0  # what is left is the rounding of weights that cancel
-        if any_nested or len(weighted):
-            nested[term.argument.columns()] = True
+            definitions.append(_definition(inner, lift.start + groups))
+        if plain or len(groups):
+            nested[lift.term.argument.columns()] = True
     return definitions
 
 

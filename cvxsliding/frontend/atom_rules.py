@@ -153,6 +153,8 @@ def _quad_over_lin(context: Context, node: Node) -> Affine | None:
     divisor = context.affine(denominator).offset[0]
     if not 0 < divisor < np.inf:
         raise ValueError(f"The denominator of {shorten(node)} must be positive, but is {divisor}.")
+    if not arg.size:
+        return Affine.constant(np.zeros(node.size))
     if id(arg) in context.curved:
         return sum_over_axes(_squares(context, node, arg), node).scaled(1 / divisor)
     weight, width, affine = _coordinates(context, node, arg)

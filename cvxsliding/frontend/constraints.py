@@ -33,12 +33,12 @@ _SIDES = {
 CONSTRAINT_KINDS = (*_SIDES, *CONE_RULES)
 
 
-def signed_sides(constraint: Node) -> list[tuple[float, Node]]:
+def _signed_sides(constraint: Node) -> list[tuple[float, Node]]:
     rules = _SIDES[kind(constraint)]
     return [(sign, side) for (sign, _), side in zip(rules, constraint.args, strict=True)]
 
 
-def is_equality(constraint: Node) -> bool:
+def _is_equality(constraint: Node) -> bool:
     return kind(constraint) in ("Equality", "Zero")
 
 
@@ -74,18 +74,18 @@ def _check_curvature(context: Context, constraint: Node) -> None:
 
 def _difference(context: Context, constraint: Node) -> Affine:
     shape = constraint.shape
-    sides = [(sign, context.broadcast(side, shape)) for sign, side in signed_sides(constraint)]
+    sides = [(sign, context.broadcast(side, shape)) for sign, side in _signed_sides(constraint)]
     return Affine.total([side if sign > 0 else side.scaled(sign) for sign, side in sides])
 
 
 def _rows(context: Context, constraint: Node) -> Lowered:
     """An equality or an inequality."""
     rows = _difference(context, constraint)
-    is_complex = is_equality(constraint) and any(map(context.is_complex, constraint.args))
+    is_complex = _is_equality(constraint) and any(map(context.is_complex, constraint.args))
     if is_complex:
         view = context.reading({id(side): context.imaginary(side) for side in constraint.args})
         rows = Parts(rows, _difference(view, constraint)).side_by_side()
-    valid = np.isfinite(rows.offset) if is_equality(constraint) else ~np.isnan(rows.offset)
+    valid = np.isfinite(rows.offset) if _is_equality(constraint) else ~np.isnan(rows.offset)
     if not (rows.is_finite() and valid.all()):
         raise context.tree.reject_non_finite(constraint)
     if not rows.size:
@@ -93,7 +93,7 @@ def _rows(context: Context, constraint: Node) -> Lowered:
     is_curved = any(id(side) in context.curved for side in constraint.args)
     if is_curved and (lowered := _bound_on_atoms(context, rows.compact(), constraint)):
         return lowered
-    function = Piecewise.uniform(rows.size, -np.inf if is_equality(constraint) else 0.0, np.inf)
+    function = Piecewise.uniform(rows.size, -np.inf if _is_equality(constraint) else 0.0, np.inf)
     term = Term(function, rows, [constraint])
     return [term], lambda duals: duals[term].copy().view(complex) if is_complex else duals[term]
 

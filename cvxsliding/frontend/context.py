@@ -39,10 +39,22 @@ class Lift:
 
     term: Term
     start: int
+    _last: tuple[bytes, Term | None] | None = None
 
     @property
     def columns(self) -> slice:
         return slice(self.start, self.start + self.term.function.groups)
+
+    def weighted(self, weights: Array) -> Term | None:
+        """The sum of the groups whose weight is positive. The same weights give the same term."""
+        key, last = weights.tobytes(), self._last
+        if last is None or last[0] != key:
+            groups, term = np.flatnonzero(weights > 0), None
+            if len(groups):
+                part = self.term.restricted(groups)
+                term = Term(part.function.scaled(weights[groups]), part.argument, part.sources)
+            self._last = last = key, term
+        return last[1]
 
 
 class Context:

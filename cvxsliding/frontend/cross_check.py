@@ -16,6 +16,7 @@ from cvxsliding.frontend.kinds import Node, kind
 from cvxsliding.frontend.method import METHOD
 from cvxsliding.frontend.operator import OperatorProduct
 from cvxsliding.frontend.results import SOLVER_NAME
+from cvxsliding.frontend.stock import stock_solvers
 from cvxsliding.options import Options
 from cvxsliding.reporting.comparison import Comparison, Run
 
@@ -53,7 +54,7 @@ def _run(problem: cp.Problem, name: str, **keywords: Any) -> tuple[Run, Array | 
     nodes = post_order([twin.objective.args[0], *twin.constraints])
     variables = [node for node in nodes if kind(node) == "Variable"]
     duals = [dual for constraint in twin.constraints for dual in constraint.dual_variables]
-    with _values_set_aside(variables + duals), warnings.catch_warnings():
+    with _values_set_aside(variables + duals), warnings.catch_warnings(), stock_solvers():
         warnings.simplefilter("ignore")  # the statuses say the same
         started = time.perf_counter()
         try:

@@ -7,10 +7,10 @@ from collections.abc import Callable
 import numpy as np
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
-from cvxsliding.arrays import Array, Matrix, dense
+from cvxsliding.arrays import Array, Matrix
 from cvxsliding.frontend.context import Context
 from cvxsliding.frontend.errors import unsupported
-from cvxsliding.frontend.evaluation import atom_value
+from cvxsliding.frontend.evaluation import Formula
 from cvxsliding.frontend.kinds import Node, defining_class, kind
 from cvxsliding.frontend.tree import CONCAVE
 from cvxsliding.functions.piecewise import Piecewise
@@ -57,10 +57,10 @@ def placeholder(context: Context, node: Node, level: Affine) -> Affine:
 
 
 def _definition(context: Context, node: Node, columns: Array, sign: float) -> Definition:
-    readers = [_reader(context, arg) for arg in node.args]
+    readers, formula = [_reader(context, arg) for arg in node.args], Formula(node)
 
     def least(x: Array) -> Array:
-        values = sign * dense(atom_value(node, [read(x) for read in readers])).real.ravel()
+        values = sign * formula([read(x) for read in readers]).real.ravel()
         # A perspective at s = 0 is a limit, which only its cones know.
         return np.where(np.isnan(values) & (kind(node) == "perspective"), -np.inf, values)
 

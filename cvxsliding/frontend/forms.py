@@ -3,7 +3,6 @@
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.wraps import nsd_wrap, psd_wrap
 
 from cvxsliding.arrays import Matrix
 from cvxsliding.frontend.errors import shorten
@@ -34,7 +33,7 @@ def checked_form(tree: Tree, node: Node) -> QuadraticForm | None:
         raise tree.reject_non_finite(node)
     matrix = symmetric_part(matrix)
     diagonal = matrix.diagonal()
-    sign = -1.0 if diagonal.sum() < 0 and not isinstance(constant, psd_wrap) else 1.0
+    sign = -1.0 if diagonal.sum() < 0 and not _declares(constant, "is_psd") else 1.0
     share = diagonal_share(matrix, sign) if diagonal.any() else None
     if share is not None:
         return QuadraticForm(np.array([sign]), len(diagonal), matrix, share)
@@ -58,10 +57,15 @@ def _real_form(matrix: Matrix, is_for_complex: bool) -> Matrix:
     return kron(matrix.real, np.eye(2)) + kron(matrix.imag, _TIMES_I)
 
 
+def _declares(node: Node, claim: str) -> bool:
+    """Whether a wrap such as `psd_wrap` makes the claim. Asking CVXPY might run an eigensolver."""
+    return kind(node) == "Wrap" and claim in vars(type(node)) and getattr(node, claim)()
+
+
 def _tolerances(constant: Node) -> tuple[float, float]:
     """A matrix that the user declares semidefinite may be so only to single precision."""
     nodes = post_order([constant])
     if any(kind(n) == "Parameter" and (n.attributes["PSD"] or n.attributes["NSD"]) for n in nodes):
         return SINGLE_ROUNDING, _PARAMETER_TOLERANCE
-    is_declared = any(isinstance(node, psd_wrap | nsd_wrap) for node in nodes)
+    is_declared = any(_declares(node, "is_psd") or _declares(node, "is_nsd") for node in nodes)
     return SINGLE_ROUNDING if is_declared else ROUNDING, _CONSTANT_TOLERANCE

@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxsliding.frontend.errors import UnsupportedProblemError
+from cvxsliding.frontend.geometric import Logarithmic
 from cvxsliding.frontend.results import warn_if_inaccurate
 from cvxsliding.frontend.solve import Solve
 from cvxsliding.frontend.stock import stock_solvers
@@ -45,14 +46,7 @@ def solve(problem: cp.Problem, *positional: Any, **keywords: Any) -> float:
     modes = {name: True for name in _OTHER_MODES if keywords.pop(name, False)}
     options = checked_options({k: v for k, v in keywords.items() if k not in _IGNORED})
     try:
-        if modes:
-            raise UnsupportedProblemError(
-                f"rf_sliding does not support {next(iter(modes))}=True. Call prob.solve() "
-                'without method=, or pass fallback="CLARABEL".'
-            )
-        # Infinite slopes and empty groups are ordinary here, and every result is checked.
-        with np.errstate(all="ignore"):
-            value = Solve(problem, options).run()
+        value = _run_in_modes(problem, options, modes)
     except UnsupportedProblemError as error:
         if options.fallback is None:
             raise
@@ -65,3 +59,19 @@ def solve(problem: cp.Problem, *positional: Any, **keywords: Any) -> float:
     warnings.warn(f"Falling back to {options.fallback}: {reason}", stacklevel=3)
     with stock_solvers():
         return problem.solve(solver=options.fallback, verbose=options.verbose, **modes)
+
+
+def _run_in_modes(problem: cp.Problem, options: Options, modes: dict[str, bool]) -> float:
+    for mode in modes:
+        if mode != "gp":
+            raise UnsupportedProblemError(
+                f"rf_sliding does not support {mode}=True. Call prob.solve({mode}=True) without "
+                "method=" + (', or pass fallback="CLARABEL".' if mode == "qcp" else ".")
+            )
+    # Infinite slopes and empty groups are ordinary here, and every result is checked.
+    with np.errstate(all="ignore"):
+        return Logarithmic(problem).solve(options, _run) if modes else _run(problem, options)
+
+
+def _run(problem: cp.Problem, options: Options) -> float:
+    return Solve(problem, options).run()

@@ -26,10 +26,6 @@ class Parsed:
         """One for each of the user's variables."""
         return self.context.user_slots
 
-    @property
-    def has_epigraph_variables(self) -> bool:
-        return bool(self.program.definitions)
-
 
 def parse(problem: cp.Problem, reusable: Reusable) -> Parsed:
     """Only the nodes above a Parameter are parsed anew for each solve."""

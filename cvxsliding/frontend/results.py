@@ -11,11 +11,8 @@ import numpy as np
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
-from cvxsliding.arrays import Array, Matrix, dense
-from cvxsliding.frontend.constraints import signed_sides
-from cvxsliding.frontend.evaluation import evaluate
+from cvxsliding.arrays import Array, Matrix
 from cvxsliding.frontend.expansion import affine_values
-from cvxsliding.frontend.kinds import Node, kind
 from cvxsliding.frontend.parser import Parsed
 from cvxsliding.program import Answer
 from cvxsliding.reporting.stats import SlidingStats
@@ -23,42 +20,19 @@ from cvxsliding.reporting.stats import SlidingStats
 SOLVER_NAME = "RF_SLIDING"
 
 
-def _values_at(parsed: Parsed, x: Array, nodes: list[Node]) -> dict[int, Matrix]:
-    context = parsed.context
-    values = dict(parsed.tree.constants)
-    for node in nodes:
-        if kind(node) == "Variable":
-            values[id(node)] = context.slots[node.id].value(x)
-        evaluate([node], values)
-        if id(node) in context.estimated and not np.isfinite(values[id(node)]).all():
-            values[id(node)] = affine_values(context.affine(node))(x).reshape(node.shape)
-    return values
-
-
 def objective_at(parsed: Parsed, x: Array) -> float:
     """The user's objective, by CVXPY's own definition of each atom. Outside a domain, infinite."""
-    tree = parsed.tree
-    value = float(dense(_values_at(parsed, x, tree.objective_nodes)[id(tree.objective)]).sum().real)
+    context, tree = parsed.context, parsed.tree
+    values = tree.constants | {
+        id(v): context.slots[v.id].value(x) for v in tree.objective_variables
+    }
+    for formula in tree.objective_formulas:
+        node, result = formula.node, formula([values[key] for key in formula.inputs])
+        if id(node) in context.estimated and not np.isfinite(result).all():
+            result = affine_values(context.affine(node))(x).reshape(node.shape)
+        values[id(node)] = result
+    value = float(values[id(tree.objective)].sum().real)
     return tree.sense * np.inf if np.isnan(value) else value
-
-
-def worst_violation(parsed: Parsed, x: Array) -> float:
-    """Of the user's nonlinear inequalities, each relative to the largest value that enters it."""
-    tree = parsed.tree
-    values, worst = _values_at(parsed, x, tree.nodes), 0.0
-    sizes: dict[int, float] = {}
-    for node in tree.nodes:
-        own = float(
-            np.abs(np.nan_to_num(dense(values[id(node)]), posinf=0, neginf=0)).max(initial=0)
-        )
-        is_sum = kind(node) in ("AddExpression", "NegExpression", "Sum", "max", "maximum")
-        sizes[id(node)] = max([own, *(sizes[id(arg)] for arg in node.args if is_sum)])
-    for constraint in tree.constraints:
-        if kind(constraint) in ("Inequality", "NonPos", "NonNeg"):
-            excess = sum(sign * dense(values[id(side)]) for sign, side in signed_sides(constraint))
-            size = max(sizes[id(side)] for side in constraint.args)
-            worst = max(worst, np.max(excess, initial=0.0) / (size or 1.0))
-    return worst
 
 
 def store(

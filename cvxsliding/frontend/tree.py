@@ -11,8 +11,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxsliding.arrays import Array, Matrix, dense
-from cvxsliding.frontend.errors import shorten
-from cvxsliding.frontend.evaluation import evaluate, post_order
+from cvxsliding.frontend.errors import shorten, unsupported
+from cvxsliding.frontend.evaluation import Formula, evaluate, post_order
 from cvxsliding.frontend.kinds import Node, arguments, is_constraint, kind
 
 # What a subtree contains, as bits.
@@ -36,8 +36,14 @@ class Tree:
         self.constants: dict[int, Matrix] = {}
         self._leaves: dict[int, Node] = {}
         self._held: list[Node] = []  # so that no other object gets the id of one of them
-        self.objective_nodes = self.add([self.objective])
-        self.nodes = self.objective_nodes + self.add(self.constraints)
+        in_objective = self.add([self.objective])
+        self.nodes = in_objective + self.add(self.constraints)
+        self.objective_variables = [node for node in in_objective if kind(node) == "Variable"]
+        self.objective_formulas = [
+            Formula(node)
+            for node in in_objective
+            if not (self.is_constant(node) or is_constraint(node) or kind(node) == "Variable")
+        ]
         self.fixed = [node for node in self.nodes if not self.has_parameters(node)]
         self.changing = [node for node in self.nodes if self.has_parameters(node)]
         self.variables = [node for node in self.nodes if kind(node) == "Variable"]
@@ -65,6 +71,8 @@ class Tree:
             self._check_identity(node)
             return VARIABLES if name == "Variable" else PARAMETERS
         contents = VARIABLES if name in _NEVER_CONSTANT or is_constraint(node) else 0
+        if not (contents or hasattr(node, "numeric")):
+            raise unsupported(node, "it is no atom, and none of the transforms that we know")
         for arg in arguments(node):
             contents |= self.contents[id(arg)]
         # Like a Parameter, a user's operator may change between solves.
