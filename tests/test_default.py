@@ -89,6 +89,12 @@ def test_the_fallback_reaches_a_real_solver(keywords):
         assert problem.solver_stats.solver_name == "SCIPY" and who_solves() == "auto"
 
 
+def test_cross_check_reaches_a_real_solver():
+    with cvxsliding.as_default():
+        comparison = cvxsliding.cross_check(lasso(10, 3)[0])
+    assert comparison.agrees and "CLARABEL" in str(comparison)
+
+
 def test_threads_follow_their_own_block_or_else_the_latest():
     entered, left = threading.Event(), threading.Event()
 
