@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -30,7 +31,12 @@ def repays_loading(extra_work: float) -> bool:
     Loading when the losses reach its price is never more than twice as dear as knowing the future.
     """
     _ledger.lost_work += extra_work
-    return _ledger.lost_work >= LOADING_WORK
+    return _ledger.lost_work >= LOADING_WORK or _is_loaded()
+
+
+def _is_loaded() -> bool:
+    """Whether another library has run compiled code. Importing Numba alone does not load this."""
+    return "numba.np.arraymath" in sys.modules
 
 
 def kernel(source: Routine) -> Routine:

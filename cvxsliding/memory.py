@@ -1,7 +1,9 @@
 """How much memory this process may still take."""
 
+import functools
 import math
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -13,6 +15,8 @@ _CONTROL_GROUPS = {
 }
 _ASSUMED_FREE_BYTES = 4e9
 _ALWAYS_FITS_BYTES = 1e7
+# Version 1 writes the largest integer for no limit.
+_NO_LIMIT_BYTES = 2**62
 
 
 def fits_in_memory(size_in_bytes: float) -> bool:
@@ -50,14 +54,15 @@ def _control_group_rooms(root: Path, status: dict[str, float]) -> Iterator[float
         limit_files, uses = _CONTROL_GROUPS[kind]
         limits = [_text(folder / name).strip() for name in limit_files]
         limit = min((int(text) for text in limits if text.isdigit()), default=math.inf)
-        if limit < math.inf:
+        if limit < _NO_LIMIT_BYTES:
             stat = _table(folder / "memory.stat")
             yield limit - max(sum(stat.get(use, 0.0) for use in uses), status.get("RssAnon", 0.0))
 
 
-def _control_groups(root: Path) -> Iterator[tuple[str, Path]]:
+@functools.cache
+def _control_groups(root: Path) -> list[tuple[str, Path]]:
     """The folders of this process's groups and of their ancestors, whose limits bind it too."""
-    own = {}
+    own, folders = {}, []
     for line in _text(root / "proc/self/cgroup").splitlines():
         controllers, _, path = line.partition(":")[2].partition(":")
         if not controllers or "memory" in controllers.split(","):
@@ -66,8 +71,9 @@ def _control_groups(root: Path) -> Iterator[tuple[str, Path]]:
         # A container often mounts its own group, which the process still knows by its full path.
         group = own.get(kind, top)
         inner = group.relative_to(top) if group.is_relative_to(top) else PurePosixPath()
-        for level in inner, *inner.parents:
-            yield kind, root / mount_point.lstrip("/") / level
+        mounted = root / mount_point.lstrip("/")
+        folders += [(kind, mounted / level) for level in (inner, *inner.parents)]
+    return [(kind, at) for kind, at in folders if os.path.exists(at / _CONTROL_GROUPS[kind][0][0])]
 
 
 def _memory_mounts(root: Path) -> list[tuple[str, PurePosixPath, str]]:
@@ -85,12 +91,8 @@ def _memory_mounts(root: Path) -> list[tuple[str, PurePosixPath, str]]:
 
 def _table(path: Path) -> dict[str, float]:
     """The lines "name 12" and "name: 12 kB" of a file, in bytes."""
-    rows = (line.split() for line in _text(path).splitlines())
-    return {
-        row[0].rstrip(":"): int(row[1]) * (1024.0 if row[-1] == "kB" else 1.0)
-        for row in rows
-        if len(row) > 1 and row[1].isdigit()
-    }
+    rows = re.findall(r"(?m)^(\w+):?[ \t]+(\d+)( kB)?$", _text(path))
+    return {name: int(count) * (1024.0 if unit else 1.0) for name, count, unit in rows}
 
 
 def _text(path: Path) -> str:

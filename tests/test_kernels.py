@@ -18,6 +18,7 @@ from tests.helpers import minimise
 @pytest.fixture(autouse=True)
 def fresh_ledger(monkeypatch):
     monkeypatch.setattr(jit._ledger, "lost_work", 0.0)
+    monkeypatch.setattr(jit, "_is_loaded", lambda: False)
 
 
 def test_the_stand_in_of_total_variation_is_exact():

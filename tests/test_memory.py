@@ -43,7 +43,10 @@ ROOMS = {
             "sys/fs/cgroup/memory/inner/memory.limit_in_bytes": "7000\n",
         },
     ),
-    "over the limit": (0, {"sys/fs/cgroup/memory.high": "10\n"}),
+    "over the limit": (
+        0,
+        {"sys/fs/cgroup/memory.max": "max\n", "sys/fs/cgroup/memory.high": "10\n"},
+    ),
     "files that say nothing": (512_000, {"proc/self/cgroup": "?\n", "proc/self/mountinfo": "?\n"}),
 }
 
