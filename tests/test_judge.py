@@ -1,0 +1,211 @@
+"""The judge by itself, on answers from closed forms, and on the same answers spoiled."""
+
+import numpy as np
+import pytest
+
+from cvxsliding.functions.euclidean import Norm2
+from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.functions.second_order import SecondOrderCone
+from cvxsliding.functions.square import Square
+from cvxsliding.judge.judge import Judge
+from cvxsliding.operators.affine import Affine
+from cvxsliding.operators.entries import Entries
+from cvxsliding.program import Answer, Definition, Program, Term
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+
+
+def term(function, matrix, offset):
+    return Term(function, Affine(Entries.of(np.array(matrix, float)), np.array(offset, float)), [])
+
+
+def below(matrix, limits):
+    return term(Piecewise.nonpositive(len(limits)), matrix, -np.array(limits, float))
+
+
+def squares(matrix, target, weight=1.0):
+    return term(Square(np.ones(len(target)) * weight), matrix, -np.array(target, float))
+
+
+def program(cost, *terms, constant=0.0):
+    free = np.full(len(cost), np.inf)
+    return Program(np.array(cost, float), constant, -free, free, list(terms))
+
+
+def answer(problem, x, *duals):
+    given = {
+        t: np.array(y, float) for t, y in zip(problem.terms, duals, strict=False) if y is not None
+    }
+    return Answer(np.array(x, float), given, np.zeros(len(x)))
+
+
+def status(problem, x, *duals):
+    return Judge(problem, 1e-6).optimality(answer(problem, x, *duals)).status
+
+
+class Rewritten:
+    """A linear programme with a known solution, in other coordinates and with idle rows."""
+
+    ROWS = np.array([[1.0, 1], [1, 3], [2, 1], [-1, 0.5]])
+    LIMITS = np.array([4.0, 6, 9, 1])
+    COST, X, Y = np.array([-2.0, -3]), np.array([3.0, 1]), np.array([1.5, 0.5, 0, 0])
+
+    def __init__(self, shift=0.0, units=(1, 1), row_units=(1, 1, 1, 1), idle=9.0, dust=0.0):
+        self.shift, self.units, self.row_units = shift, np.array(units), np.array(row_units)
+        limits = np.array([4.0, 6, idle, 1]) + dust + self.ROWS.sum(axis=1) * shift
+        rows = below(self.ROWS * self.units * self.row_units[:, None], limits * self.row_units)
+        self.program = program(self.COST * self.units, rows, constant=-self.COST.sum() * shift)
+
+    def status(self, move=0.0, dual_change=0.0):
+        x = (self.X + move + self.shift) / self.units
+        return status(self.program, x, (self.Y + dual_change) / self.row_units)
+
+
+WRITINGS = {
+    "plain": {},
+    "translated": {"shift": 1e6},
+    "rescaled": {"units": (1e-6, 1e4)},
+    "rows": {"row_units": (1e7, 1e-5, 1, 1e3)},
+    "idle": {"idle": 1e20},
+    "dust": {"dust": 1e-16},
+    "all": {"shift": -1e5, "units": (1e3, 1e-3), "row_units": (1e-4, 1e4, 1, 1), "idle": 1e12},
+}
+SPOILINGS = {
+    "moved inside": {"move": np.array([-1e-4, 0])},
+    "moved outside": {"move": np.array([1e-4, 0])},
+    "moved along a level line": {"move": np.array([3e-4, -2e-4])},
+    "wrong dual": {"dual_change": np.array([1e-3, 0, 0, 0])},
+    "dual of the wrong sign": {"dual_change": np.array([-3.0, 0, 0, 0])},
+    "huge dual": {"dual_change": np.array([0, 0, 1e20, 0])},
+    "stationary but slack duals": {"dual_change": np.array([-0.5, 0.1, 0.2, 0])},
+    "no duals": {"dual_change": -Rewritten.Y},
+    "not a number": {"move": np.array([np.nan, 0])},
+}
+
+
+@pytest.mark.parametrize("writing", WRITINGS)
+def test_a_solution_passes_however_it_is_written(writing):
+    assert Rewritten(**WRITINGS[writing]).status() == "optimal"
+    assert Rewritten(**WRITINGS[writing]).status(move=np.array([-1e-8, 0])) == "optimal"
+
+
+@pytest.mark.parametrize("spoiling", SPOILINGS)
+@pytest.mark.parametrize("writing", WRITINGS)
+def test_a_spoiled_solution_fails_however_it_is_written(writing, spoiling):
+    assert Rewritten(**WRITINGS[writing]).status(**SPOILINGS[spoiling]) is None
+
+
+@pytest.mark.parametrize("size", [1e6, 1e12, 1e20])
+def test_huge_duals_that_cancel_excuse_nothing(size):
+    tie = term(Piecewise.zero(2), [[1, -1], [1, -1]], [0, 0])
+    problem = program([0, 0], squares([[1, 2], [2, 1]], [1, 3]), tie)
+    assert status(problem, [2 / 3, 2 / 3], None, [2, 0]) == "optimal"
+    assert status(problem, [0.7, 0.7], None, [size, -size]) != "optimal"
+
+
+def test_a_proven_point_does_not_vouch_for_its_duals():
+    problem = program([0, 0], squares(np.eye(2), [1, 1]), below([[1, 1]], [1]))
+    assert status(problem, [0.5, 0.5], None, [1]) == "optimal"
+    verdict = Judge(problem, 1e-6).optimality(answer(problem, [0.5, 0.5], None, [1.0005]))
+    assert verdict.gap < 1e-6 * verdict.objective and verdict.status is None
+
+
+def test_the_dual_of_a_bound_is_completed():
+    problem = program([1], below([[-2]], [2]))
+    verdict = Judge(problem, 1e-6).optimality(answer(problem, [-1], [0.45]))
+    assert verdict.status == "optimal"
+    assert verdict.answer.duals[problem.terms[0]] == pytest.approx([0.5])
+
+
+@pytest.mark.parametrize("level", [0, 101325])
+def test_the_size_of_a_signal_excuses_nothing(level):
+    problem = program([0], squares([[1], [1]], [level + 0.01, level - 0.01]))
+    assert status(problem, [level]) == "optimal"
+    assert status(problem, [level + 1e-4]) is None
+
+
+def test_one_heavy_weight_excuses_no_other_direction():
+    link = squares([[1, -1]], [0], 1e19)
+    problem = program([0, 0], squares(np.eye(2), [1, 2]), link)
+    assert status(problem, [1.5, 1.5], None, [-1]) == "optimal"
+    assert status(problem, [1.6, 1.6], None, [-1]) != "optimal"
+    assert status(problem, [1.6, 1.6]) != "optimal"
+
+
+def test_a_flat_valley_is_not_taken_for_the_bottom():
+    design, target = np.array([[1, 1], [1, 1 + 1e-7], [1, 1]]), [0, 1, 0.5]
+    assert status(program([0, 0], squares(design, target)), [0.25, 0.25]) is None
+
+
+def test_a_point_that_has_drifted_does_not_make_the_objective_zero():
+    problem = program([0, 0], term(Norm2(np.ones(1), 2), [[1, -1], [2, -2]], [-1, -2]))
+    assert status(problem, [3, 2], [0, 0]) == "optimal"
+    assert status(problem, [1e13, 1e13], [0, 0]) != "optimal"
+
+
+def test_rounding_that_hides_the_evidence_is_said():
+    problem = program([0], term(Piecewise.uniform(3, -1, 1), [[1]] * 3, -(2.0**36) - np.arange(3)))
+    assert status(problem, [2.0**36 + 1], [1, 0, -1]) == "optimal_inaccurate"
+
+
+def test_a_nested_atom_is_judged_at_its_own_value():
+    # x is 1 - 1e-12, and t stands for an atom so steep that this makes it 1e-3.
+    problem = program([0, 1], below([[-1, -1e-9]], [-1]), constant=1.0)
+    problem.lower[1], problem.upper[0] = 0.0, 1.0
+    point = answer(problem, [1 - 1e-12, 0], [0])
+    point.bound_duals[1] = -1.0
+    assert Judge(problem, 1e-6).optimality(point).status == "optimal"
+    problem.definitions.append(Definition(np.array([1]), lambda x: 1e9 * (1 - x[:1])))
+    assert Judge(problem, 1e-6).optimality(point).status is None
+
+
+@pytest.mark.parametrize(
+    ("limit", "dual", "is_infeasible"),
+    [
+        (-1.001, [1, 1, 0], True),
+        (-1.001, [1e20, 1e20, 0], True),
+        (-1.001, [1, 0.999, 0], False),
+        (-1.001, [-1, -1, 0], False),
+        (-1.001, [1, 1, 1], False),
+        (-1 - 1e-11, [1, 1, 0], False),
+        (-0.999, [1, 1, 0], False),
+        (-0.999, [0, 0, 0], False),
+    ],
+)
+def test_certificates_of_infeasibility(limit, dual, is_infeasible):
+    problem = program([1, 0], below([[1, 1], [-1, -1], [0, 1]], [1, limit, 1e20]))
+    found = Judge(problem, 1e-6).infeasibility(answer(problem, [0.5, 0.5], dual))
+    assert found == ("infeasible" if is_infeasible else None)
+
+
+def test_a_small_coefficient_is_not_a_zero():
+    problem = program([0, 0], below([[1, 0], [-1, -1e-13]], [1, -2]))
+    assert Judge(problem, 1e-6).infeasibility(answer(problem, [1, 0], [1, 1])) is None
+
+
+@pytest.mark.parametrize(
+    ("x", "direction", "is_unbounded"),
+    [
+        ([0, 1], [1, 1], True),
+        ([0, 1], [1, 1 - 1e-6], False),
+        ([0, 1], [0, 1], False),
+        ([0, 1], [0, 0], False),
+        ([2, 1], [1, 1], False),
+        ([1e15 + 1, 1e15], [1, 1], False),
+    ],
+)
+def test_rays(x, direction, is_unbounded):
+    problem = program([-1, 0], term(SecondOrderCone(1, 2), np.eye(2), [0, -0.5]))
+    found = Judge(problem, 1e-6).unboundedness(np.array(x, float), np.array(direction, float))
+    assert found == ("unbounded" if is_unbounded else None)
+
+
+def test_growth_that_is_only_large_is_no_ray():
+    steps = np.eye(51) - 2 * np.eye(51, k=-1)
+    problem = program(-np.eye(51)[-1], below(steps, np.eye(51)[0]))
+    assert Judge(problem, 1e-6).unboundedness(np.zeros(51), 2.0 ** np.arange(-50, 1)) is None
+
+
+def test_a_weak_ridge_stops_a_ray():
+    problem = program([1], squares([[1]], [0], 1e-30))
+    assert Judge(problem, 1e-6).unboundedness(np.zeros(1), -np.ones(1)) is None
