@@ -53,6 +53,8 @@ class Program:
     terms: list[Term]
     definitions: list[Definition] = field(default_factory=list)
     """Innermost first."""
+    unit: float | None = None
+    """What the objective's error is relative to, if not its value: 1 for a logarithm."""
 
     @property
     def size(self) -> int:

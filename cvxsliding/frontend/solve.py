@@ -110,7 +110,7 @@ class Solve:
             meter.newton_steps,
             verdict.gap if verdict else None,
             verdict.primal_residual if verdict else None,
-            verdict.dual_residual if verdict else None,
+            outcome.dual_residual,
             tuple(self.driver.history),
         )
         answer, seconds = self._answer(outcome), time.perf_counter() - meter.started

@@ -71,6 +71,8 @@ class Descent:
     def _ranges(self) -> tuple[Array, Array]:
         layout, single = self.layout, self.layout.singles
         lower, upper = layout.program.lower.copy(), layout.program.upper.copy()
+        if not layout.has_limits:
+            return lower, upper
         least, most = layout.intervals
         # The range of each row's value.
         top, bottom = np.where(most == np.inf, 0.0, np.inf), np.where(least == -np.inf, 0, -np.inf)
@@ -124,10 +126,10 @@ class Descent:
         return rising, falling
 
     @cached_property
-    def _penalties(self) -> list[tuple[Array, Array]]:
+    def penalties(self) -> list[tuple[Array, Array]]:
         """For moves up and down, the steepest penalty on each variable and where it sets in."""
         layout, single, cost = self.layout, self.layout.singles, self.layout.program.cost
-        kinks, result = -layout.offset[single.rows] / single.values, []
+        kinks, result = layout.kinks, []
         for sign, bound in ((1.0, self.lower), (-1.0, self.upper)):
             is_rising = sign * single.values > 0
             own = np.where(is_rising, *(rate[single.rows] for rate in self._growth))
@@ -147,38 +149,44 @@ class Descent:
         is_local = (counts > 0) & (counts <= _MOST_ENTRIES_OF_A_DIFFERENCE)
         return self.layout.entry_sizes(np.minimum(*self._growth) * is_local)
 
-    def gain(self, residual: Array, x: Array, objective: float) -> float:
-        """A bound on the fall that a gradient of the Lagrangian allows, or infinity."""
-        gains = self.gains(residual, x)
-        total = float(gains.sum())
-        is_penalised, slopes, excess = self._against_penalties(residual, x, objective)
+
+class Fall:
+    """What one gradient of the Lagrangian allows, for the variables where it is not zero."""
+
+    def __init__(self, descent: Descent, residual: Array, x: Array, objective: float) -> None:
+        self.descent, self.height = descent, objective - descent.floor
+        self.columns = at = np.flatnonzero(residual)
+        self.residual, self.x = residual[at], x[at]
+        below = np.minimum(descent.lower[at] - self.x, 0.0)
+        above = np.maximum(descent.upper[at] - self.x, 0.0)
+        self.gains = separable_gains(self.residual, descent.convexity[at], below, above)
+        """By convexity and ranges alone."""
+
+    @cached_property
+    def _against_penalties(self) -> tuple[Array, Array]:
+        """The slope of the penalty that each variable meets downhill, and the gain before that."""
+        residual, at = self.residual, self.columns
+        if not np.isfinite(self.height) or self.descent.convexity.all():
+            return np.zeros(len(at)), np.zeros(len(at))
+        (up_slopes, up_starts), (down_slopes, down_starts) = self.descent.penalties
+        slopes = np.where(residual < 0, up_slopes[at], down_slopes[at])
+        starts = np.where(residual < 0, up_starts[at], down_starts[at])
+        return slopes, np.maximum(residual * (self.x - starts), 0.0)
+
+    @cached_property
+    def is_bounded(self) -> Array:
+        return np.isfinite(self.gains) | (self._against_penalties[0] > 0)
+
+    def total(self, counts: Array | bool = True) -> float:
+        """A bound on the fall through some of the variables, or infinity."""
+        (slopes, early), gains = self._against_penalties, np.where(counts, self.gains, 0.0)
+        total, is_penalised = float(gains.sum()), (slopes > 0) & counts
         # The penalties share one budget, the objective's height above its floor.
         for chosen in (is_penalised, is_penalised & np.isinf(gains)):
             if chosen.any():
-                spent = (np.abs(residual[chosen]) / slopes[chosen]).max() * (objective - self.floor)
-                total = min(total, float(gains[~chosen].sum() + excess[chosen].sum() + spent))
+                late = (np.abs(self.residual[chosen]) / slopes[chosen]).max() * self.height
+                total = min(total, float(gains[~chosen].sum() + early[chosen].sum() + late))
         return max(total, 0.0)
-
-    def gains(self, residual: Array, x: Array) -> Array:
-        """Each variable's share of `gain`, by convexity and ranges alone."""
-        below, above = np.minimum(self.lower - x, 0.0), np.maximum(self.upper - x, 0.0)
-        return separable_gains(residual, self.convexity, below, above)
-
-    def is_bounded(self, residual: Array, x: Array, objective: float) -> Array:
-        """The variables whose share of `gain` is finite."""
-        is_penalised = self._against_penalties(residual, x, objective)[0]
-        return is_penalised | np.isfinite(self.gains(residual, x))
-
-    def _against_penalties(
-        self, residual: Array, x: Array, objective: float
-    ) -> tuple[Array, Array, Array]:
-        """Which variables meet a penalty downhill, its slope, and the gain before it sets in."""
-        if not np.isfinite(objective - self.floor):
-            return np.zeros(len(x), dtype=bool), x, x
-        (up_slopes, up_starts), (down_slopes, down_starts) = self._penalties
-        slopes = np.where(residual < 0, up_slopes, down_slopes)
-        starts = np.where(residual < 0, up_starts, down_starts)
-        return slopes > 0, slopes, np.maximum(residual * (x - starts), 0.0)
 
 
 def _is_norm(function: Function) -> bool:

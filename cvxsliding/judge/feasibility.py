@@ -14,10 +14,9 @@ from cvxsliding.judge.tolerances import DUST, LEAST_EXTENT, RESOLUTION, ROUNDING
 
 def reaches(point: Point, forces: Array) -> Array:
     """The move of each variable that would change the objective by its own value, or infinity."""
-    if point.zero_level or not point.objective:
+    if point.zero_level or not point.energy:
         return np.full(len(point.x), np.inf)
-    energy = abs(point.objective)
-    return np.minimum(energy / forces, np.sqrt(energy / point.curvature))
+    return np.minimum(point.energy / forces, np.sqrt(point.energy / point.curvature))
 
 
 def lengths(point: Point, reach: Array, unforced_share: float, tolerance: float) -> Array:
@@ -40,11 +39,15 @@ def measures(point: Point, lengths: Array, tolerance: float) -> Array:
     return np.where(layout.counts == 0, np.abs(layout.offset) + DUST / tolerance, sizes)
 
 
-def least_measures(point: Point, tolerance: float) -> tuple[Array, Array]:
-    """Lower bounds on `lengths` and `measures` that read no curvature and no objective's data."""
-    layout, least = point.layout, _finest(tolerance) * np.abs(point.x)
-    sizes = layout.row_sizes(least, layout.is_constraint)
-    return least, np.where(layout.counts == 0, np.abs(layout.offset), sizes)
+def slight_violation(point: Point, tolerance: float) -> float | None:
+    """Against the rows' sizes, if so small that no reach could make it count."""
+    layout, finest = point.layout, _finest(tolerance)
+    if not layout.has_limits:
+        return 0.0
+    sizes = layout.row_sizes(point.x, layout.is_constraint)
+    sizes = np.where(layout.counts == 0, np.abs(layout.offset), finest * sizes)
+    violation = worst_violation(point, finest * np.abs(point.x), sizes)
+    return violation * min(finest, 1.0) if violation <= tolerance else None
 
 
 def worst_violation(point: Point, lengths: Array, measures: Array) -> float:
@@ -53,7 +56,7 @@ def worst_violation(point: Point, lengths: Array, measures: Array) -> float:
     for function, rows in point.layout:
         if function.is_constraint:
             worst.append(function.violation(point.z[rows], measures[rows]).max())
-    return float(np.nan_to_num(np.max(worst), nan=np.inf))
+    return np.inf if np.isnan(sum(worst)) else float(max(worst))
 
 
 def _finest(tolerance: float) -> float:

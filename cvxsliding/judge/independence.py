@@ -33,7 +33,4 @@ def are_independent(point: Point, columns: Array, most_work: float) -> bool | No
         sample = dense(sample if count == layout.size else sample[:, columns])
         sample *= np.sqrt(point.bends[rows][picked])[:, None]
         total += sample.T @ sample
-    curvature = point.curvature[columns]
-    return bool(curvature.all()) and is_definite(
-        total, 1 / np.sqrt(curvature), 1.0, -INDEPENDENCE, np.float64
-    )
+    return is_definite(total, point.curvature[columns] ** -0.5, 1.0, -INDEPENDENCE, np.float64)

@@ -36,7 +36,6 @@ class Verdict:
     """The worst of the errors, each over what is allowed of it. The test passes at 1."""
     gap: float | None = None
     primal_residual: float = np.inf
-    dual_residual: float = np.inf
 
 
 class Judge:
@@ -47,7 +46,7 @@ class Judge:
         self._convexity = convexity
         self.program, self.tolerances = program, Tolerances(tol)
         self.layout = Layout(program)
-        self._are_independent: bool | None = None
+        self._independent: Array | None = None
 
     @cached_property
     def descent(self) -> Descent:
@@ -61,11 +60,10 @@ class Judge:
         tests: list[Optimality] = []
         for test in self._tests(point, answer, spare_work):
             tests.append(test)
-            if test.shortfall() <= 1 and test.rounding <= test.allowed:
+            if test.shortfall <= 1 and test.rounding <= test.allowed:
                 return self._verdict(OPTIMAL, test)
-        closest = min(tests, key=Optimality.shortfall)
-        is_hidden = closest.shortfall(excuses_rounding=True) <= 1
-        return self._verdict(INACCURATE if is_hidden else None, closest)
+        closest = min(tests, key=lambda test: test.shortfall)
+        return self._verdict(INACCURATE if closest.passes_but_for_rounding else None, closest)
 
     def within(self, verdict: Verdict, witness: Verdict, epsilon: float) -> Verdict:
         """Whether an absolute accuracy is proven, by the better lower bound of two verdicts."""
@@ -103,7 +101,7 @@ class Judge:
         for term, rows in self.layout.rows.items():
             function, given = term.function, answer.duals.get(term)
             if given is not None and not isinstance(function, QuadraticForm):
-                y[rows] = np.nan_to_num(given, nan=0.0, posinf=0.0, neginf=0.0)
+                y[rows] = np.where(np.isfinite(given), given, 0.0)
             elif function.is_smooth:
                 y[rows] = np.nan
         return y
@@ -112,7 +110,7 @@ class Judge:
         """The answer's own duals, and then simpler ones that may be better."""
         layout, tol = self.layout, self.tolerances.objective
         height = point.objective - self.descent.floor
-        scale = min(abs(point.objective), max(height, abs(point.objective) / CONSTANT_EXCUSE))
+        scale = min(point.energy, max(height, point.energy / CONSTANT_EXCUSE))
 
         def test(duals: Multipliers) -> Optimality:
             return Optimality(
@@ -125,7 +123,7 @@ class Judge:
 
         # A ridge's curvature proves something only beside its own gradient.
         y = np.where(self.descent.is_ridge, np.nan, self._stacked(answer))
-        given = Multipliers(point, y, np.nan_to_num(answer.bound_duals))
+        given = Multipliers(point, y, answer.bound_duals)
         yield (first := test(given))
         if point.zero_level:
             scale = point.zero_level / tol
@@ -151,12 +149,17 @@ class Judge:
 
     def _independent_columns(self, point: Point, spare_work: float) -> Array:
         """The variables that nothing else confines, if the data shows them to be independent."""
+        if self._independent is None:
+            self._independent = self._measured_independent(point, spare_work)
+        return np.zeros(0, dtype=np.intp) if self._independent is None else self._independent
+
+    def _measured_independent(self, point: Point, spare_work: float) -> Array | None:
         descent = self.descent
         is_loose = (descent.convexity == 0) & (descent.local_slopes == 0)
-        columns = np.flatnonzero(is_loose & (descent.upper - descent.lower == np.inf))
-        if len(columns) and self._are_independent is None:
-            self._are_independent = are_independent(point, columns, spare_work)
-        return columns if self._are_independent else columns[:0]
+        is_loose &= descent.upper - descent.lower == np.inf
+        columns = np.flatnonzero(is_loose & (point.curvature > 0))
+        found = len(columns) and are_independent(point, columns, spare_work)
+        return None if found is None else columns if found else columns[:0]
 
     def _verdict(self, status: str | None, test: Optimality) -> Verdict:
         duals, point = test.duals, test.point
@@ -166,8 +169,7 @@ class Judge:
             status,
             Answer(point.x, by_term, duals.of_bounds),
             point.objective,
-            test.shortfall(),
+            test.shortfall,
             float(test.bound + test.most_rounding) if has_gap else None,
             test.violation,
-            test.dual_residual,
         )

@@ -43,6 +43,8 @@ class Layout:
                 self.precision[rows] = operator.precision
                 for chain in chains:
                     self.counts[rows][chain.left.rows] = -1
+        self.has_bounds = bool((program.lower > -np.inf).any() or (program.upper < np.inf).any())
+        self.has_limits = self.has_bounds or bool(self.is_constraint.any())
 
     def __iter__(self) -> Iterator[tuple[Function, slice]]:
         return ((term.function, rows) for term, rows in self.rows.items())
@@ -50,7 +52,13 @@ class Layout:
     @cached_property
     def singles(self) -> Entries:
         """The entries that are alone in their rows."""
-        return self.entries.where((self.counts == 1)[self.entries.rows])
+        is_single = (self.counts == 1)[self.entries.rows]
+        return self.entries if is_single.all() else self.entries.where(is_single)
+
+    @cached_property
+    def kinks(self) -> Array:
+        """For each of `singles`, the value of its variable at which its row is zero."""
+        return -self.offset[self.singles.rows] / self.singles.values
 
     @cached_property
     def intervals(self) -> tuple[Array, Array]:

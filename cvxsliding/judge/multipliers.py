@@ -23,29 +23,36 @@ class Multipliers:
                 continue
             self.y[rows], values = function.conjugate(self.y[rows])
             self._conjugates[rows][:: function.width] = values
-        limits = np.where(of_bounds > 0, program.upper, program.lower)
-        self.of_bounds = np.where(np.isfinite(limits), of_bounds, 0.0)
-        self.residual = program.cost + layout.adjoint(self.y) + self.of_bounds
-        self._complete()
+        self.residual, self.of_bounds = program.cost + layout.adjoint(self.y), np.zeros(layout.size)
+        if layout.has_bounds:
+            limits = np.where(of_bounds > 0, program.upper, program.lower)
+            self.of_bounds = np.where(np.isfinite(limits), of_bounds, 0.0)
+            self.residual += self.of_bounds
+        self._complete_rows()
+        if layout.has_bounds:
+            self._complete_bounds()
 
-    def _complete(self) -> None:
-        """A variable that sits on a bound or a kink of its own leaves that dual free to balance."""
-        layout, x, single = self.layout, self.point.x, self.layout.singles
-        least = np.where(x <= layout.program.lower, -np.inf, np.minimum(self.of_bounds, 0.0))
-        most = np.where(x >= layout.program.upper, np.inf, np.maximum(self.of_bounds, 0.0))
-        if len(single.rows):
-            sits = x[single.columns] == -layout.offset[single.rows] / single.values
-            lower, upper = layout.intervals
-            sitting = single.where(sits & (lower < upper)[single.rows])
-            waiting = np.arange(len(sitting.rows))
-            while len(waiting):  # a variable may sit on several
-                first = np.unique(sitting.columns[waiting], return_index=True)[1]
-                now, waiting = waiting[first], np.delete(waiting, first)
-                rows, columns, scale = sitting.rows[now], sitting.columns[now], sitting.values[now]
-                wanted = self.y[rows] - self.residual[columns] / scale
-                y = clip(wanted, lower[rows], upper[rows])
-                self.residual[columns], self.y[rows] = (y - wanted) * scale, y
-                waiting = waiting[self.residual[sitting.columns[waiting]] != 0]
+    def _complete_rows(self) -> None:
+        """A variable that sits on a limit or a kink of its own leaves that dual free to balance."""
+        layout, single = self.layout, self.layout.singles
+        lower, upper = layout.intervals
+        waiting = np.flatnonzero(self.point.x[single.columns] == layout.kinks)
+        waiting = waiting[(lower < upper)[single.rows[waiting]]]
+        turn = np.empty(layout.size, dtype=np.intp)
+        while len(waiting):  # a variable may sit on several, which take turns
+            turn[single.columns[waiting]] = waiting
+            is_due = turn[single.columns[waiting]] == waiting
+            now, waiting = waiting[is_due], waiting[~is_due]
+            rows, columns, scale = single.rows[now], single.columns[now], single.values[now]
+            wanted = self.y[rows] - self.residual[columns] / scale
+            y = clip(wanted, lower[rows], upper[rows])
+            self.residual[columns], self.y[rows] = (y - wanted) * scale, y
+            waiting = waiting[self.residual[single.columns[waiting]] != 0]
+
+    def _complete_bounds(self) -> None:
+        program, x = self.layout.program, self.point.x
+        least = np.where(x <= program.lower, -np.inf, np.minimum(self.of_bounds, 0.0))
+        most = np.where(x >= program.upper, np.inf, np.maximum(self.of_bounds, 0.0))
         wanted = self.of_bounds - self.residual
         self.of_bounds = clip(wanted, least, most)
         self.residual = self.of_bounds - wanted
@@ -65,10 +72,11 @@ class Multipliers:
         return float(total + np.abs(duals) @ np.abs(limits - point.x[pushing]))
 
     @cached_property
-    def _of_objective(self) -> Array:
-        """The size of each row's dual. That of a quadratic form is itself a sum."""
-        sizes = np.abs(self.y) * ~self.layout.is_constraint
+    def _sizes(self) -> Array:
+        """Of each row's dual. That of a quadratic form is itself a sum."""
+        sizes = np.empty(self.layout.height)
         for function, rows in self.layout:
+            sizes[rows] = function.dual_sizes(self.y[rows])
             if isinstance(function, QuadraticForm):
                 mean = abs(self.point.values[rows.start]) / function.width
                 sizes[rows] += np.sqrt(function.hessian_diagonal() * mean)
@@ -77,7 +85,12 @@ class Multipliers:
     @cached_property
     def held(self) -> Array:
         """The size of the summands of the residual that come from constraints."""
-        return self.layout.column_sizes(self.y * self.layout.is_constraint) + np.abs(self.of_bounds)
+        pulls = self._sizes * self.layout.is_constraint
+        return self.layout.column_sizes(pulls) + np.abs(self.of_bounds)
+
+    @cached_property
+    def _of_objective(self) -> Array:
+        return self._sizes * ~self.layout.is_constraint
 
     @cached_property
     def own(self) -> Array:

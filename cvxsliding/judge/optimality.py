@@ -7,7 +7,7 @@ import numpy as np
 from cvxsliding.arrays import EPSILON, TINY, Array
 from cvxsliding.caching import cached_property
 from cvxsliding.judge import feasibility
-from cvxsliding.judge.descent import Descent
+from cvxsliding.judge.descent import Descent, Fall
 from cvxsliding.judge.multipliers import Multipliers
 from cvxsliding.judge.tolerances import (
     INDEPENDENCE,
@@ -38,22 +38,21 @@ class Optimality:
     @cached_property
     def violation(self) -> float:
         point, duals, tolerance = self.point, self.duals, self.tolerances.feasibility
-        quick = feasibility.worst_violation(point, *feasibility.least_measures(point, tolerance))
-        if quick == 0:
-            return quick
+        if (slight := feasibility.slight_violation(point, tolerance)) is not None:
+            return slight
         reach = feasibility.reaches(point, duals.own + duals.held)
         lengths = feasibility.lengths(point, reach, UNFORCED_SHARE, tolerance)
         measures = feasibility.measures(point, lengths, tolerance)
         return feasibility.worst_violation(point, lengths, measures)
 
     @cached_property
+    def _fall(self) -> Fall:
+        return Fall(self.descent, self.duals.residual, self.point.x, self.point.objective)
+
+    @cached_property
     def bound(self) -> float:
         """The proven error of the objective, or infinity."""
-        return self._error(self.duals.residual)
-
-    def _error(self, residual: Array) -> float:
-        point = self.point
-        return self.duals.mismatch + self.descent.gain(residual, point.x, point.objective)
+        return self.duals.mismatch + self._fall.total()
 
     @cached_property
     def rounding(self) -> float:
@@ -70,8 +69,16 @@ class Optimality:
     def most_rounding(self) -> float:
         return self.rounding / USUAL_ROUNDING * ROUNDING / EPSILON
 
-    def shortfall(self, excuses_rounding: bool = False) -> float:
-        """The worst error. With `excuses_rounding`, what rounding could hide does not count."""
+    @cached_property
+    def shortfall(self) -> float:
+        """The worst error."""
+        return self._worst(excuses_rounding=False)
+
+    @property
+    def passes_but_for_rounding(self) -> bool:
+        return self._worst(excuses_rounding=True) <= 1
+
+    def _worst(self, excuses_rounding: bool) -> float:
         noise = self.most_rounding if excuses_rounding else 2 * min(self.rounding, self.allowed)
         allowed = self.allowed + noise  # the errors are themselves computed with rounding
         worst = max(self.violation / self.tolerances.feasibility, self.duals.mismatch / allowed)
@@ -83,6 +90,8 @@ class Optimality:
     def _of_duals(self, excuses_rounding: bool) -> float:
         """Stationarity wherever a constraint pulls. A proof for x does not vouch for its duals."""
         duals, share = self.duals, self.tolerances.duals
+        if not self.point.layout.has_limits:
+            return 0.0
         size = self.size * (duals.held > 0)
         if (size <= share * duals.least_summands).all():
             return float(_over(size, share * duals.least_summands).max())
@@ -106,12 +115,11 @@ class Optimality:
 
     def _estimated(self, allowed: float, excuses_rounding: bool) -> float:
         """Without a proof for all variables: those that lack one must have settled."""
-        unrest = self._unrest(excuses_rounding)
-        point, residual = self.point, self.duals.residual
-        is_bounded = self.descent.is_bounded(residual, point.x, point.objective)
-        proven_part = self._error(residual * (is_bounded & (unrest > 1))) / allowed
-        mixed = max(proven_part, unrest[~is_bounded].max(initial=0.0))
-        return float(min(self.bound / allowed, mixed, unrest.max()))
+        fall = self._fall
+        unrest = self._unrest(excuses_rounding)[fall.columns]
+        proven_part = self.duals.mismatch + fall.total(fall.is_bounded & (unrest > 1))
+        mixed = max(proven_part / allowed, unrest[~fall.is_bounded].max(initial=0.0))
+        return float(min(self.bound / allowed, mixed, unrest.max(initial=0.0)))
 
     def _unrest(self, excuses_rounding: bool) -> Array:
         """Each entry of the residual, over the most at which its variable counts as settled.
@@ -137,13 +145,6 @@ class Optimality:
             excused = _over(self.size, settled + self._excuse(excuses_rounding))
             unrest = np.minimum(unrest, excused)
         return unrest
-
-    @cached_property
-    def dual_residual(self) -> float:
-        """The residual against its summands, as a root mean square."""
-        duals = self.duals
-        shares = self.size / (duals.least_summands + self._natural_forces + self.size + TINY)
-        return float(np.sqrt(np.mean(shares**2)))
 
 
 def _over(errors: Array, allowed: Array) -> Array:

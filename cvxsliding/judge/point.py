@@ -35,6 +35,11 @@ class Point:
         """Also of the squares that sizes are made of."""
         return bool(np.isfinite(self.objective + self.x @ self.x) and np.isfinite(self.z).all())
 
+    @property
+    def energy(self) -> float:
+        """What a change of the objective is compared with."""
+        return self.layout.program.unit or abs(self.objective)
+
     @cached_property
     def slopes(self) -> Array:
         """A subgradient of the objective's terms, row by row."""
@@ -80,7 +85,7 @@ class Point:
     @cached_property
     def zero_level(self) -> float:
         """The value below which the objective is zero, or 0 if it lies above that."""
-        if abs(self.objective) > self._least_change(self.size_bounds):
+        if self.layout.program.unit or abs(self.objective) > self._least_change(self.size_bounds):
             return 0.0
         level = self._least_change(self.sizes)
         return level if abs(self.objective) <= level else 0.0

@@ -43,6 +43,7 @@ class Progress:
 class Outcome:
     status: str
     verdict: Verdict | None = None
+    dual_residual: float | None = None
     duals: dict[Block, Array] = field(default_factory=dict)
     """The model's own, for the next start."""
 
@@ -128,14 +129,14 @@ class Driver:
             return outcome
         verdict = self.judge.within(outcome.verdict, witness, epsilon)
         status = OPTIMAL if ending.is_guaranteed else verdict.status or LIMIT
-        return Outcome(status, verdict, outcome.duals)
+        return replace(outcome, status=status, verdict=verdict)
 
     def _judged(self, candidate: Candidate) -> Outcome:
         duals, spare_work = candidate.duals(), _SHARE_FOR_MORE_DIGITS * self.meter.tally.work
         verdict = self.judge.optimality(self.split.answer(candidate.x, duals), spare_work)
         # With `epsilon`, the user has asked for that accuracy, and `tol` says nothing.
         status = LIMIT if self.options.epsilon else verdict.status or LIMIT
-        return Outcome(status, verdict, duals[0])
+        return Outcome(status, verdict, candidate.gauge.dual_residual, duals[0])
 
     def _is_at_limit(self) -> bool:
         is_used_up = len(self.history) >= self.options.max_iters or self.meter.time_left < 0
