@@ -1,4 +1,6 @@
-"""Whether an answer is right, by CVXPY's evaluation and Clarabel alone."""
+"""Whether an answer is right, by CVXPY's evaluation and its conic solvers alone."""
+
+import contextlib
 
 import cvxpy as cp
 import numpy as np
@@ -71,7 +73,7 @@ def dual_fault(problem, reference, duals, idle_gap=0.0):
         return None
     bound = _lagrangian_bound(problem, reference, duals)
     if bound is None:
-        return DOUBTFUL, "Clarabel cannot minimise the Lagrangian"
+        return DOUBTFUL, "neither Clarabel nor SCS can minimise the Lagrangian"
     if not (gap := _sense(problem) * reference.value - bound) <= allowed:
         return WRONG, f"the duals leave a gap of {gap:.1e}, where {allowed:.1e} is allowed"
     return None
@@ -161,4 +163,7 @@ def _lagrangian_bound(problem, reference, duals):
     for accuracy in (1e-9, 1e-8, 1e-7, 1e-6):
         if run_clarabel(relaxed, accuracy) == cp.OPTIMAL:
             return relaxed.solution.opt_val  # its point can lie just outside a domain
+    with contextlib.suppress(cp.SolverError):
+        relaxed.solve(solver=cp.SCS, eps=1e-8)
+        return relaxed.solution.opt_val if relaxed.status == cp.OPTIMAL else None
     return None
