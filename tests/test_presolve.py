@@ -70,6 +70,11 @@ def inpainting():
     return minimise(cp.tv(image) + cp.sum_squares(image) + cp.sum(image), kept, cp.sum(image) >= 3)
 
 
+def monotone_fit():
+    x = cp.Variable(30)
+    return minimise(cp.sum_squares(x - B), cp.diff(x) >= 0)
+
+
 def dynamics():
     x, u = cp.Variable((2, 13)), cp.Variable((1, 12))
     steps = x[:, 1:] == A[:2, :2] @ x[:, :-1] / 2 + A[:2, 2:3] @ u
@@ -93,6 +98,7 @@ CASES = {
     "named residual of large data": (lambda: named_residual(TALL, TARGET), 12),
     "redundant after substitution": (redundant_after_substitution, 6),
     "inpainting": (inpainting, np.count_nonzero(A[:6] <= 0)),
+    "monotone fit": (monotone_fit, 30),
     "dynamics": (dynamics, 38),
 }
 

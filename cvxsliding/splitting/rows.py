@@ -11,6 +11,9 @@ from cvxsliding.program import Answer, Program, Term, Undo
 Pass = tuple[Program, Undo] | None
 """A simpler program with its undoing, or None where a pass does not apply."""
 
+# Removing a smaller share of the rows or columns of a kind changes no method's work.
+WORTHWHILE_SHARE = 0.2
+
 
 def linear_constraints(program: Program) -> tuple[Term, Array] | None:
     """The term of a merged program that holds them all, and which of its rows are equalities."""

@@ -12,6 +12,7 @@ from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.entries import Entries
 from cvxsliding.program import Answer, Program, Term
 from cvxsliding.splitting.rows import (
+    WORTHWHILE_SHARE,
     Pass,
     Remainder,
     first_of_each,
@@ -149,9 +150,10 @@ def fold_squared_slacks(program: Program) -> Pass:
     (term, is_equality), size = found, program.size
     entries, squared = term.argument.entries, square.argument.entries
     is_slack = (np.bincount(entries.columns, minlength=size) == 1) & (program.cost == 0)
-    is_slack[entries.columns[is_equality[entries.rows]]] = False
-    if not is_slack.any():
+    fewest = WORTHWHILE_SHARE * np.count_nonzero(~is_equality)
+    if np.count_nonzero(is_slack) < fewest:
         return None
+    is_slack[entries.columns[is_equality[entries.rows]]] = False
     is_slack &= (np.bincount(squared.columns, minlength=size) == 1) & ~read_elsewhere(
         program, term, square
     )
@@ -168,9 +170,8 @@ def fold_squared_slacks(program: Program) -> Pass:
     )
     has_room = np.where(own.values < 0, upper == np.inf, lower == -np.inf)
     own = own.where(has_room & (lower <= middle) & (middle <= upper))
-    if not len(own.rows):
+    if len(chosen := first_of_each(own.rows)) < fewest:
         return None
-    chosen = first_of_each(own.rows)
     rows, columns, values = own.rows[chosen], own.columns[chosen], own.values[chosen]
 
     excess = (

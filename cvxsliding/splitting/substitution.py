@@ -9,6 +9,7 @@ from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.entries import Entries
 from cvxsliding.program import Answer, Program, Term
 from cvxsliding.splitting.rows import (
+    WORTHWHILE_SHARE,
     Pass,
     Remainder,
     dual_of,
@@ -18,8 +19,6 @@ from cvxsliding.splitting.rows import (
     read_elsewhere,
 )
 
-# A pass that removes less of the equalities or of the columns changes no method's work.
-_WORTHWHILE_SHARE = 0.2
 # Dividing a row by an entry this much smaller than its largest would cost the result its digits.
 _SMALLEST_PIVOT = 1e-6
 # A sum of a few summands that is this much smaller than they are is their rounding.
@@ -145,7 +144,7 @@ def _pivots(program: Program, term: Term, is_equality: Array) -> Entries:
 def _is_worthwhile(rows: Array, lengths: Array, is_equality: Array) -> bool:
     """It always is to take a large operator out of the constraints."""
     is_removed = marked(len(lengths), rows)
-    is_many = np.count_nonzero(is_removed) >= _WORTHWHILE_SHARE * np.count_nonzero(is_equality)
+    is_many = np.count_nonzero(is_removed) >= WORTHWHILE_SHARE * np.count_nonzero(is_equality)
     return bool(is_many or (lengths[is_removed] < 0).any())
 
 
@@ -170,7 +169,7 @@ def _ties(program: Program, constraints: Term) -> Array:
 def remove_fixed_columns(program: Program) -> Pass:
     """A column whose bounds meet is a constant."""
     is_fixed = program.lower == program.upper
-    if np.count_nonzero(is_fixed) < _WORTHWHILE_SHARE * program.size:
+    if np.count_nonzero(is_fixed) < WORTHWHILE_SHARE * program.size:
         return None
     # At the edge of a domain, a term has no gradient from which to restore the bounds' duals.
     plain = [
