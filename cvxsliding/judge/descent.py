@@ -19,8 +19,8 @@ from cvxsliding.functions.square import Square
 from cvxsliding.judge.layout import Layout
 from cvxsliding.judge.tolerances import ROUNDING
 
-# Longer rows are data, whose columns may cancel each other along a valley.
-_MOST_ENTRIES_OF_A_DIFFERENCE = 4
+# Longer rows, or more of them on one variable, are data, whose columns may cancel in a valley.
+_MOST_ENTRIES_OF_A_DIFFERENCE, _MOST_DIFFERENCES_OF_A_VARIABLE = 4, 50
 
 
 def separable_gains(slope: Array, convexity: Array, below: Array, above: Array) -> Array:
@@ -122,6 +122,8 @@ class Descent:
                 rising[rows] = falling[rows] = 0.0
             elif _is_norm(function):
                 mean = function.values(np.ones(function.size)) / function.width
+                if function.is_spectral:  # a norm of the largest singular value alone is the least
+                    mean /= function.width**0.25
                 rising[rows] = falling[rows] = function.spread(mean)
         return rising, falling
 
@@ -147,7 +149,9 @@ class Descent:
         """About how fast the norms of entries and of their differences grow along each variable."""
         counts = self.layout.counts
         is_local = (counts > 0) & (counts <= _MOST_ENTRIES_OF_A_DIFFERENCE)
-        return self.layout.entry_sizes(np.minimum(*self._growth) * is_local)
+        rates = np.minimum(*self._growth) * is_local
+        is_few = self.layout.over_rows((rates > 0) * 1.0) <= _MOST_DIFFERENCES_OF_A_VARIABLE
+        return self.layout.entry_sizes(rates) * is_few
 
 
 class Fall:
@@ -190,6 +194,6 @@ class Fall:
 
 
 def _is_norm(function: Function) -> bool:
-    """Whether each group is at least its value at ones, times the mean of its absolute entries."""
+    """Of those that signs, order or rotations leave alone: its value at ones bounds its growth."""
     is_symmetric = function.is_sign_symmetric or function.is_spectral
     return is_symmetric and function.floor() == 0 and function.recession() is function

@@ -128,15 +128,11 @@ class Optimality:
         tolerance, and so long that the optimum lies well down it. So the entry must all but
         vanish, unless something shows that the variable takes no part in such a valley.
         """
-        duals, tol = self.duals, self.tolerances.objective
+        duals = self.duals
         settled = self.tolerances.cancellation * duals.summands + RESOLUTION * self._natural_forces
         unrest = _over(self.size, settled)
         if (is_local := self.descent.local_slopes > 0).any():
-            # A penalty on the variable, or on its difference from a neighbour, closes the valley.
-            size, slopes = self.size[is_local], self.descent.local_slopes[is_local]
-            typical = np.sqrt(np.mean(_over(size, duals.summands[is_local] + slopes) ** 2)) / tol
-            penalised = np.maximum(typical, size / (np.sqrt(tol) * slopes))
-            unrest[is_local] = np.minimum(unrest[is_local], penalised)
+            unrest[is_local] = np.minimum(unrest[is_local], self._unrest_under_penalties(is_local))
         if unrest.max() > 1 and len(columns := self.independent()):
             curvature = INDEPENDENCE * self.point.curvature[columns]
             gain = self.size[columns] ** 2 @ (1 / curvature) / 2
@@ -145,6 +141,19 @@ class Optimality:
             excused = _over(self.size, settled + self._excuse(excuses_rounding))
             unrest = np.minimum(unrest, excused)
         return unrest
+
+    def _unrest_under_penalties(self, chosen: Array) -> Array:
+        """A penalty on a variable, or on its difference from a neighbour, closes the valleys.
+
+        The optimum is then taken to lie no farther off than the variables lie from each other.
+        """
+        size, slopes, tol = self.size[chosen], self.descent.local_slopes[chosen], self.tolerances
+        shares = _over(size, self.duals.summands[chosen] + slopes)
+        x = self.point.x[chosen]
+        # The slopes weigh the variables, so that their units matter little.
+        fall = size @ np.abs(x - slopes @ x / slopes.sum())
+        together = max(np.sqrt(np.mean(shares**2)) / tol.objective, fall / self.allowed)
+        return np.maximum(together, size / (np.sqrt(tol.objective) * slopes))
 
 
 def _over(errors: Array, allowed: Array) -> Array:

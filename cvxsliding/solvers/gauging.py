@@ -14,7 +14,7 @@ from cvxsliding.solvers.candidates import Gauge
 # Where a proof is on its way, an estimate must be this much better to be taken instead.
 _ESTIMATE_BESIDE_PROOF = 100.0
 # How far off the optimum may be, in moves that would change the objective by its own value.
-_FARTHEST = 30.0
+_FARTHEST = 300.0
 _CALLS_BETWEEN_MEASURES = 10
 
 
