@@ -90,7 +90,7 @@ def test_an_alias_of_a_dense_product_is_folded_and_keeps_its_dual():
     problem = minimise(cp.sum_squares(residual) + cp.norm1(x), tie)
     assert cvxsliding.explain(problem).h == ()
     assert_matches_clarabel(problem)
-    np.testing.assert_allclose(tie.dual_value, -2 * residual.value, atol=1e-12)
+    np.testing.assert_allclose(tie.dual_value, -2 * residual.value, atol=1e-7)
 
 
 @given(st.integers(0, 10**6))

@@ -1,6 +1,5 @@
 """Every way to solve a Newton system, against a dense solve."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -11,17 +10,15 @@ from cvxsliding.model.blocks import Block, Blocks
 from cvxsliding.model.losses import loss_for
 from cvxsliding.model.smooth import Smooth
 from cvxsliding.operators.explicit import Dense, Sparse
-from cvxsliding.solvers.newton.linear_systems import DenseSystem, SparseSystem, WideSystem
-from tests.helpers import assert_matches_clarabel, minimise, regression
+from cvxsliding.solvers.newton.semismooth.linear_systems import DenseSystem
 
 SIZE = 30
 
 
-@pytest.mark.parametrize("system", [DenseSystem, SparseSystem, WideSystem])
 @pytest.mark.parametrize(
     ("fitted", "long", "single"), [(5, 4, SIZE), (5, 0, 0), (0, 4, 0), (0, 0, SIZE)]
 )
-def test_a_direct_system_solves_its_equations(system, fitted, long, single):
+def test_a_direct_system_solves_its_equations(fitted, long, single):
     rng = np.random.default_rng(0)
     data, ridge, shift = rng.standard_normal((fitted, SIZE)), rng.random(SIZE), rng.random(SIZE)
     rows = np.vstack([rng.standard_normal((long, SIZE)), 2 * np.eye(single, SIZE)])
@@ -33,23 +30,6 @@ def test_a_direct_system_solves_its_equations(system, fitted, long, single):
     operator = Sparse(sp.csr_array(rows)) if len(rows) else Blocks([], SIZE).operator
 
     right_side = rng.standard_normal(SIZE)
-    solution = system(quadratic, operator).factor(shift, Curvature(weights))(right_side)
+    solution = DenseSystem(quadratic, operator).factor(shift, Curvature(weights))(right_side)
     matrix = 2 * data.T @ data + np.diag(ridge + shift) + rows.T * weights @ rows
     np.testing.assert_allclose(solution, np.linalg.solve(matrix, right_side), atol=1e-7)
-
-
-@pytest.mark.parametrize("kind", ["hinge", "basis pursuit", "least deviations"])
-def test_wide_raw_data_is_factorised_by_its_rows(kind, monkeypatch):
-    calls, factor = [], WideSystem.factor
-    monkeypatch.setattr(WideSystem, "factor", lambda *a: calls.append(1) or factor(*a))
-    design, target = regression(40, 600)
-    x, intercept = cp.Variable(600), cp.Variable()
-    fit = (design + 3) * np.geomspace(0.01, 100, 600) @ x + intercept
-    margins = cp.multiply(np.sign(target), fit)
-    problems = {
-        "hinge": minimise(cp.sum(cp.pos(1 - margins)) + cp.norm1(x)),
-        "basis pursuit": minimise(cp.norm1(x), fit == target),
-        "least deviations": minimise(cp.norm1(fit - target) + cp.norm1(x)),
-    }
-    assert_matches_clarabel(problems[kind])
-    assert calls

@@ -15,7 +15,9 @@ import scipy.sparse as sp
 
 from cvxsliding.frontend.affine_rules import AFFINE_RULES
 from cvxsliding.operators.definiteness import diagonal_share
-from cvxsliding.solvers.newton import linear_systems, planning
+from cvxsliding.solvers.newton.interior import costs
+from cvxsliding.solvers.newton.interior.system import System
+from cvxsliding.solvers.newton.semismooth import linear_systems, planning
 from tests.helpers import clarabel, lasso, minimise, regression, solve
 from tests.user_models import MODELS
 
@@ -104,8 +106,9 @@ def test_a_tree_deeper_than_the_recursion_limit():
     "name", ["lasso_large_magnitudes", "hp_filter_missing_samples", "svm_l1_column_vector"]
 )
 def test_without_memory_nothing_is_factorised(name, monkeypatch):
-    monkeypatch.setattr(planning, "fits_in_memory", lambda size: False)
-    for system in (linear_systems.DenseSystem, linear_systems.SparseSystem):
+    for module in (planning, costs):
+        monkeypatch.setattr(module, "fits_in_memory", lambda size: False)
+    for system in (linear_systems.DenseSystem, System):
         monkeypatch.setattr(
             system, "__init__", lambda *_: pytest.fail("a factorisation was set up")
         )

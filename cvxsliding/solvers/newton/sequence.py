@@ -9,41 +9,54 @@ from cvxsliding.arrays import clip
 from cvxsliding.model.model import Model
 from cvxsliding.solvers.candidates import Candidate, Proposal
 from cvxsliding.solvers.meter import Meter
-from cvxsliding.solvers.newton.barrier.method import barrier_candidates, has_barrier
-from cvxsliding.solvers.newton.certificates import conflicts, side_searches
-from cvxsliding.solvers.newton.multipliers import MultiplierMethod
-from cvxsliding.solvers.newton.planning import Planner
-from cvxsliding.solvers.newton.whitening import make_finish
+from cvxsliding.solvers.newton.interior.method import Barrier
+from cvxsliding.solvers.newton.planning import CHEAP_WORK, Planner
+from cvxsliding.solvers.newton.semismooth.certificates import conflicts, side_searches
+from cvxsliding.solvers.newton.semismooth.finish import Finish
+from cvxsliding.solvers.newton.semismooth.multipliers import MultiplierMethod
+from cvxsliding.solvers.newton.semismooth.whitening import make_finish
 
 _ROUNDS_BEFORE_DOUBT = 12
+# A point whose errors are below this is a good start for semismooth steps.
+_NEAR = 1e-4
 
 
 def finish_proposals(
     model: Model, planner: Planner, meter: Meter, tol: float, start: Candidate
 ) -> Iterator[Proposal]:
-    finish = make_finish(model, planner, meter, tol)
+    dense = planner.semismooth.dense
+    if start.gauge.shortfall * tol < _NEAR and dense.work <= 2 * planner.least_work:
+        yield from _from_near(make_finish(model, planner.semismooth, meter, tol), start)
+    if plan := planner.best.barrier:
+        barrier = Barrier(plan, meter, tol)
+        yield from barrier.proposals()
+        if dense.work > max(30 * plan.work, 100 * CHEAP_WORK):
+            return
+        if barrier.best and barrier.best.gauge.shortfall < start.gauge.shortfall:
+            start = barrier.best
+    yield from _by_multipliers(model, make_finish(model, planner.semismooth, meter, tol), start)
+
+
+def _from_near(finish: Finish, start: Candidate) -> Iterator[Candidate]:
+    """A barrier cannot use a good start, but a few semismooth steps may."""
     x, y = finish.coordinates(start.x, start.duals())
-    is_near = start.gauge.shortfall * tol < 1e-4
-    is_sane = is_near or (np.abs(x) < 1e3 * finish.model.scales.sizes).all()
-    if not (is_sane and np.isfinite(start.gauge.objective)):
+    for state in islice(MultiplierMethod(finish, most_steps=4).rounds(x, y, 1e3), 4):
+        yield state.candidate
+        if not state.is_solved:
+            break
+
+
+def _by_multipliers(model: Model, finish: Finish, start: Candidate) -> Iterator[Proposal]:
+    x, y = finish.coordinates(start.x, start.duals())
+    is_near, sizes = start.gauge.shortfall * finish.tol < _NEAR, finish.model.scales.sizes
+    if not ((is_near or (np.abs(x) < 1e3 * sizes).all()) and np.isfinite(start.gauge.objective)):
         chi = finish.model.chi
         x, y = clip(np.zeros(model.size), chi.lower, chi.upper), np.zeros(len(y))
-    if has_barrier(finish):
-        if is_near:  # a barrier cannot use a good start, but a few semismooth steps may
-            for state in islice(MultiplierMethod(finish, most_steps=4).rounds(x, y, 1e3), 4):
-                yield state.candidate
-                if not state.is_solved:
-                    break
-        for candidate in islice(barrier_candidates(finish, x), 6):
-            yield candidate
-            if candidate.gauge.shortfall < start.gauge.shortfall or not is_near:
-                start, is_near = candidate, True
-                x, y = finish.coordinates(candidate.x, candidate.duals())
     is_checked = False
     for number, state in enumerate(MultiplierMethod(finish).rounds(x, y, 1e3 if is_near else 10.0)):
         yield state.candidate
         yield from conflicts(finish, state)
-        is_far = (np.abs(state.x) > 1e5 * finish.model.scales.sizes).any()
+        is_far = (np.abs(state.x) > 1e5 * sizes).any()
         if not is_checked and (is_far or number >= _ROUNDS_BEFORE_DOUBT):
             is_checked = True
-            yield from side_searches(model, meter)
+            yield from side_searches(model, finish.meter)

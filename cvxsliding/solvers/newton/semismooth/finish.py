@@ -10,14 +10,14 @@ from cvxsliding.operators.explicit import Selection
 from cvxsliding.solvers.candidates import Candidate
 from cvxsliding.solvers.gauging import Evidence, Gauger
 from cvxsliding.solvers.meter import Meter
-from cvxsliding.solvers.newton.planning import Planner
+from cvxsliding.solvers.newton.semismooth.planning import SystemPlanner
 
 # About the least that a Newton system resolves, and so what the gauge assumes.
 _LEAST_CURVATURE = 1e-12
 
 
 class Finish:
-    def __init__(self, model: Model, planner: Planner, meter: Meter, tol: float) -> None:
+    def __init__(self, model: Model, planner: SystemPlanner, meter: Meter, tol: float) -> None:
         self.model, self.meter, self.tol, self.quadratic = model, meter, tol, planner.quadratic
         self.bounds = _bound_rows(model.chi.lower, model.chi.upper)
         self.blocks = Blocks(planner.varying + ([self.bounds] if self.bounds else []), model.size)

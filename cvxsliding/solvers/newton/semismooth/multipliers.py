@@ -13,7 +13,7 @@ import numpy as np
 from cvxsliding.arrays import TINY, Array, clip
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.solvers.candidates import Candidate
-from cvxsliding.solvers.newton.finish import Finish
+from cvxsliding.solvers.newton.semismooth.finish import Finish
 
 _MOST_ROUNDS = 80
 _LEAST_PROXIMITY = 1e-13

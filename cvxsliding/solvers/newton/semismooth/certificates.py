@@ -15,10 +15,9 @@ from cvxsliding.operators.composite import product
 from cvxsliding.operators.explicit import explicit
 from cvxsliding.solvers.candidates import Conflict, Ray
 from cvxsliding.solvers.meter import Meter
-from cvxsliding.solvers.newton.barrier.method import barrier_candidates, has_barrier
-from cvxsliding.solvers.newton.finish import Finish
-from cvxsliding.solvers.newton.multipliers import MultiplierMethod, Round
-from cvxsliding.solvers.newton.planning import Planner
+from cvxsliding.solvers.newton.semismooth.finish import Finish
+from cvxsliding.solvers.newton.semismooth.multipliers import MultiplierMethod, Round
+from cvxsliding.solvers.newton.semismooth.planning import SystemPlanner
 
 # Entries below one of these shares of a certificate's largest may be noise.
 _LEAST_SHARES = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)
@@ -48,11 +47,9 @@ def _without_noise(vector: Array, weights: Array) -> Iterator[Array]:
 
 def _side_solve(model: Model, meter: Meter) -> Iterator[tuple[Finish, Round]]:
     """Rounds on an auxiliary model, which count as Newton steps but stay out of the history."""
-    finish = Finish(model, Planner(model, meter.check_time), meter, 1e-6)
-    x, y, sharpness = np.zeros(model.size), np.zeros(finish.blocks.size), 10.0
-    if has_barrier(finish) and (near := next(barrier_candidates(finish, x), None)):
-        (x, y), sharpness = finish.coordinates(near.x, near.duals()), 1e3
-    for state in MultiplierMethod(finish).rounds(x, y, sharpness):
+    finish = Finish(model, SystemPlanner(model, meter.check_time), meter, 1e-6)
+    x, y = np.zeros(model.size), np.zeros(finish.blocks.size)
+    for state in MultiplierMethod(finish).rounds(x, y, 10.0):
         yield finish, state
 
 

@@ -20,17 +20,17 @@ from cvxsliding.model.smooth import Smooth
 from cvxsliding.operators.explicit import Dense
 from cvxsliding.solvers.candidates import Candidate
 from cvxsliding.solvers.meter import Meter
-from cvxsliding.solvers.newton.finish import Finish
-from cvxsliding.solvers.newton.linear_systems import DenseSystem
-from cvxsliding.solvers.newton.planning import Planner
+from cvxsliding.solvers.newton.semismooth.finish import Finish
+from cvxsliding.solvers.newton.semismooth.linear_systems import DenseSystem
+from cvxsliding.solvers.newton.semismooth.planning import SystemPlanner
 
 # Singular values, in the natural metric, that count as flat and as zero.
 _FLAT, _NULL = 3e-5, 1e-13
 
 
-def make_finish(model: Model, planner: Planner, meter: Meter, tol: float) -> Finish:
+def make_finish(model: Model, planner: SystemPlanner, meter: Meter, tol: float) -> Finish:
     plain = Finish(model, planner, meter, tol)
-    if not (isinstance(plain.system, DenseSystem) and np.isfinite(planner.stored)):
+    if not (isinstance(plain.system, DenseSystem) and planner.is_explicit):
         return plain
     if _is_well_conditioned(plain, plain.system):
         return plain
@@ -105,7 +105,9 @@ class _WhitenedFinish(Finish):
             {block: plain.image_sizes[at] for block, at in rows.items()},
             {block: plain.rates[at] for block, at in rows.items()},
         )
-        super().__init__(model, Planner(model, plain.meter.check_time), plain.meter, plain.tol)
+        super().__init__(
+            model, SystemPlanner(model, plain.meter.check_time), plain.meter, plain.tol
+        )
         # Both stacks hold the same blocks in the same order, so they share their duals.
         assert all(self.blocks.rows[block] == at for block, at in rows.items())
 

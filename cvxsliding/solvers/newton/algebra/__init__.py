@@ -1,0 +1,1 @@
+"""Symmetric quasi-definite systems whose sparse and dense parts are kept apart."""

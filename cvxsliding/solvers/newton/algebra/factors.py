@@ -1,0 +1,80 @@
+"""Factors of the sparse interior and of the dense border."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import qdldl
+from scipy.linalg import lapack
+
+from cvxsliding.arrays import TINY, Array
+from cvxsliding.solvers.newton.algebra.fill import column_counts, flops_bound
+from cvxsliding.solvers.newton.algebra.symmetric import View
+
+Solve = Callable[[Array], Array]
+
+
+# A factorisation with at most this many flops is tried, which is quicker than counting its fill.
+_MOST_TRIAL_FLOPS = 4e9
+
+
+class Interior:
+    """An LDL' factorisation whose ordering and pattern are found once."""
+
+    def __init__(self, nodes: Array, rows: Array, columns: Array, picks: Array) -> None:
+        """The edges join places among the nodes, and `picks` finds their values."""
+        self.nodes, self._edges, self.is_diagonal = nodes, (rows, columns), not len(rows)
+        self._solver: Any = None
+        if not self.is_diagonal:
+            places = np.arange(len(nodes))
+            self._lower = View(
+                np.concatenate([np.maximum(rows, columns), places]),
+                np.concatenate([np.minimum(rows, columns), places]),
+                np.concatenate([picks, nodes]),
+                (len(nodes), len(nodes)),
+            )
+            self._upper = self._lower.matrix.T
+
+    def column_counts(self) -> Array:
+        size = len(self.nodes)
+        if size**3 / 3 > _MOST_TRIAL_FLOPS and flops_bound(size, *self._edges) > _MOST_TRIAL_FLOPS:
+            return column_counts(size, *self._edges)
+        identity = np.zeros(self._lower.picks.max() + 1)
+        identity[self.nodes] = 1.0
+        self.factor(identity)
+        return np.diff(self._solver.factors()[0].indptr).astype(float)
+
+    def factor(self, values: Array) -> Solve:
+        if self.is_diagonal:
+            inverse = 1 / values[self.nodes]
+            return lambda b: inverse * b
+        self._upper.data = self._lower.read(values).data
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(self._upper, upper=True)
+            else:
+                self._solver.update(self._upper, upper=True)
+        except (RuntimeError, ValueError) as error:
+            raise np.linalg.LinAlgError("a pivot is zero") from error
+        return self._solver.solve
+
+
+def dense_factor(matrix: Array, sign: float) -> Solve:
+    """Overwrites the matrix. A sign of 1 or -1 says that it is definite, but for rounding."""
+    unit = 1 / np.sqrt(np.abs(matrix.diagonal()) + TINY)
+    matrix *= unit
+    matrix *= (sign or 1.0) * unit[:, None]
+    left = (sign or 1.0) * unit
+    if sign:
+        root, failure = lapack.dpotrf(matrix.T, lower=True, clean=False)
+        if not failure:
+            return lambda b: left * _two_triangles(root, unit * b)
+    workspace = 64 * len(matrix)
+    factor, pivots, failure = lapack.dsytrf(matrix.T, lower=True, lwork=workspace, overwrite_a=True)
+    if failure:
+        raise np.linalg.LinAlgError("a pivot is zero")
+    return lambda b: left * lapack.dsytrs(factor, pivots, unit * b, lower=True)[0]
+
+
+def _two_triangles(root: Array, b: Array) -> Array:
+    return lapack.dtrtrs(root, lapack.dtrtrs(root, b, lower=True)[0], lower=True, trans=1)[0]

@@ -1,0 +1,94 @@
+"""The size of a sparse factor, counted without computing it."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import depth_first_order, minimum_spanning_tree, reverse_cuthill_mckee
+from scipy.sparse.linalg import spilu
+
+from cvxsliding.arrays import Array
+
+
+def column_counts(size: int, rows: Array, columns: Array) -> Array:
+    """The entries below the diagonal in each column of the factor, in minimum-degree order.
+
+    The pattern is given by its edges, each once. This is the count of Gilbert, Ng and Peyton: row
+    i of the factor is the union of the paths in the elimination tree from i's neighbours up to i.
+    """
+    if not len(rows):
+        return np.zeros(size)
+    place = _minimum_degree_places(size, rows, columns)
+    low, high = np.minimum(place[rows], place[columns]), np.maximum(place[rows], place[columns])
+    parent = _elimination_tree(size, low, high)
+    tree = _graph(size + 1, parent, np.arange(size), np.ones(size))
+    visits = depth_first_order(tree, size, return_predecessors=False)[1:]
+    turn = np.empty(size, dtype=np.int64)
+    turn[visits] = np.arange(size)
+    row, turns = np.divmod(np.sort(high * np.int64(size) + turn[low]), size)
+    follows = row[1:] == row[:-1]
+    # Two paths join at the highest parent of the nodes visited between their starts.
+    joins = _range_maxima(parent[visits], turns[:-1][follows] + 1, turns[1:][follows] + 1)
+    ends = np.concatenate([joins, row[np.append(~follows, True)]])
+    counts = (np.bincount(low, minlength=size + 1) - np.bincount(ends, minlength=size + 1)).tolist()
+    for node, above in enumerate(parent.tolist()):
+        counts[above] += counts[node]
+    return np.array(counts[:size], dtype=float)
+
+
+def flops_bound(size: int, rows: Array, columns: Array) -> float:
+    """The squared column counts of an envelope. A minimum-degree order nearly always beats it."""
+    is_crowded = _is_crowded(size, rows, columns)
+    kept = ~(is_crowded[rows] | is_crowded[columns])
+    ends = np.append(rows[kept], columns[kept]), np.append(columns[kept], rows[kept])
+    place = np.empty(size, dtype=np.intp)
+    place[reverse_cuthill_mckee(_graph(size, *ends, np.ones(len(ends[0]))), True)] = np.arange(size)
+    firsts = np.arange(size)
+    np.minimum.at(firsts, place[ends[0]], place[ends[1]])
+    heights = (np.bincount(firsts, minlength=size) - 1.0).cumsum() + is_crowded.sum()
+    return float(heights @ heights)
+
+
+def _is_crowded(size: int, rows: Array, columns: Array) -> Array:
+    """The nodes that QDLDL's ordering puts last, because it would take quadratic time on them."""
+    return np.bincount(np.append(rows, columns), minlength=size) > 10 * np.sqrt(size)
+
+
+def _graph(size: int, rows: Array, columns: Array, values: Array) -> sp.csr_array:
+    return sp.csr_array((values, (rows.astype(np.int32), columns.astype(np.int32))), (size, size))
+
+
+def _minimum_degree_places(size: int, rows: Array, columns: Array) -> Array:
+    """SciPy offers its ordering only with a factorisation, so ask for one that drops everything."""
+    is_crowded = _is_crowded(size, rows, columns)
+    kept = ~(is_crowded[rows] | is_crowded[columns])
+    nodes = np.arange(size)
+    values = np.concatenate([np.ones(size), np.zeros(kept.sum())])
+    matrix = _graph(size, np.append(nodes, rows[kept]), np.append(nodes, columns[kept]), values)
+    options = {"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"}
+    factor = spilu(matrix.T, 1.0, 1.0, "basic", "MMD_AT_PLUS_A", 0.0, 1, 1, options)
+    place = np.empty(size, dtype=np.int64)
+    place[np.argsort(factor.perm_c + size * is_crowded)] = nodes
+    return place
+
+
+def _elimination_tree(size: int, low: Array, high: Array) -> Array:
+    """Each node's parent, or `size` for a root. A spanning forest has the same tree."""
+    forest = minimum_spanning_tree(_graph(size, high, low, high.astype(float))).tocoo()
+    below, above = np.minimum(forest.row, forest.col), np.maximum(forest.row, forest.col)
+    order = above.argsort()
+    parent, ancestor = [size] * size, list(range(size))
+    for node, top in zip(below[order].tolist(), above[order].tolist(), strict=True):
+        while ancestor[node] != node:
+            ancestor[node], node = top, ancestor[node]
+        parent[node] = ancestor[node] = top
+    return np.array(parent)
+
+
+def _range_maxima(values: Array, starts: Array, stops: Array) -> Array:
+    """The largest of each values[start:stop], from windows that double in length."""
+    maxima = np.empty(len(starts), dtype=values.dtype)
+    levels = np.frexp(stops - starts)[1] - 1
+    for level in range(levels.max(initial=-1) + 1):
+        at, span = np.flatnonzero(levels == level), 1 << level
+        maxima[at] = np.maximum(values[starts[at]], values[stops[at] - span])
+        values = np.maximum(values[:-span], values[span:])
+    return maxima

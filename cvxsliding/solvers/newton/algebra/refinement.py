@@ -1,0 +1,44 @@
+"""Iterative refinement, accelerated by a minimal-residual method."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cvxsliding.arrays import Array
+
+_MOST_STEPS = 10
+# A step that leaves more of the residual than this is fighting rounding or inconsistency.
+_STALL = 0.9
+
+
+def refined(
+    product: Callable[[Array], Array],
+    solve: Callable[[Array], Array],
+    b: Array,
+    guess: Array,
+    weights: Array,
+) -> tuple[Array, float]:
+    """A better solution and the norm of its weighted residual, which should come to at most 1.
+
+    The factors behind `solve` are those of a regularised matrix, so they err in a few directions.
+    Plain refinement would crawl along those, where conjugate residuals take a step for each.
+    """
+    residual = weights * (b - product(guess))
+    error = float(np.sqrt(residual @ residual))
+    basis: list[tuple[Array, Array]] = []
+    while error > 1 and len(basis) < _MOST_STEPS:
+        direction = solve(residual / weights)
+        image = weights * product(direction)
+        for earlier, its_image in basis:
+            overlap = image @ its_image
+            direction, image = direction - overlap * earlier, image - overlap * its_image
+        length = np.sqrt(image @ image)
+        direction, image = direction / length, image / length
+        step = residual @ image
+        residual = residual - step * image
+        remaining = float(np.sqrt(residual @ residual))
+        if not remaining < _STALL * error:
+            break
+        guess, error = guess + step * direction, remaining
+        basis.append((direction, image))
+    return guess, error

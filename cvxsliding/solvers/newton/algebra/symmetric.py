@@ -1,0 +1,118 @@
+"""A symmetric matrix as sparse entries, dense panels and dense diagonal blocks."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsliding.arrays import Array, Matrix
+from cvxsliding.caching import cached_property
+from cvxsliding.operators.entries import Entries
+
+
+@dataclass(eq=False)
+class Panel:
+    """The matrix ports' @ array @ border, plus its transpose.
+
+    Both maps have a row for each line of the array, and a column for each node. The array is the
+    user's, and is never copied whole.
+    """
+
+    ports: Entries
+    array: Array
+    border: Entries
+
+    def transposed(self) -> "Panel":
+        return Panel(self.border, self.array.T, self.ports)
+
+
+@dataclass(eq=False)
+class Symmetric:
+    """The pattern is fixed. The diagonal and the first few edges change from step to step."""
+
+    size: int
+    rows: Array
+    columns: Array
+    """The edges: the entries off the diagonal, each pair once."""
+    values: Array
+    """The diagonal, then the edges."""
+    is_positive: Array
+    """The sign of each node's pivot."""
+    panels: list[Panel] = field(default_factory=list)
+    blocks: list[tuple[Array, Array]] = field(default_factory=list)
+    """Nodes, and a constant dense matrix on them."""
+
+    @cached_property
+    def degrees(self) -> Array:
+        return np.bincount(np.concatenate([self.rows, self.columns]), minlength=self.size)
+
+    @cached_property
+    def whole(self) -> "View":
+        nodes, edges = np.arange(self.size), self.size + np.arange(len(self.rows))
+        return View(
+            np.concatenate([nodes, self.rows, self.columns]),
+            np.concatenate([nodes, self.columns, self.rows]),
+            np.concatenate([nodes, edges, edges]),
+            (self.size, self.size),
+        )
+
+    def apply(self, vector: Array) -> Array:
+        """The product, with the values as `whole` last read them."""
+        result = self.whole.matrix @ vector
+        for panel in self.panels:
+            result += spread(panel.ports, times(panel.array, panel.border.apply(vector)), self.size)
+            result += spread(
+                panel.border, times(panel.array.T, panel.ports.apply(vector)), self.size
+            )
+        for nodes, block in self.blocks:
+            result[nodes] += block @ vector[nodes]
+        return result
+
+
+class View:
+    """A CSR matrix whose entries are picked from a vector of values."""
+
+    def __init__(self, rows: Array, columns: Array, picks: Array, shape: tuple[int, int]) -> None:
+        order = (rows * shape[1] + columns).argsort(kind="stable")
+        starts = np.zeros(shape[0] + 1, dtype=np.int32)
+        np.cumsum(np.bincount(rows, minlength=shape[0]), out=starts[1:])
+        self.picks = picks[order]
+        indices = columns[order].astype(np.int32)
+        self.matrix = sp.csr_array((np.zeros(len(order)), indices, starts), shape=shape)
+
+    def read(self, values: Array) -> Matrix:
+        values.take(self.picks, out=self.matrix.data, mode="clip")
+        return self.matrix
+
+
+def spread(entries: Entries, vector: Array, size: int) -> Array:
+    """The product with the transpose."""
+    picked = vector if entries.one_per_row else vector[entries.rows]
+    return np.bincount(entries.columns, entries.values * picked, size)
+
+
+# Lines are converted and scaled this many entries at a time, which stay in the cache.
+_CHUNK_ENTRIES = 1 << 17
+
+
+def _chunks(array: Array) -> list[slice]:
+    height = max(_CHUNK_ENTRIES // array.shape[1], 256)
+    return [slice(start, start + height) for start in range(0, len(array), height)]
+
+
+def times(array: Array, other: Array) -> Array:
+    """array @ other, without a whole copy of an array that is not in double precision."""
+    if array.dtype == float:
+        return array @ other
+    if len(array) >= array.shape[1]:
+        return np.concatenate([array[at] @ other for at in _chunks(array)])
+    return sum(array[:, at] @ other[at] for at in _chunks(array.T))  # type: ignore[return-value]
+
+
+def gram(array: Array, weights: Array) -> Array:
+    """array' diag(weights) array, for nonnegative weights."""
+    total, roots = np.zeros((array.shape[1],) * 2), np.sqrt(weights)[:, None]
+    for at in _chunks(array):
+        scaled = array[at] * roots[at]
+        total += scaled.T @ scaled
+    return total

@@ -1,0 +1,1 @@
+"""The barrier method: a homogeneous primal-dual path follower for any model."""

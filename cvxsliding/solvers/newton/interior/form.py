@@ -1,0 +1,212 @@
+"""A model as the barrier method takes it: a quadratic, and rows of a few kinds."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxsliding.arrays import Array, consecutive_slices, join
+from cvxsliding.functions.base import Function
+from cvxsliding.functions.nonsymmetric import ExponentialCone, PowerCone
+from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.functions.quadratic_form import QuadraticForm
+from cvxsliding.functions.second_order import SecondOrderCone
+from cvxsliding.functions.spectral import SemidefiniteCone
+from cvxsliding.functions.square import Square
+from cvxsliding.model.blocks import Block
+from cvxsliding.model.model import Duals, Model
+from cvxsliding.operators.affine import Affine
+from cvxsliding.operators.entries import Entries
+from cvxsliding.solvers.newton.algebra.symmetric import spread
+from cvxsliding.solvers.newton.interior.lifting import Lifting, squared
+from cvxsliding.solvers.newton.interior.parts.base import Part
+from cvxsliding.solvers.newton.interior.parts.curves import Curves
+from cvxsliding.solvers.newton.interior.parts.intervals import Intervals
+from cvxsliding.solvers.newton.interior.parts.nonsymmetric import Exponential, Power
+from cvxsliding.solvers.newton.interior.parts.second_order import SecondOrder
+from cvxsliding.solvers.newton.interior.parts.semidefinite import Semidefinite
+from cvxsliding.solvers.newton.interior.quadratic import Quadratic
+
+# A graph with more unknowns than this for each entry, as of a wide SLOPE, is left to other methods.
+_MOST_PER_ENTRY = 12
+
+
+@dataclass
+class _Reading:
+    """A block's dual is constant + mixing' y, for the duals y of some rows as first written."""
+
+    rows: slice
+    mixing: Entries | None = None
+    constant: Array | None = None
+
+
+class Form:
+    """Minimise the quadratic, where each run of `rows` is confined or penalised by its part.
+
+    The model's variables come first among the unknowns. The rows from `first_single` on have one
+    entry each, and a positive W.
+    """
+
+    def __init__(self, model: Model, in_cones: bool = False, near: Array | None = None) -> None:
+        """`in_cones` treats smooth functions as the others. Cones are balanced for x = `near`."""
+        self._in_cones, self._near = in_cones, near
+        self.model, self._lifting = model, Lifting(model.size)
+        self._pieces: list[tuple[Function, Affine]] = []
+        self._height, self._levels = 0, []  # type: ignore[var-annotated]
+        self._readings: dict[Block, _Reading] = {}
+        forms = []
+        for block in [loss.block for loss in model.f.losses] + model.nonsmooth:
+            assert block.term is not None
+            if isinstance(block.function, QuadraticForm):
+                forms.append((block.function, self._lifting.sparse(block.term.argument)))
+            else:
+                self._add_block(block, self._lifting.flat(block.term.argument))
+        self._add_bounds(model.chi.lower, model.chi.upper)
+        for rows in self._lifting.equalities:
+            self._add(Piecewise.zero(rows.size), rows)
+        self.size = self._lifting.size
+        self.fixed = np.flatnonzero(model.chi.lower == model.chi.upper)
+        self.quadratic = Quadratic(model.f, self._levels, forms, self.size)
+        self._arrange()
+        self.operator = self.rows.operator(self.size)
+        self.squares = squared(self.rows, self.size) if self.rows.chains else self.operator.squares
+        del self._pieces, self._levels, self._lifting
+
+    def _add(self, function: Function, rows: Affine) -> slice:
+        self._pieces.append((function, rows))
+        self._height += rows.size
+        return slice(self._height - rows.size, self._height)
+
+    def _add_block(self, block: Block, argument: Affine) -> None:
+        function = block.function
+        if isinstance(function, Square):
+            ends = np.full(function.size, np.inf)
+            function = Piecewise(-ends, ends, 1 / function.smoothness())
+        is_curve = function.is_smooth and function.width == 1 and not self._in_cones
+        if is_curve or isinstance(function, Piecewise) or type(function) in _CONES:
+            self._readings[block] = _Reading(self._add(function, argument))
+        else:
+            self._add_graph(block, argument)
+
+    def _add_graph(self, block: Block, argument: Affine) -> None:
+        """The graph is drawn on placeholders, from whose columns the block's dual is read."""
+        local, start = Lifting(0, _MOST_PER_ENTRY * max(argument.size, 200)), self._height
+        sizes = None if self._near is None else np.abs(block.image(self._near))
+        level, cones = block.function.graph(local.unknowns(argument.size), local.unknowns, sizes)
+        added = local.size - argument.size
+        inner = Affine.stacked([argument, self._lifting.unknowns(added)]) if added else argument
+        level = level.summed()
+        self._levels.append(level.after(inner))
+        slopes = np.bincount(level.entries.columns, level.entries.values, local.size)
+        drawn = [_without_chains(rows) for _, rows in cones]
+        for (function, _), rows in zip(cones, drawn, strict=True):
+            self._add(function, rows.after(inner))
+        mixing = Entries.stacked([rows.entries for rows in drawn])
+        mixing = mixing.where(mixing.columns < argument.size)
+        self._readings[block] = _Reading(
+            slice(start, self._height), mixing, slopes[: argument.size]
+        )
+
+    def _add_bounds(self, lower: Array, upper: Array) -> None:
+        below = np.flatnonzero((lower > -np.inf) & (lower < upper))
+        above = np.flatnonzero((upper < np.inf) & (lower < upper))
+        count, columns = len(below) + len(above), np.concatenate([below, above])
+        signs = np.repeat([-1.0, 1.0], [len(below), len(above)])
+        entries = Entries(np.arange(count), columns, signs, count, True)
+        rows = Affine(entries, np.concatenate([lower[below], -upper[above]]))
+        self._bounds = _Reading(self._add(Piecewise.nonpositive(count), rows), entries)
+
+    def _arrange(self) -> None:
+        """Join the pieces of each kind, in the order and with the signs that their parts want."""
+        written = Affine.stacked([rows for _, rows in self._pieces]).compact()
+        kinds: dict[Hashable, list[tuple[Function, Array]]] = {}
+        slices = consecutive_slices([rows.size for _, rows in self._pieces])
+        for (function, _), at in zip(self._pieces, slices, strict=True):
+            kind = Piecewise if isinstance(function, Piecewise) else function.kind()
+            kinds.setdefault(kind, []).append((function, np.arange(at.start, at.stop)))
+        is_single = written.entry_counts() == 1
+        linear, folded = _intervals(*_joined(kinds.pop(Piecewise)), is_single)
+        before, after = [], []
+        for function, rows in map(_joined, kinds.values()):
+            if function.is_constraint:
+                before.append(_cones(function, rows))
+            else:
+                curves = _Placed(Curves(function), rows, np.ones(len(rows)))
+                (after if is_single[rows].all() else before).append(curves)
+        placed = [*before, linear, *after]
+        self.parts = [one.part for one in placed]
+        self.slices = consecutive_slices([part.size for part in self.parts])
+        assert isinstance(linear.part, Intervals)
+        self.intervals, self.linear = linear.part, self.slices[len(before)]
+        self._origins, self._signs = join([p.rows for p in placed]), join([p.signs for p in placed])
+        self.rows = written.take(self._origins).scaled(self._signs)
+        self.first_single = self.linear.stop - folded
+        self.singles = self.rows.entries.where(is_single[self._origins][self.rows.entries.rows])
+
+    def block_duals(self, y: Array, is_direction: bool = False) -> Duals:
+        """Those of the bounds are left zero for the fixed variables."""
+        written = np.zeros(self._height)
+        written[self._origins] = self._signs * y
+        duals = {}
+        for block, reading in self._readings.items():
+            dual = written[reading.rows]
+            if reading.mixing is not None:
+                dual = spread(reading.mixing, dual, len(block.offset))
+                dual = dual + (0.0 if is_direction else reading.constant)
+            duals[block] = dual
+        assert self._bounds.mixing is not None
+        return duals, spread(self._bounds.mixing, written[self._bounds.rows], self.model.size) + 0.0
+
+    def duals(self, y: Array, unbalanced: Array, is_direction: bool = False) -> Duals:
+        """The bounds of the fixed variables take what is unbalanced there."""
+        duals, of_bounds = self.block_duals(y, is_direction)
+        of_bounds[self.fixed] = unbalanced[self.fixed]
+        return duals, of_bounds
+
+
+class _Placed(NamedTuple):
+    """A part, with the rows as first written that it takes, and their signs."""
+
+    part: Part
+    rows: Array
+    signs: Array
+
+
+def _without_chains(rows: Affine) -> Affine:
+    if not rows.chains:
+        return rows
+    return Affine(Entries.of(rows.operator(rows.columns().max() + 1).matrix()), rows.offset)
+
+
+def _joined(pieces: list[tuple[Function, Array]]) -> tuple[Function, Array]:
+    functions = [function for function, _ in pieces]
+    return functions[0].joined(functions[1:]), join([rows for _, rows in pieces])
+
+
+# For each cone: its part, and the order and signs of its entries in the part's slack.
+_CONES = {
+    SecondOrderCone: lambda k: (SecondOrder(k.groups, k.width), np.roll(np.arange(k.width), 1), 1),
+    ExponentialCone: lambda k: (Exponential(k.groups), [0, 2, 1], [-1, 1, 1]),
+    PowerCone: lambda k: (Power(k.exponent), [0, 1, 2], 1),
+    SemidefiniteCone: lambda k: (Semidefinite(k.groups, k.order), np.arange(k.width), 1),
+}
+
+
+def _cones(cone: Function, rows: Array) -> _Placed:
+    part, order, signs = _CONES[type(cone)](cone)
+    signs = -np.ones(cone.width) * signs
+    return _Placed(part, cone.grouped(rows)[:, order].T.ravel(), signs.repeat(cone.groups))
+
+
+def _intervals(function: Function, rows: Array, is_single: Array) -> tuple[_Placed, int]:
+    assert isinstance(function, Piecewise)
+    is_flipped = (function.lower == -np.inf) & (function.upper < np.inf)
+    lower = np.where(is_flipped, -function.upper, function.lower)
+    upper = np.where(is_flipped, np.inf, function.upper)
+    sides = (lower > -np.inf).astype(np.int8) + (upper < np.inf)
+    is_folded = is_single[rows] & (sides > 0)
+    order = np.where(is_folded, 5 - sides, sides).argsort(kind="stable")
+    order = order[(lower < upper)[order]]
+    part = Intervals(lower[order], upper[order], function.softness[order])
+    return _Placed(part, rows[order], 1.0 - 2 * is_flipped[order]), int(is_folded[order].sum())

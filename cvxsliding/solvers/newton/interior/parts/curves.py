@@ -1,0 +1,66 @@
+"""Smooth functions of single entries, which Newton's method takes without a cone."""
+
+import numpy as np
+
+from cvxsliding.arrays import Array, clip
+from cvxsliding.functions.base import Function
+from cvxsliding.solvers.newton.interior.parts.base import Part
+
+# How far W may stray from its natural size, where the curvature vanishes or is infinite.
+_WIDEST_RANGE = 1e14
+# The share of a step's length, in the metric W, by which the graph may bend away from it.
+_MOST_BENDING = 0.4
+
+
+class Curves(Part):
+    """A pair (z, y) that stays on the graph of the derivative. It has no slack, and W = 1 / g''.
+
+    A step along the tangent returns to the graph by a prox, which never leaves the domain.
+    """
+
+    degree = 0
+
+    def __init__(self, function: Function) -> None:
+        self.function, self.size = function, function.size
+        self.s = np.zeros(self.size)
+
+    def violations(self, z: Array) -> Array:
+        return np.abs(z) if self.function.domain() is None else -z
+
+    def slopes(self, sizes: Array) -> Array:
+        return self.function.typical_slopes(sizes)
+
+    def start(self, z: Array, margins: Array, mu: float) -> None:
+        self._natural = margins**2 / mu
+        self.z, self.y = self.function.resolve(z, self._natural / 10)
+
+    def row_slacks(self) -> Array:
+        return -self.z
+
+    def value(self, z: Array) -> float:
+        return float(self.function.values(self.z).sum() + self.y @ (z - self.z))
+
+    def linearise(self) -> tuple[Array, Array]:
+        bend = self.function.curvature(self.z, self.s, self.z, self.y).diagonal
+        self._w = clip(1 / bend, self._natural / _WIDEST_RANGE, self._natural * _WIDEST_RANGE)
+        return self._w, self.s[:0]
+
+    def scaled(self, dy: Array) -> Array:
+        return self._w * dy
+
+    def target(self, mu: float, ds: Array, dy: Array) -> Array:
+        return self.s
+
+    def crowding(self, ds: Array, dy: Array, least: float) -> float:
+        return least
+
+    def trusts(self, length: float, dy: Array) -> bool:
+        w, move = self._w, length * dy
+        self._next = self.function.resolve(self.z + w * (self.y + 2 * move), w)
+        miss = self._next[1] - self.y - move
+        self.error = float(miss @ (w * miss))
+        rounding = 1e-24 * (self.y @ (w * self.y) + self.z @ (self.z / w))
+        return self.error <= _MOST_BENDING**2 * (move @ (w * move)) + rounding
+
+    def advance(self, length: float, ds: Array, dy: Array, of_rows: Array) -> None:
+        self.z, self.y = self._next

@@ -1,0 +1,82 @@
+"""From an interior point to one whose bounds, zeros and idle duals are exact."""
+
+import numpy as np
+
+from cvxsliding.arrays import Array, clip, join
+from cvxsliding.functions.cone import Cone
+from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.operators.explicit import Selection
+from cvxsliding.solvers.newton.interior.path import Path
+
+# In a polishing step, the weights of idle and of tight sides are moved this much further apart.
+_CONTRAST = 1e8
+
+
+class Settling:
+    """A side of an interval is idle if the last step shrank its dual by more than its slack."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.form = path, path.form
+        intervals = self.form.intervals
+        ds, dy = path.direction.pairs[self.form.parts.index(intervals)]
+        self.is_idle = dy / intervals.y < ds / intervals.s
+
+    def extrapolated(self) -> tuple[Array, Array]:
+        """The last direction, followed until it has removed all of the residuals."""
+        path, direction = self.path, self.path.direction
+        share = 1 - path.sigma + direction.tau
+        rest = 1 / share - path.length if share > 0.5 else 0.0
+        return self._exact(path.x + rest * direction.x, path.y + rest * direction.y)
+
+    def polished(self) -> tuple[Array, Array]:
+        """A Newton step that holds the tight sides as equalities, and ignores the idle ones."""
+        path, form, at = self.path, self.form, self.form.linear
+        x, y = self._exact(path.x, path.y)
+        scalings = [part.linearise() for part in form.parts]
+        scalings[form.parts.index(form.intervals)] = form.intervals.weighted(
+            np.where(self.is_idle, _CONTRAST, 1 / _CONTRAST)
+        )
+        path.system.factor(scalings, path.units.rates, path.strength)
+        rows = join([part.row_slacks() for part in form.parts])
+        rows[at] = -form.intervals.softness * y[at]
+        rows = -(rows + form.operator.apply(x) + form.rows.offset)
+        rows[at] *= self._is_free
+        b = path.system.right_side(
+            -form.quadratic.linearised(x)[1] - form.operator.adjoint(y), rows
+        )
+        solution, _ = path.system.refined(b, path.system.solve(b), path.allowed(0.0))
+        dx, dy = path.system.steps(solution, rows)
+        return self._exact(x + dx, y + dy)
+
+    def _exact(self, x: Array, y: Array) -> tuple[Array, Array]:
+        form, x, y = self.form, x.copy(), y.copy()
+        y[form.linear], self._is_free = form.intervals.settled(y[form.linear], self.is_idle)
+        self._pin_groups(x, y)
+        is_pinning = np.zeros(len(y), dtype=bool)
+        is_pinning[form.linear] = self._is_free & (form.intervals.softness == 0)
+        pins = form.singles.where(is_pinning[form.singles.rows])
+        x[pins.columns] = -form.rows.offset[pins.rows] / pins.values + 0.0
+        chi, own = form.model.chi, slice(form.model.size)
+        x[own] = clip(x[own], chi.lower, chi.upper)
+        return x, y
+
+    def _pin_groups(self, x: Array, y: Array) -> None:
+        """Where a norm of the variables themselves holds them at zero, its prox shows that."""
+        form, duals = self.form, None
+        for block in form.model.nonsmooth:
+            function, operator = block.function, block.operator
+            is_plain = isinstance(function, Piecewise | Cone) or function.is_spectral
+            if isinstance(operator, Selection) and not is_plain and function.domain() is None:
+                duals = duals or form.block_duals(y)[0]
+                step = function.pooled(
+                    operator.scale**2 / self.path.units.rates[0][operator.columns]
+                )
+                step *= _PIN_STEP
+                z = function.resolve(block.image(x[: form.model.size]) + step * duals[block], step)[
+                    0
+                ]
+                x[operator.columns[z == 0]] = -(block.offset / operator.scale)[z == 0] + 0.0
+
+
+# Against the natural step: long enough to swallow what the barrier leaves of a zero.
+_PIN_STEP = 1e-2
