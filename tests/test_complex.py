@@ -110,6 +110,18 @@ def test_duals_make_the_lagrangian_stationary():
     np.testing.assert_allclose(cone.dual_value[1].ravel(), gradient, atol=1e-4)
 
 
+@pytest.mark.parametrize("size", [5, 5000])
+def test_rounding_in_an_imaginary_part_is_no_equation(size):
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((3, size))
+    computed, target = np.fft.ifft(np.fft.fft(rows)), np.array([1, 2, 3 + 1e-16j])
+    x, tiny = cp.Variable(size), cp.Variable()
+    cost = cp.sum_squares(x) + cp.square(tiny - 1)
+    problem = minimise(cost, computed @ x == target, x[0] + 1e-15j * tiny == 0)
+    expected = np.sum(np.linalg.lstsq(rows[:, 1:], target.real, None)[0] ** 2) + 1
+    assert problem.solve(method="rf_sliding") == pytest.approx(expected, rel=2e-6)
+
+
 def test_parameters_and_warm_starts():
     x, seen = cp.Variable(4, complex=True), cp.Parameter(3, complex=True)
     problem = minimise(cp.sum_squares(TARGET @ x - seen) + cp.norm1(x))

@@ -18,7 +18,7 @@ def box(area):
 def test_values_and_duals_follow_a_parameter():
     area = cp.Parameter(pos=True)
     problem, sides = box(area)
-    for area.value in (12.0, 3e6):
+    for area.value in (12.0, 3.0, 3e12):  # at 3, the logarithm of the optimum is zero
         solve(problem, gp=True)
         assert (problem.status, problem.solver_stats.solver_name) == (cp.OPTIMAL, "RF_SLIDING")
         assert problem.value == pytest.approx((area.value / 3) ** 1.5, rel=2e-6)
@@ -41,6 +41,11 @@ def test_an_infeasible_problem_clears_the_last_answer():
     limit.value = 1.0
     solve(problem, gp=True)
     assert (problem.status, problem.value, x.value) == (cp.INFEASIBLE, np.inf, None)
+
+
+def test_an_explanation_names_the_users_expressions():
+    text = str(cvxsliding.explain(box(12.0)[0], gp=True))
+    assert "sides[0] * sides[1]" in text and "logarithms" in text
 
 
 def test_bad_models_are_named():

@@ -19,7 +19,7 @@ from cvxsliding.frontend.evaluation import post_order
 from cvxsliding.frontend.kinds import kind
 from cvxsliding.frontend.parser import parse
 from cvxsliding.frontend.results import objective_at
-from tests.helpers import clarabel, minimise, solve
+from tests.helpers import CVXPY_VERSION, clarabel, minimise, solve
 
 MANUAL = (Path(__file__).parents[1] / "docs" / "supported-models.md").read_text()
 C = np.array([1.0, -0.5, 2.0])
@@ -161,6 +161,28 @@ def test_a_rewritten_atom_is_defined_by_its_own_value():
     with np.errstate(invalid="ignore"):
         assert np.isnan(definition.least(point)).all()
         assert not np.isnan(objective_at(parsed, point))
+
+
+@pytest.mark.parametrize("sense", [1, -1])
+def test_an_atom_that_is_affine_for_these_arguments(sense):
+    x, s = cp.Variable(2), cp.Variable(nonneg=True)
+    cost = cp.perspective(x[0] + 2, s) + (
+        cp.geo_mean(x, [0, 1]) if CVXPY_VERSION >= (1, 9) else x[1]
+    )
+    problem = minimise(sense * cost, x == [1, 3], s == 2)
+    assert problem.solve(method="rf_sliding") == pytest.approx(sense * 8)
+
+
+@pytest.mark.parametrize("atom", [cp.log, cp.sqrt, cp.entr, cp.inv_pos])
+def test_an_entry_without_weight_keeps_its_domain(atom):
+    x = cp.Variable(4)
+    entries = atom(cp.hstack([x[0] + x[1], x[2], x[3]]))
+    weights = np.array([0, 0, 1 if entries.is_convex() else -1])
+    last = minimise(cp.square(x[3] + 1) + weights[2] * atom(x[3]))
+    expected, problem = 3 + clarabel(last), minimise(cp.sum_squares(x + 1) + weights @ entries)
+    solve(problem, warm_start=False)
+    assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(expected, rel=3e-6))
+    assert x.value[2] > 0
 
 
 def test_an_empty_domain_is_infeasible():

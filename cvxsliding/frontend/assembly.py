@@ -4,13 +4,16 @@ import cvxpy as cp
 import numpy as np
 
 from cvxsliding.arrays import Array, join
-from cvxsliding.frontend.context import Context
+from cvxsliding.frontend.context import Context, Lift, confining
 from cvxsliding.frontend.errors import shorten
 from cvxsliding.frontend.expansion import affine_values
 from cvxsliding.frontend.tree import CONCAVE, CONVEX
 from cvxsliding.operators.affine import Affine
 from cvxsliding.program import Definition, Program, Term
 from cvxsliding.splitting.epigraphs import bound_above
+
+# A variable stops this far from the edge of a domain, where CVXPY would evaluate 0 * inf.
+_INSIDE = 1e-100
 
 
 def assemble(context: Context) -> Program:
@@ -43,8 +46,9 @@ def _settle_lifts(context: Context, cost: Array, terms: list[Term]) -> list[Defi
     if not context.lifts:
         return definitions
     nested = np.zeros(context.width, dtype=bool)
-    read = join([term.argument.columns() for term in terms]).astype(np.intp)
-    nested[read] = True
+    nested[join([term.argument.columns() for term in terms]).astype(np.intp)] = True
+    is_idle = cost <= 0
+    is_idle[join(context.bounded).astype(np.intp)] = False
     for lift in reversed(context.lifts):
         columns = lift.columns
         groups, weights = nested[columns].nonzero()[0], cost[columns].copy()
@@ -58,9 +62,23 @@ def _settle_lifts(context: Context, cost: Array, terms: list[Term]) -> list[Defi
             inner, bound = lift.term.restricted(groups), Affine.selecting(lift.start + groups)
             terms += bound_above(inner, bound, context.new_columns)[0]
             definitions.append(_definition(inner, lift.start + groups))
-        if plain or len(groups):
+        domain = _domain_of_idle(lift, is_idle[columns] & ~nested[columns])
+        if domain:
+            terms.append(domain)
+        if plain or domain or len(groups):
             nested[lift.term.argument.columns()] = True
     return definitions
+
+
+def _domain_of_idle(lift: Lift, is_idle: Array) -> Term | None:
+    """As in CVXPY, 0 * log(z) still means that z > 0."""
+    if not is_idle.any() or lift.term.function.domain() is None:
+        return None
+    idle = lift.term.restricted(np.flatnonzero(is_idle))
+    rows, domain = idle.argument.compact(), idle.function.domain()
+    assert domain is not None
+    margin = _INSIDE * idle.function.inward() * (rows.entry_counts() == 1)
+    return confining(domain, rows.shifted(-margin), idle.sources)
 
 
 def _definition(term: Term, columns: Array) -> Definition:

@@ -44,10 +44,10 @@ def _second_order(context: Context, constraint: Node) -> DualValues:
         cone = epigraph_term(norms, level)
         term = context.require(cone.function, cone.argument, constraint)
     else:
-        term = context.require(Piecewise.uniform(level.size, -np.inf, 0.0), level, constraint)
+        term = context.require(Piecewise.nonpositive(level.size), level.scaled(-1.0), constraint)
 
     def read(duals: Duals) -> list[Array]:
-        table = -duals[term].reshape(level.size, -1)
+        table = (-1.0 if rows.size else 1.0) * duals[term].reshape(level.size, -1)
         inner = table[:, :-1].copy().view(complex) if is_complex else table[:, :-1]
         shaped = inner[0, 0] if not points.shape else inner.T if constraint.axis == 0 else inner
         return [table[:, -1], shaped]

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxsliding.arrays import Array
+from cvxsliding.frontend.complex_rounding import without_rounding
 from cvxsliding.frontend.complex_rules import Parts
 from cvxsliding.frontend.cones import CONE_RULES
 from cvxsliding.frontend.context import Context, DualValues, Lift
@@ -84,7 +85,7 @@ def _rows(context: Context, constraint: Node) -> Lowered:
     is_complex = _is_equality(constraint) and any(map(context.is_complex, constraint.args))
     if is_complex:
         view = context.reading({id(side): context.imaginary(side) for side in constraint.args})
-        rows = Parts(rows, _difference(view, constraint)).side_by_side()
+        rows = without_rounding(context, Parts(rows, _difference(view, constraint))).side_by_side()
     valid = np.isfinite(rows.offset) if _is_equality(constraint) else ~np.isnan(rows.offset)
     if not (rows.is_finite() and valid.all()):
         raise context.tree.reject_non_finite(constraint)
@@ -126,11 +127,12 @@ def _bound_on_atoms(context: Context, rows: Affine, constraint: Node) -> Lowered
         return None
     bound = Affine(entries.where(~is_lifted), rows.offset, rows.chains).scaled(-1.0)
     parts = _weighted_parts(context.lifts, lifted.columns, lifted.values, constraint)
-    if rows.size == 1 and (lowered := _bound_on_sum(context, parts, bound)):
-        return lowered
-    if len(parts) == 1 and np.array_equal(lifted.rows, np.arange(rows.size)):
-        return bound_above(parts[0], bound, context.new_columns)
-    return None
+    lowered = _bound_on_sum(context, parts, bound) if rows.size == 1 else None
+    if not lowered and len(parts) == 1 and np.array_equal(lifted.rows, np.arange(rows.size)):
+        lowered = bound_above(parts[0], bound, context.new_columns)
+    if lowered:
+        context.bounded.append(lifted.columns)
+    return lowered
 
 
 def _weighted_parts(lifts: list[Lift], columns: Array, weights: Array, source: Node) -> list[Term]:

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
@@ -16,6 +16,7 @@ from cvxsliding.frontend.kinds import Node, is_constraint, kind
 from cvxsliding.frontend.tree import AFFINE, CONCAVE, CONVEX, Tree
 from cvxsliding.frontend.variables import Slot
 from cvxsliding.functions.base import Function
+from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.base import Operator
@@ -69,25 +70,26 @@ class Context:
         self.imaginary_parts: dict[int, Affine] = {}
         self.curved: dict[int, int] = {}
         self.lifts: list[Lift] = []
+        self.bounded: list[Array] = []
+        """The placeholders that a constraint has replaced by their functions."""
         self.domains: list[Term] = []
         """The terms of all constraints, whether written or implied."""
         self.definitions: list[Definition] = []
         self.dual_values: dict[int, DualValues] = {}
-        self.estimated: set[int] = set()
-        """The atoms whose placeholder gives their value where evaluation gives none."""
         self._positions: dict[tuple[int, ...], Array] = {}
         self._kept: dict[tuple[object, ...], Operator | QuadraticForm | None] = {}
         self._transient = dict(self._kept)
         for variable in tree.variables:
             self._place(variable)
         self.user_slots, self.user_width = list(self.slots.values()), self.width
+        self._ends = np.array([slot.stop for slot in self.user_slots])
 
     def fork(self) -> "Context":
         """A copy that can parse more, and leaves this one as it is."""
         twin = copy.copy(self)
-        growing = "slots affines imaginary_parts curved lifts domains definitions dual_values"
-        for name in (*growing.split(), "estimated"):
-            setattr(twin, name, getattr(self, name).copy())
+        for name, value in vars(self).items():
+            if not name.startswith("_") and isinstance(value, dict | list | set):
+                setattr(twin, name, value.copy())
         twin.tree, twin._transient = self.tree.fork(), {}
         return twin
 
@@ -157,6 +159,10 @@ class Context:
         constant = self.tree.constants.get(id(node))
         return id(node) in self.imaginary_parts if constant is None else constant.dtype.kind == "c"
 
+    def variable_numbers(self, columns: Array) -> Array:
+        """For each column, the place of the user's variable that it belongs to, or one beyond."""
+        return np.searchsorted(self._ends, columns, side="right")
+
     def positions(self, shape: tuple[int, ...]) -> Array:
         if shape not in self._positions:
             self._positions[shape] = np.arange(math.prod(shape)).reshape(shape)
@@ -190,7 +196,7 @@ class Context:
 
     def require(self, constraint: Function, argument: Affine, node: Node) -> Term:
         """Add the constraint that the argument lies in a set."""
-        self.domains.append(Term(constraint, self.finite(argument, node), [node]))
+        self.domains.append(confining(constraint, self.finite(argument, node), [node]))
         return self.domains[-1]
 
     def _remembered(self, constant: Node, purpose: object, make: Callable[[], Matrix]) -> Matrix:
@@ -219,6 +225,15 @@ class Context:
         """The function z'Pz of a `quad_form`, with weight -1 if that is concave; None for zero."""
         purpose = "complex form" if node.args[0].is_complex() else "form"
         return self._remembered(node.args[1], purpose, lambda: checked_form(self.tree, node))
+
+
+def confining(constraint: Function, rows: Affine, sources: list[object]) -> Term:
+    """A program's linear constraints say row <= 0 or row == 0, so row >= 0 is turned round."""
+    if isinstance(constraint, Piecewise) and (is_turned := constraint.upper < np.inf).any():
+        lower = np.where(is_turned, 0.0, constraint.lower)
+        constraint = replace(Piecewise.nonpositive(rows.size), lower=lower)
+        rows = rows.scaled(np.where(is_turned, -1.0, 1.0))
+    return Term(constraint, rows, sources)
 
 
 def side_by_side(matrix: Matrix) -> Matrix:

@@ -46,10 +46,11 @@ def expand(context: Context, node: Node) -> Affine:
 
 def placeholder(context: Context, node: Node, level: Affine) -> Affine:
     """Columns for an atom, where `level` can be anything on the safe side of its value."""
-    sign = -1.0 if context.curved.get(id(node)) == CONCAVE else 1.0
+    if id(node) not in context.curved:  # it is affine here, so `level` is its value
+        return level
+    sign = -1.0 if context.curved[id(node)] == CONCAVE else 1.0
     columns = context.new_columns(node.size)
     context.require(Piecewise.nonpositive(node.size), level.scaled(sign).minus(columns), node)
-    context.estimated.add(id(node))
     # A quadrature differs from the atom's value on purpose, and a support function has no formula.
     if not getattr(node, "quad_approx", None) and kind(node) != "SuppFuncAtom":
         context.definitions.append(_definition(context, node, columns.entries.columns, sign))

@@ -9,6 +9,7 @@ import numpy as np
 from cvxsliding.errors import Refusal
 from cvxsliding.frontend.context import Reusable
 from cvxsliding.frontend.errors import UnsupportedProblemError, shorten
+from cvxsliding.frontend.geometric import Logarithmic
 from cvxsliding.frontend.parser import parse
 from cvxsliding.model.blocks import Block
 from cvxsliding.model.model import Model
@@ -23,16 +24,20 @@ from cvxsliding.splitting.split import Split
 _MOST_SOURCES = 3
 
 
-def explain(problem: cp.Problem, algorithm: str = "auto") -> Explanation:
+def explain(problem: cp.Problem, algorithm: str = "auto", gp: bool = False) -> Explanation:
     """Which expression goes to f, h and chi, and the paper's constants. Nothing is solved."""
     Options(algorithm=algorithm)
     with np.errstate(all="ignore"):
-        program = parse(problem, Reusable()).program
+        logarithmic = Logarithmic(problem) if gp else None
+        program = parse(logarithmic.problem if logarithmic else problem, Reusable()).program
+        if logarithmic:
+            logarithmic.name_sources(program)
         published = Split(program, as_published=True)
         split = Split(program) if algorithm == "auto" else published
         explanation = _with_constants(describe(split), published.model)
     crossing = ("Some of its simple constraints contradict each other.",) * split.has_crossings
-    return replace(explanation, notes=explanation.notes + crossing)
+    change = ("The functions act on the logarithms of the variables.",) * bool(gp)
+    return replace(explanation, notes=explanation.notes + crossing + change)
 
 
 def describe(split: Split) -> Explanation:
@@ -64,7 +69,7 @@ def _entry(block: Block, name: str | None = None) -> Entry:
 
 
 def _term_entry(name: str, term: Term) -> Entry:
-    sources = term.present_sources()
+    sources = list({id(source): source for source in term.present_sources()}.values())
     shown = tuple(shorten(source) for source in sources[:_MOST_SOURCES])
     return Entry(name, term.argument.size, shown, len(sources) - len(shown))
 

@@ -1,7 +1,6 @@
 """`gp=True`: a log-log convex problem is solved in the logarithms of its variables."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -10,13 +9,9 @@ from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
 
 from cvxsliding.frontend.errors import not_continuous, shorten
-from cvxsliding.frontend.evaluation import parameter_value
+from cvxsliding.frontend.evaluation import parameter_value, post_order
 from cvxsliding.frontend.kinds import Node
-from cvxsliding.options import Options
-
-# A relative error in the logarithm of a value is that logarithm times as large in the value.
-# Tightening the tolerance by this much covers the values from 1e-9 to 1e9.
-_LARGEST_LOGARITHM = 21.0
+from cvxsliding.program import Program
 
 
 class Logarithmic:
@@ -27,15 +22,30 @@ class Logarithmic:
         self.original, reduction = problem, Dgp2Dcp()
         self.problem, inverse = reduction.apply(problem)
         self._logarithms: dict[Node, Node] = reduction.canon_methods._variables
+        for variable, logarithm in self._logarithms.items():
+            logarithm._name = f"log({variable.name()})"
         by_id = {constraint.id: constraint for constraint in self.problem.constraints}
         self._constraints = [(c, by_id[inverse.cons_id_map[c.id]]) for c in problem.constraints]
 
-    def solve(self, options: Options, run: Callable[[cp.Problem, Options], float]) -> float:
+    def name_sources(self, program: Program) -> None:
+        """Credit each term to the objective or the constraint that the user wrote."""
+        goals = self.original.objective.args[0], self.problem.objective.args[0]
+        owners = {
+            id(node): written
+            for written, image in (goals, *self._constraints)
+            for node in post_order([image])
+        }
+        for term in program.terms:
+            term.sources = [owners.get(id(source), source) for source in term.sources]
+
+    def solve(self, run: Callable[[cp.Problem, float], object]) -> float:
+        """`run` takes a convex problem and the unit of its objective's error."""
         for variable, logarithm in self._logarithms.items():
             if variable.value is not None:
                 logarithm.save_value(np.log(variable.value))
         try:
-            run(self.problem, replace(options, tol=options.tol / _LARGEST_LOGARITHM))
+            # A relative error in the objective is an absolute one in its logarithm.
+            run(self.problem, 1.0)
         finally:
             if self.problem.status is not None:  # an interrupt leaves the best point too
                 self._store()

@@ -70,8 +70,6 @@ def _run_in_modes(problem: cp.Problem, options: Options, modes: dict[str, bool])
             )
     # Infinite slopes and empty groups are ordinary here, and every result is checked.
     with np.errstate(all="ignore"):
-        return Logarithmic(problem).solve(options, _run) if modes else _run(problem, options)
-
-
-def _run(problem: cp.Problem, options: Options) -> float:
-    return Solve(problem, options).run()
+        if not modes:
+            return Solve(problem, options).run()
+        return Logarithmic(problem).solve(lambda convex, unit: Solve(convex, options, unit).run())

@@ -14,25 +14,29 @@ from cvxpy.reductions.solution import Solution
 from cvxsliding.arrays import Array, Matrix
 from cvxsliding.frontend.expansion import affine_values
 from cvxsliding.frontend.parser import Parsed
-from cvxsliding.program import Answer
+from cvxsliding.program import Answer, Program
 from cvxsliding.reporting.stats import SlidingStats
 
 SOLVER_NAME = "RF_SLIDING"
 
 
 def objective_at(parsed: Parsed, x: Array) -> float:
-    """The user's objective, by CVXPY's own definition of each atom. Outside a domain, infinite."""
-    context, tree = parsed.context, parsed.tree
-    values = tree.constants | {
-        id(v): context.slots[v.id].value(x) for v in tree.objective_variables
-    }
+    """The user's objective, by CVXPY's own definition of each atom where that gives a number."""
+    tree, slots = parsed.tree, parsed.context.slots
+    values = tree.constants | {id(v): slots[v.id].value(x) for v in tree.objective_variables}
     for formula in tree.objective_formulas:
-        node, result = formula.node, formula([values[key] for key in formula.inputs])
-        if id(node) in context.estimated and not np.isfinite(result).all():
-            result = affine_values(context.affine(node))(x).reshape(node.shape)
-        values[id(node)] = result
+        values[id(formula.node)] = formula([values[key] for key in formula.inputs])
     value = float(values[id(tree.objective)].sum().real)
-    return tree.sense * np.inf if np.isnan(value) else value
+    return value if np.isfinite(value) else tree.sense * _program_value(parsed.program, x)
+
+
+def _program_value(program: Program, x: Array) -> float:
+    """It reads 0 * log(0) as 0, and takes an atom that has no formula from its cones."""
+    total = program.cost @ x + program.constant
+    for term in program.terms:
+        if not term.function.is_constraint:
+            total += term.function.values(affine_values(term.argument)(x)).sum()
+    return np.inf if np.isnan(total) else float(total)
 
 
 def store(

@@ -30,10 +30,12 @@ _KEPT: weakref.WeakKeyDictionary[cp.Problem, Kept] = weakref.WeakKeyDictionary()
 
 
 class Solve:
-    def __init__(self, problem: cp.Problem, options: Options) -> None:
+    def __init__(self, problem: cp.Problem, options: Options, unit: float | None = None) -> None:
+        """`unit` is what the objective's error is relative to, if not its own value."""
         self.problem, self.options, started = problem, options, time.perf_counter()
         self.kept = _KEPT.setdefault(problem, Kept(Reusable()))
         self.parsed = parse(problem, self.kept.parse)
+        self.parsed.program.unit = unit
         self.split = Split(self.parsed.program, as_published=options.algorithm != "auto")
         self.kept.hand_over(self.split.model.f)
         self.meter = Meter(self.split.model.f.tally, started, options.time_limit)
