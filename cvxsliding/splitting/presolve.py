@@ -1,7 +1,8 @@
 """The passes that simplify a merged program. Each comes with its undoing."""
 
 from cvxsliding.splitting.signs import fold_split_residuals, join_split_variables
-from cvxsliding.splitting.slacks import fold_slacks, fold_squared_slacks
+from cvxsliding.splitting.slacks import fold_slacks
+from cvxsliding.splitting.squares import fold_squared_slacks
 from cvxsliding.splitting.substitution import remove_fixed_columns, substitute_aliases
 
 # An earlier pass can clear the way for a later one.

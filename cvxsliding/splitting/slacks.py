@@ -7,15 +7,12 @@ import numpy as np
 from cvxsliding.arrays import Array
 from cvxsliding.functions.maximum import Max
 from cvxsliding.functions.piecewise import Piecewise
-from cvxsliding.functions.square import Square
 from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.entries import Entries
 from cvxsliding.program import Answer, Program, Term
 from cvxsliding.splitting.rows import (
-    WORTHWHILE_SHARE,
     Pass,
     Remainder,
-    first_of_each,
     linear_constraints,
     marked,
     read_elsewhere,
@@ -139,56 +136,3 @@ def fold_slacks(program: Program) -> Pass:
     return replace(
         program, cost=cost, constant=program.constant + linear.offset[0], terms=terms
     ), undo
-
-
-def fold_squared_slacks(program: Program) -> Pass:
-    """A variable that only pays its square for being above one row is that row's squared hinge."""
-    found = linear_constraints(program)
-    plain = (t for t in program.terms if isinstance(t.function, Square) and not t.argument.chains)
-    if found is None or found[1].all() or (square := next(plain, None)) is None:
-        return None
-    (term, is_equality), size = found, program.size
-    entries, squared = term.argument.entries, square.argument.entries
-    is_slack = (np.bincount(entries.columns, minlength=size) == 1) & (program.cost == 0)
-    fewest = WORTHWHILE_SHARE * np.count_nonzero(~is_equality)
-    if np.count_nonzero(is_slack) < fewest:
-        return None
-    is_slack[entries.columns[is_equality[entries.rows]]] = False
-    is_slack &= (np.bincount(squared.columns, minlength=size) == 1) & ~read_elsewhere(
-        program, term, square
-    )
-    squared = squared.where((square.argument.entry_counts() == 1)[squared.rows])
-    place, scale, centre = np.zeros(size, dtype=np.intp), np.zeros(size), np.full(size, np.nan)
-    place[squared.columns], scale[squared.columns] = squared.rows, squared.values
-    centre[squared.columns] = -square.argument.offset[squared.rows] / squared.values + 0.0
-    # The row pushes the slack away from the centre of its square, and no bound may interfere.
-    own = entries.where(is_slack[entries.columns])
-    lower, upper, middle = (
-        program.lower[own.columns],
-        program.upper[own.columns],
-        centre[own.columns],
-    )
-    has_room = np.where(own.values < 0, upper == np.inf, lower == -np.inf)
-    own = own.where(has_room & (lower <= middle) & (middle <= upper))
-    if len(chosen := first_of_each(own.rows)) < fewest:
-        return None
-    rows, columns, values = own.rows[chosen], own.columns[chosen], own.values[chosen]
-
-    excess = (
-        term.argument.take(rows).without(marked(size, columns)).shifted(values * centre[columns])
-    )
-    softness = (values / scale[columns]) ** 2 / square.function.smoothness()[place[columns]]
-    function = Piecewise(np.zeros(len(rows)), np.full(len(rows), np.inf), softness)
-    hinge = Term(function, excess, square.sources + term.sources)
-    other_rows = Remainder(program, term, marked(entries.height, rows))
-    other_squares = Remainder(program, square, marked(square.argument.size, place[columns]))
-
-    def undo(answer: Answer) -> None:
-        z = excess.operator(size).apply(answer.x) + excess.offset
-        y = answer.duals[hinge] if hinge in answer.duals else function.subgradient(z)
-        answer.x[columns] = centre[columns] - np.maximum(z, 0.0) / values
-        other_rows.restore(answer)[rows] = y
-        other_squares.restore(answer)[place[columns]] = -y * values / scale[columns]
-
-    terms = [other for other in other_rows.others if other is not square]
-    return replace(program, terms=[*terms, *other_rows.own, *other_squares.own, hinge]), undo
