@@ -22,6 +22,7 @@ EXAMPLES = {
     "efficient_frontier": ([], r"(fee .*: optimal.*\n){4}"),
     "fourier_samples": (["32"], "Status optimal"),
     "fused_lasso": ([], r"(?s)Status optimal.*epsilon = 1e-3: optimal"),
+    "graphical_lasso": (["5"], "Status optimal"),
     "max_of_affines": ([], "optimal, value"),
     "regularisation_path": ([], r"optimal; nonzeros along the path: \[ ?0 .* 10\]"),
     "slope_portfolio": ([], r"auto: optimal.*\nrf_sgs: optimal"),

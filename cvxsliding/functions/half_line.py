@@ -25,6 +25,14 @@ def positive(z: Array) -> Array:
     return np.where(z > 0, z, NEXT_TO_ZERO)
 
 
+def _omega(u: Array) -> Array:
+    """The root of w + log(w) = u. Far to the left, a short series is exact and much faster."""
+    small = np.exp(np.minimum(u, 0.0))
+    result, is_near = small * (1 - small * (1 - 1.5 * small)), u > -13
+    result[is_near] = wrightomega(u[is_near])
+    return result
+
+
 class HalfLine(Weighted):
     """Smooth where z > 0, and infinite where z < 0."""
 
@@ -89,9 +97,12 @@ class Entropy(HalfLine):
 
     def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
         reach = step * self.weight
-        z = reach * wrightomega(v / reach - 1 - np.log(reach))
-        # Where z has underflowed, its logarithm is known from the equation alone.
-        return z, np.where(z > NEXT_TO_ZERO * reach, self.subgradient(z), (v - z) / step)
+        z = reach * _omega(v / reach - 1 - np.log(reach))
+        y = (v - z) / step
+        # That difference cancels where z is large, and the logarithm fails where z underflows.
+        if (is_large := z > reach).any():
+            y = np.where(is_large, self.subgradient(z), y)
+        return z, y
 
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
         return Curvature(1 / (step + z / self.weight))

@@ -9,6 +9,7 @@ import numpy as np
 from cvxsliding.arrays import Array
 from cvxsliding.model.blocks import Block
 from cvxsliding.model.model import Model
+from cvxsliding.solvers import dual_newton
 from cvxsliding.solvers.alternating import method as alternating
 from cvxsliding.solvers.candidates import Candidate, Ending, Proposal
 from cvxsliding.solvers.kept import Kept
@@ -36,6 +37,8 @@ def default_route(
     if alternating.applies(model):
         yield from _alternate_then_finish(model, meter, tol, x, duals)
         return
+    if dual_newton.applies(model):
+        yield from dual_newton.DualNewton(model, meter, tol).iterates(x, duals)
     if working_set.applies(model):
         solve_part = partial(_slide_then_finish, meter=meter, duals={}, is_part=True)
         x = yield from working_set.on_working_sets(model, meter, tol, x, kept, solve_part)

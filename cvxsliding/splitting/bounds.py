@@ -1,4 +1,4 @@
-"""Rows with one variable become bounds, and rows with none are dropped.
+"""Rows with one variable become bounds, and rows that no point can break are dropped.
 
 Limits that cross, and constant rows that fail, are relaxed here and not judged: they may differ by
 rounding alone. The pass only names the duals that would show the conflict.
@@ -27,6 +27,7 @@ def extract_bounds(program: Program) -> Bounded | None:
     term, is_equality = found
     counts, offset = term.argument.entry_counts(), term.argument.offset
     is_simple = (counts == 0) | (counts == 1) | np.isinf(offset)
+    is_simple |= (counts > 1) & ~is_equality & (_highest(term, program) <= 0)
     if not is_simple.any():
         return _uncrossed(program)
     limits = _Limits(program, term, is_equality, counts)
@@ -43,6 +44,15 @@ def extract_bounds(program: Program) -> Bounded | None:
         crossings.append(np.sign(excess) * (np.arange(len(excess)) == np.abs(excess).argmax()))
     bounded = replace(program, lower=lower, upper=upper, terms=remainder.others + remainder.own)
     return Bounded(bounded, undo, [{term: dual} for dual in crossings])
+
+
+def _highest(term: Term, program: Program) -> Array:
+    """The largest value of each row's explicit entries and offset, within the program's bounds."""
+    entries = term.argument.entries
+    ends = np.where(
+        entries.values > 0, program.upper[entries.columns], program.lower[entries.columns]
+    )
+    return np.bincount(entries.rows, entries.values * ends, entries.height) + term.argument.offset
 
 
 def _uncrossed(program: Program) -> Bounded | None:

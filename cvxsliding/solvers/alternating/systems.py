@@ -13,6 +13,7 @@ from cvxsliding.operators.base import (
     SPARSE_ENTRY_WORK,
     SPARSE_SHARE,
 )
+from cvxsliding.solvers.newton.algebra.fill import column_counts
 
 Solve = Callable[[Array], Array]
 
@@ -31,7 +32,8 @@ class CoupledRows:
         self.factor_work = FLOP_WORK * order**2 * (order if is_sparse else max(rows.shape))
         self.solve_work = 2 * DENSE_ENTRY_WORK * self.entries
         if is_sparse and order > _ALWAYS_DENSE:
-            counts = 3.0 * np.bincount(sp.csr_array(rows).indices)
+            pattern = self.rows.tocoo()
+            counts = column_counts(sum(rows.shape), pattern.row + rows.shape[1], pattern.col)
             if SPARSE_ENTRY_WORK * (counts @ counts) < self.factor_work:
                 self.is_dense, self.entries = False, float(counts.sum())
                 self.factor_work = SPARSE_ENTRY_WORK * (counts @ counts + 200 * rows.nnz)
