@@ -85,7 +85,7 @@ class Solve:
             if [len(block.offset) for block in blocks] == [len(y) for y in kept.duals]:
                 duals = dict(zip(blocks, kept.duals, strict=True))
         chi = self.split.model.chi
-        return clip(x[self.split.live], chi.lower, chi.upper), duals
+        return clip(self.split.units * x[self.split.live], chi.lower, chi.upper), duals
 
     def _answer(self, outcome: Outcome) -> Answer | None:
         """To the program as parsed. A good one is kept as the next start."""

@@ -140,7 +140,8 @@ class Piecewise(Function):
         return Piecewise(self.lower * factors, self.upper * factors, self.softness / factors)
 
     def kind(self) -> Hashable:
-        return Piecewise, bool(self.softness[0]), bool(self.upper[0] == np.inf)
+        is_open_above = bool(self.upper[0] == np.inf)
+        return Piecewise, bool(self.softness[0]), is_open_above, self.is_constraint
 
     def describe(self) -> str:
         if self.is_smooth:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxsliding.arrays import Array, fill_zeros
+from cvxsliding.arrays import EPSILON, Array, fill_zeros
 from cvxsliding.functions.balls import Ball
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.epigraph import Epigraph
@@ -27,8 +27,9 @@ _FEWEST_LINKS = 128
 class Assignment:
     """Hands out the groups of a merged program's terms. What nothing claims is h."""
 
-    def __init__(self, program: Program) -> None:
-        self.program, self.size = program, program.size
+    def __init__(self, program: Program, has_one_step: bool = False) -> None:
+        """With `has_one_step`, chi's prox must be exact for the same step in all coordinates."""
+        self.program, self.size, self._has_one_step = program, program.size, has_one_step
         self.unclaimed = {term: np.ones(term.function.groups, bool) for term in program.terms}
         self.origins: dict[Block, tuple[Term, Array]] = {}
         self.ridge_terms: list[Term] = []
@@ -117,13 +118,19 @@ class Assignment:
         if function.width > 1:
             least, most = np.sort([scale * lower, scale * upper], axis=0) + term.argument.offset
             fits &= (most == np.inf) & np.where(function.inward() > 0, least <= 0, least == -np.inf)
-        groups = _disjoint_groups(function, columns, fits)
+        groups = _disjoint_groups(function, columns, fits & self._takes_steps(function, scale))
         if not len(groups):
             return []
         rows = function.group_rows(groups)
         self._taken[columns[rows]] = True
         block = self._claim(term, groups)
         return [Curve(block, columns[rows], scale[rows], lower[rows], upper[rows])]
+
+    def _takes_steps(self, function: Function, scale: Array) -> Array | bool:
+        """A prox needs equal steps across a group, which one step gives only to equal scales."""
+        if not self._has_one_step:
+            return True
+        return np.abs(scale) >= (1 - 4 * EPSILON) * function.pooled(np.abs(scale))
 
     def _groups(self, term: Term, chi: Proximable, taken: Array) -> list[Groups]:
         function, single = term.function, _singles(term)
@@ -143,7 +150,7 @@ class Assignment:
             )
             commutes = is_round & keeps_signs & (kinks.at[columns] == 0)
             fits &= (kinks.left == kinks.right)[columns] | commutes
-        groups = _disjoint_groups(function, columns, fits)
+        groups = _disjoint_groups(function, columns, fits & self._takes_steps(function, scale))
         if not len(groups):
             return []
         rows = function.group_rows(groups)

@@ -13,6 +13,7 @@ from cvxsliding.program import Answer, Program, Term, Undo
 from cvxsliding.splitting import presolve
 from cvxsliding.splitting.assignment import Assignment
 from cvxsliding.splitting.bounds import extract_bounds
+from cvxsliding.splitting.frobenius import frobenius_units, in_units
 from cvxsliding.splitting.merging import add_sorted_sums, merge
 from cvxsliding.splitting.rows import Pass, dual_of
 
@@ -33,7 +34,10 @@ class Split:
                 self._extract_bounds()
         self.live = self._live_columns()
         self._run(self._without_idle_columns())
-        self.assignment = Assignment(self.program)
+        self.units = frobenius_units(self.program) if as_published else np.ones(len(self.live))
+        """The model's variables are the live columns times these."""
+        self._run(in_units(self.program, self.units))
+        self.assignment = Assignment(self.program, has_one_step=as_published)
         f = self.assignment.smooth()
         chi = self.assignment.proximable(sets_only=as_published)
         self.model = Model(f, Blocks(self.assignment.remaining(), self.program.size), chi)

@@ -1,0 +1,147 @@
+"""Atoms with a domain: where they go, their edges, and Newton's method on their duals."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxsliding
+from cvxsliding.frontend.parser import Reusable, parse
+from cvxsliding.splitting.split import Split
+from tests.helpers import assert_matches_clarabel, clarabel, minimise, solve
+
+RNG = np.random.default_rng(0)
+A, C, P = RNG.random((6, 40)), RNG.standard_normal(40), RNG.dirichlet(np.ones(40))
+SAMPLE = np.cov(RNG.standard_normal((4, 12)))
+
+
+def homes(problem):
+    """The names of the functions in f, h and chi."""
+    model = Split(parse(problem, Reusable()).program).model
+    parts = [loss.block for loss in model.f.losses], model.h.blocks, model.chi.blocks
+    return [sorted(block.function.describe() for block in part) for part in parts]
+
+
+def test_a_function_of_the_variable_goes_to_chi_and_one_of_data_to_f():
+    x, X = cp.Variable(40), cp.Variable((4, 4), symmetric=True)
+    both = -cp.sum(cp.log(A @ x)) - cp.sum(cp.entr(x))
+    assert homes(minimise(both)) == [["logarithm"], [], ["entropy"]]
+    assert homes(minimise(cp.trace(X) - cp.log_det(X))) == [[], [], ["log-determinant"]]
+    assert homes(minimise(cp.sum_squares(X - 1), X >> 0)) == [[], [], ["semidefinite cone"]]
+    assert homes(minimise(cp.sum(cp.abs(X)) - cp.log_det(X))) == [[], ["log-determinant"], ["l1"]]
+
+
+def test_rows_that_the_bounds_imply_are_dropped():
+    x = cp.Variable(40, nonneg=True)
+    assert homes(minimise(cp.sum(cp.kl_div(np.arange(6), A @ x)))) == [["logarithm"], [], []]
+
+
+def test_an_entropy_gives_the_softmax_to_its_smallest_entries():
+    x = cp.Variable(40)
+    solve(minimise(100 * C @ x - cp.sum(cp.entr(x)), cp.sum(x) == 1))
+    np.testing.assert_allclose(x.value, np.exp(-100 * C) / np.exp(-100 * C).sum(), atol=1e-4)
+    assert x.value.min() >= 0
+
+
+def test_log_det_gives_the_inverse():
+    X = cp.Variable((4, 4), symmetric=True)
+    solve(minimise(cp.trace(SAMPLE @ X) - cp.log_det(X)))
+    np.testing.assert_allclose(X.value, np.linalg.inv(SAMPLE), atol=1e-3)
+
+
+@pytest.mark.parametrize("scale", [3.0, -0.7, 49.0])
+def test_a_solution_on_the_edge_of_a_domain_has_a_value(scale):
+    x = cp.Variable()
+    problem = minimise(1e4 * scale * x - cp.entr(scale * x + 1))
+    solve(problem)
+    assert problem.objective.value == pytest.approx(-1e4)
+
+
+def test_zeros_among_the_constants_of_a_divergence():
+    x, given = cp.Variable(4), np.array([0.0, 1.0, 2.0, 0.0])
+    solve(minimise(cp.sum(cp.kl_div(given, x))))
+    np.testing.assert_allclose(x.value, given, atol=1e-3)
+    solve(minimise(cp.sum(cp.kl_div(x, given)) + cp.sum(x)))
+    np.testing.assert_allclose(x.value, given / np.e, atol=1e-3)
+    assert x.value[0] == 0
+
+
+def test_a_logarithm_without_weight_keeps_its_domain():
+    x = cp.Variable(2)
+    means = cp.hstack([x[0] + x[1], x[0] - x[1]])
+    problem = minimise(cp.sum(means) - np.array([3.0, 0.0]) @ cp.log(means))
+    solve(problem)
+    assert problem.value == pytest.approx(3 - 3 * np.log(3), rel=1e-5)
+
+
+def test_lambda_max_requires_symmetry_as_in_cvxpy():
+    X = cp.Variable((3, 3))
+    assert_matches_clarabel(minimise(cp.lambda_max(X) + cp.sum_squares(X - A[:3, :3])))
+
+
+def test_a_steep_slope_at_the_edge_excuses_no_violation():
+    x = cp.Variable(2)
+    problem = minimise(cp.sum_squares(x - [5, -5]), cp.sqrt(x[0] + x[1]) >= 1)
+    solve(problem)
+    assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(0.5, rel=1e-5))
+
+
+@pytest.mark.parametrize("atom", [cp.log, cp.sqrt, cp.entr, lambda z: -cp.inv_pos(z)])
+def test_an_empty_domain_is_infeasible(atom):
+    x = cp.Variable(2)
+    for argument, limit in ((x[0], x[0] <= -1), (x[0] - x[1], x[0] + 1 <= x[1])):
+        solve(problem := minimise(-atom(argument), limit))
+        assert problem.status == cp.INFEASIBLE
+
+
+def test_a_start_outside_the_domain_of_a_loss_is_repaired():
+    x, rows = cp.Variable(5), np.random.default_rng(1).standard_normal((60, 5))
+    problem = minimise(-cp.sum(cp.log(rows @ (x - 2) + 1)))
+    stats = assert_matches_clarabel(problem)
+    assert np.isfinite(stats.history[0].objective)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda x: minimise(-cp.sum(cp.entr(x)), A @ x == A @ P, cp.sum(x) == 1, x <= 0.04),
+        lambda x: minimise(cp.sum(cp.kl_div(x, P)), cp.abs(A @ x - 0.5) <= 0.01),
+        lambda x: minimise(-P @ cp.log(x), A @ x <= 1e3),
+        lambda x: minimise(cp.sum(cp.inv_pos(1e4 * x)) + C @ x, A @ x <= 1e-3),
+        lambda x: minimise(cp.sum_squares(x[:9]) - cp.sum(cp.sqrt(1 - x[9:])), A @ x == 0),
+    ],
+)
+def test_few_rows_take_few_steps_on_the_dual(build):
+    problem = build(cp.Variable(40))
+    stats = assert_matches_clarabel(problem)
+    assert {step.phase for step in stats.history} == {"dual Newton"}
+    assert stats.newton_steps <= 25
+
+
+@pytest.mark.parametrize("algorithm", ["rf_sgs", "rf_assgs"])
+def test_the_published_algorithms_take_a_prox_with_a_domain(algorithm):
+    x, X = cp.Variable(6), cp.Variable((4, 4), symmetric=True)
+    of_x = cp.sum_squares(x - C[:6]) + 0.1 * cp.norm1(cp.diff(x))
+    of_matrix = cp.sum_squares(X - A[:4, :4] + 1)
+    for problem in (
+        minimise(of_x - cp.sum(cp.entr(x))),
+        minimise(of_x - cp.sum(cp.log(x))),
+        minimise(of_matrix + 0.1 * cp.sum(cp.abs(X)), X >> 0),
+        minimise(of_matrix + 0.1 * cp.lambda_max(X) - cp.log_det(X)),
+    ):
+        expected = clarabel(problem)
+        solve(problem, algorithm=algorithm, epsilon=0.5, warm_start=False)
+        assert problem.status == cp.OPTIMAL
+        assert -1e-6 <= problem.value - expected <= 0.1
+
+
+def test_the_published_algorithms_refuse_a_logarithm_of_data_by_name():
+    x = cp.Variable(40)
+    with pytest.raises(cvxsliding.UnsupportedProblemError, match=r"(?s)log\(.*Lipschitz"):
+        solve(minimise(cp.sum_squares(x) - cp.sum(cp.log(A @ x))), algorithm="rf_sgs")
+
+
+def test_the_published_algorithms_refuse_an_ellipsoid_whose_prox_they_cannot_take():
+    x = cp.Variable(6)
+    problem = minimise(cp.sum_squares(x - C[:6]), cp.norm(cp.multiply(np.arange(1, 7), x)) <= 1)
+    with pytest.raises(cvxsliding.UnsupportedProblemError, match="no prox"):
+        solve(problem, algorithm="rf_sgs", epsilon=1e-3)
