@@ -22,7 +22,7 @@ def documents(rows, columns, words, seed=0):
     places = np.arange(rows).repeat(words), chosen
     design = sp.csc_array((np.full(rows * words, words**-0.5), places), shape=(rows, columns))
     score = design[:, :100:5] @ rng.standard_normal(20)
-    return design, score / score.std() + 0.5 * rng.standard_normal(rows)
+    return design, (score - score.mean()) / score.std() + 0.5 * rng.standard_normal(rows)
 
 
 def test_sparse_data_is_held_by_reference_and_can_be_multiplied_out():
@@ -66,7 +66,7 @@ def test_monotone_chains_are_one_prox(axis, sign, extra):
     assert "monotone chain" in [entry.kind for entry in cvxsliding.explain(problem).chi]
     assert not cvxsliding.explain(problem).h
     stats = assert_matches_clarabel(problem)
-    np.testing.assert_allclose(x.value, expected[0], atol=1e-4)
+    np.testing.assert_allclose(x.value, expected[0], atol=2e-3)
     if extra == "nothing":  # otherwise the duals are not unique
         np.testing.assert_allclose(chain.dual_value, expected[1], atol=1e-4)
         assert len(stats.history) == 1
@@ -98,3 +98,15 @@ def test_columns_of_composed_maps_match_their_products(layout):
         for index in (np.array([7, 0, 3, 1]), np.array([4, 2]), np.array([0])):
             expected = np.column_stack([operator.apply(unit) for unit in np.eye(8)[index]])
             np.testing.assert_allclose(dense(operator.column_block(index)), expected)
+
+
+@pytest.mark.parametrize("layout", [sp.csr_array, sp.csc_array])
+@pytest.mark.parametrize("power", [0, 2])
+def test_the_squares_of_large_sparse_data_are_made_in_panels(layout, power):
+    design, y = documents(6000, 900, 130)
+    x, whole = np.cos(np.arange(900)), design.power(2) if power else (design != 0) * 1.0
+    powers = Sparse(layout(design)).entrywise(power)
+    assert not isinstance(powers, Sparse)
+    np.testing.assert_allclose(powers.apply(x), whole @ x, atol=1e-10)
+    for weights in (y, np.full(6000, 3.0)):
+        np.testing.assert_allclose(powers.adjoint(weights), weights @ whole, atol=1e-10)

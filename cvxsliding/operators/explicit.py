@@ -1,9 +1,12 @@
 """Linear maps whose entries are in memory."""
 
+from collections.abc import Iterator
+from itertools import pairwise
+
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsliding.arrays import Array, Matrix
+from cvxsliding.arrays import Array, Matrix, add_up
 from cvxsliding.caching import cached_property
 from cvxsliding.operators.base import (
     CALL_WORK,
@@ -13,6 +16,9 @@ from cvxsliding.operators.base import (
     Operator,
     RankOne,
 )
+
+# The squares of a sparse matrix are made in pieces of this many entries, which fit in a cache.
+_LARGEST_SPARSE_PANEL = 1 << 18
 
 
 class Dense(Operator):
@@ -153,15 +159,71 @@ class Sparse(Operator):
         return self.csr
 
     def entrywise(self, power: int) -> Operator:
-        held = self.held
-        values = held.data**2 if power else (held.data != 0).astype(float)
-        mapped = type(held)((values, held.indices, held.indptr), shape=self.shape)
-        mapped.has_canonical_format = True
-        return Sparse(mapped)
+        return self.squares if power else self._powers(0)
+
+    @cached_property
+    def squares(self) -> Operator:
+        return self._powers(2)
+
+    def _powers(self, power: int) -> Operator:
+        if self.stored > _LARGEST_SPARSE_PANEL:
+            return _SparsePowers(self.held, power)
+        return Sparse(_powered(self.held, power))
 
     @property
     def gram_work(self) -> float:
         return min(super().gram_work, 300 * CALL_WORK + 20 * self.stored**2 / self.shape[0])
+
+
+def _powered(matrix: Matrix, power: int) -> Matrix:
+    values = matrix.data**2 if power else (matrix.data != 0).astype(float)
+    powered = type(matrix)((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+    powered.has_canonical_format = True
+    return powered
+
+
+class _SparsePowers(Operator):
+    """The squares or the pattern of a large sparse matrix, made panel by panel and never stored."""
+
+    def __init__(self, held: Matrix, power: int) -> None:
+        self._held, self._power, self._is_by_row = held, power, held.format == "csr"
+        self.shape, self.stored = held.shape, held.nnz
+        self.work = 2 * SPARSE_ENTRY_WORK * held.nnz
+
+    def apply(self, x: Array) -> Array:
+        return self._product(x, by_line=self._is_by_row)
+
+    def adjoint(self, y: Array) -> Array:
+        if y.ndim == 1 and y.min() == y.max():
+            return y[0] * self._column_sums
+        return self._product(y, by_line=not self._is_by_row)
+
+    @cached_property
+    def _column_sums(self) -> Array:
+        return self._product(np.ones(self.shape[0]), by_line=not self._is_by_row)
+
+    def _product(self, vector: Array, by_line: bool) -> Array:
+        """The lines are the rows of a CSR array, or the columns of a CSC one."""
+        if by_line:
+            return np.concatenate([panel @ vector for _, panel in self._panels()])
+        return add_up(panel.T @ vector[lines] for lines, panel in self._panels())
+
+    def _panels(self) -> Iterator[tuple[slice, Matrix]]:
+        held, width = self._held, self.shape[self._is_by_row]
+        cuts = held.indptr.searchsorted(
+            np.arange(_LARGEST_SPARSE_PANEL, held.nnz, _LARGEST_SPARSE_PANEL)
+        )
+        for start, stop in pairwise(np.unique([0, *cuts, len(held.indptr) - 1])):
+            entries = slice(held.indptr[start], held.indptr[stop])
+            values = held.data[entries] ** 2 if self._power else (held.data[entries] != 0) * 1.0
+            parts = values, held.indices[entries], held.indptr[start : stop + 1] - entries.start
+            yield slice(start, stop), sp.csr_array(parts, shape=(stop - start, width))
+
+    def rows(self, index: Array) -> Matrix:
+        return _powered(self._held[index].tocsr(), self._power)
+
+    def entrywise(self, power: int) -> Operator:
+        return Sparse(self.matrix()).entrywise(power)
 
 
 class Selection(Operator):

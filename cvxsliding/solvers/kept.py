@@ -5,6 +5,7 @@ from typing import Any
 
 from cvxsliding.arrays import Array
 from cvxsliding.model.smooth import Smooth
+from cvxsliding.solvers.sliding.column_pool import ColumnPool
 
 
 @dataclass
@@ -17,6 +18,8 @@ class Kept:
     """With its Gram matrices and its last gradient."""
     working_set: tuple[Array, Smooth] | None = None
     """Some columns, and f on them."""
+    columns: ColumnPool | None = None
+    """Those of the data that coordinate sweeps have copied."""
     x: Array | None = None
     duals: list[Array] = field(default_factory=list)
 

@@ -18,6 +18,7 @@ from cvxsliding.solvers.newton.planning import CHEAP_WORK, Planner
 from cvxsliding.solvers.newton.sequence import finish_proposals
 from cvxsliding.solvers.published.run import PublishedRun
 from cvxsliding.solvers.sliding import working_set
+from cvxsliding.solvers.sliding.choice import MakeLoop, OuterLoop, special_loop
 from cvxsliding.solvers.sliding.outer_loop import AdaptiveSliding
 
 Proposals = Generator[Proposal, None, None]
@@ -25,6 +26,8 @@ Proposals = Generator[Proposal, None, None]
 # Where more digits cost next to nothing, sliding must prove this share of the tolerance.
 _SPARE = 1e-3
 _FEWEST_SLIDING_ITERATIONS = 4
+# These loops gain most of their digits in their last steps, so early forecasts are too gloomy.
+_LEAST_SHARE_OF_A_SPECIAL_LOOP = 0.4
 # Sliding that the judge has turned down this often is stuck at what its arithmetic can show.
 _MOST_REFUSALS = 4
 # The tolerance of the solve that checks a schedule run with the user's own constants.
@@ -39,10 +42,11 @@ def default_route(
         return
     if dual_newton.applies(model):
         yield from dual_newton.DualNewton(model, meter, tol).iterates(x, duals)
-    if working_set.applies(model):
+    special = special_loop(model, x, kept)
+    if not special and working_set.applies(model):
         solve_part = partial(_slide_then_finish, meter=meter, duals={}, is_part=True)
         x = yield from working_set.on_working_sets(model, meter, tol, x, kept, solve_part)
-    yield from _slide_then_finish(model, x, tol, meter=meter, duals=duals)
+    yield from _slide_then_finish(model, x, tol, meter=meter, duals=duals, special=special)
 
 
 def published_route(run: PublishedRun, x: Array) -> Proposals:
@@ -93,20 +97,29 @@ def _slide_then_finish(
     meter: Meter,
     duals: dict[Block, Array],
     is_part: bool = False,
+    special: MakeLoop | None = None,
 ) -> Proposals:
     planner = Planner(model, meter.check_time)
     handover = _Handover(planner, planner.least_work <= CHEAP_WORK and not is_part)
-    last = yield from _slide(AdaptiveSliding(model, meter, tol, x, duals), handover, tol)
+    last = None
+    if special and not handover.is_small:
+        handover = replace(handover, least_share=_LEAST_SHARE_OF_A_SPECIAL_LOOP)
+        last = yield from _slide(special(model, meter, tol, x), handover, tol)
+    if not handover.has_come:
+        general = partial(AdaptiveSliding, finish_work=planner.least_work)
+        last = yield from _slide(
+            general(model, meter, tol, last.x if last else x, duals), handover, tol
+        )
+    assert last is not None
     yield from finish_proposals(model, planner, meter, tol, last)
 
 
 def _slide(
-    sliding: AdaptiveSliding, handover: "_Handover", tol: float
-) -> Generator[Candidate, None, Candidate]:
+    sliding: OuterLoop, handover: "_Handover", tol: float
+) -> Generator[Candidate, None, Candidate | None]:
     """Returns the last candidate, and frees the memory of sliding for the finish."""
-    affordable = 0.02 * handover.planner.least_work / sliding.inner.step_work
-    sliding.most_inner_steps = int(min(max(affordable, 3), sliding.most_inner_steps))
-    strictness, refusals = 1.0, 0
+    strictness, refusals, candidate = 1.0, 0, None
+    handover.forget()
     for candidate in sliding.iterates():
         gauge = candidate.gauge
         shortfall = gauge.shortfall * strictness
@@ -124,6 +137,7 @@ def _slide(
             handover.forget()
         handover.note(sliding.work, shortfall)
         if refusals >= _MOST_REFUSALS or not np.isfinite(gauge.objective) or handover.is_due():
+            handover.has_come = True
             break
     return candidate
 
@@ -134,6 +148,9 @@ class _Handover:
 
     planner: Planner
     is_small: bool
+    least_share: float = 0.05
+    """Of the finish's cost, to be spent before any forecast."""
+    has_come: bool = False
     trail: list[tuple[float, float]] = field(default_factory=list)
     """The work spent and the least shortfall so far, after each outer iteration."""
 
@@ -147,7 +164,7 @@ class _Handover:
     def is_due(self) -> bool:
         trail, planner = self.trail, self.planner
         spent, shortfall = trail[-1]
-        if len(trail) < _FEWEST_SLIDING_ITERATIONS or spent < 0.05 * planner.least_work:
+        if len(trail) < _FEWEST_SLIDING_ITERATIONS or spent < self.least_share * planner.least_work:
             return False
         if self.is_small and (shortfall <= _SPARE or spent > planner.least_work / 4):
             return True

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from cvxsliding.arrays import TINY, Array, join
+from cvxsliding.jit import repays_loading
 from cvxsliding.model.blocks import Block
 from cvxsliding.model.interior import start_inside
 from cvxsliding.model.model import Model
@@ -15,9 +16,14 @@ from cvxsliding.solvers.gauging import Evidence, Gauger
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.sliding.dual_loop import DualLoop
 from cvxsliding.solvers.sliding.few_rows import FewRowsLoop
+from cvxsliding.solvers.sliding.row_loop import RowLoop
 from cvxsliding.solvers.sliding.sparse_loop import SparseLoop
 
-_MOST_INNER_STEPS = 200
+_FEWEST_INNER_STEPS, _MOST_INNER_STEPS = 3, 200
+# Between those, one inner loop may cost this share of the whole Newton finish.
+_INNER_SHARE = 0.02
+# About how many steps on the whole dual are saved by taking its rows one by one.
+_STEPS_SAVED_BY_ROWS = 1000
 _LEAST_STIFFNESS = 1e-8
 
 
@@ -29,8 +35,11 @@ def sliding_metric(model: Model) -> Array:
     return model.chi.compatible(diagonal)
 
 
-def _inner_loop(model: Model, metric: Array, y: Array) -> DualLoop | SparseLoop:
+def _inner_loop(model: Model, y: Array) -> DualLoop | SparseLoop | RowLoop:
     f, h, chi = model.f, model.h, model.chi
+    if RowLoop.applies(model) and repays_loading(_STEPS_SAVED_BY_ROWS * 2 * h.operator.work):
+        return RowLoop(model, y)
+    metric = sliding_metric(model)
     if FewRowsLoop.applies(h, chi):
         return FewRowsLoop(h, chi, metric, y)
     if SparseLoop.applies(h, chi):
@@ -44,14 +53,21 @@ class AdaptiveSliding:
     """Each outer iteration spends one gradient of a quadratic f, and two of any other."""
 
     def __init__(
-        self, model: Model, meter: Meter, tol: float, x: Array, duals: dict[Block, Array]
+        self,
+        model: Model,
+        meter: Meter,
+        tol: float,
+        x: Array,
+        duals: dict[Block, Array],
+        finish_work: float = np.inf,
     ) -> None:
         self.model, self.meter, self.start = model, meter, x
-        self.metric = sliding_metric(model)
         y = join([duals.get(block, np.zeros(len(block.offset))) for block in model.h.blocks])
-        self.inner = _inner_loop(model, self.metric, y)
+        self.inner = _inner_loop(model, y)
+        self.metric = self.inner.metric
         self.gauger = Gauger(model, model.h, self.metric, tol)
-        self.most_inner_steps = _MOST_INNER_STEPS
+        affordable = _INNER_SHARE * finish_work / self.inner.step_work
+        self.most_inner_steps = int(min(max(affordable, _FEWEST_INNER_STEPS), _MOST_INNER_STEPS))
         self._iteration_work = 100 * CALL_WORK + 25 * (model.size + model.h.size)
         self._iteration_work += 3 * model.h.operator.work + model.chi.work
         self._other_work = 0.0

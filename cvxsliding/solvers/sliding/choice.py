@@ -1,0 +1,44 @@
+"""Which structures have an outer loop of their own, to run before the general one."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Protocol
+
+from cvxsliding.arrays import Array
+from cvxsliding.jit import repays_loading
+from cvxsliding.model.model import Model
+from cvxsliding.solvers.candidates import Candidate
+from cvxsliding.solvers.kept import Kept
+from cvxsliding.solvers.meter import Meter
+from cvxsliding.solvers.sliding import working_set
+from cvxsliding.solvers.sliding.coordinate_newton import CoordinateNewton
+from cvxsliding.solvers.sliding.quasi_newton import QuasiNewton
+
+# About how many more gradients a model costs without sweeps: on working sets, and on all columns.
+_LOST_ON_WORKING_SETS, _LOST_ON_ALL_COLUMNS = 30, 150
+
+
+class OuterLoop(Protocol):
+    @property
+    def work(self) -> float:
+        """What it has spent so far."""
+
+    def iterates(self) -> Iterator[Candidate]:
+        """One for each outer iteration, for as long as it makes headway."""
+
+
+MakeLoop = Callable[[Model, Meter, float, Array], OuterLoop]
+"""From a model, a meter, a tolerance and a start."""
+
+
+def special_loop(model: Model, x: Array, kept: Kept) -> MakeLoop | None:
+    if QuasiNewton.applies(model):
+        return QuasiNewton
+    if not CoordinateNewton.applies(model):
+        return None
+    has_sets = working_set.applies(model)
+    if has_sets and model.f.is_quadratic and x.any():
+        return None  # along a path, the Gram matrix of one working set serves many solves
+    lost = _LOST_ON_WORKING_SETS if has_sets else _LOST_ON_ALL_COLUMNS
+    is_repaid = repays_loading(lost * (model.f.work + 2 * model.h.operator.work))
+    return partial(CoordinateNewton, kept=kept) if is_repaid else None

@@ -1,0 +1,140 @@
+"""Sparse solutions under any smooth loss: Newton's metric outside, coordinate sweeps inside.
+
+Each outer iteration spends one gradient on all the columns, picks those that are in use or want
+to be, and minimises chi plus the quadratic model of f on them alone.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from cvxsliding.arrays import TINY, Array, fill_zeros
+from cvxsliding.judge.tolerances import ROUNDING
+from cvxsliding.model.blocks import Blocks
+from cvxsliding.model.model import Model
+from cvxsliding.operators.base import CALL_WORK
+from cvxsliding.solvers.candidates import Candidate
+from cvxsliding.solvers.gauging import Evidence, Gauger
+from cvxsliding.solvers.kept import Kept
+from cvxsliding.solvers.meter import Meter
+from cvxsliding.solvers.sliding.cells import Cells, Penalty
+from cvxsliding.solvers.sliding.column_pool import ColumnPool
+from cvxsliding.solvers.sliding.fits import Fits
+from cvxsliding.solvers.sliding.quadratic import Quadratic
+from cvxsliding.solvers.sliding.sweeps import Sweeps
+
+# Smaller data is factorised sooner than it is swept.
+_FEWEST_ENTRIES = 20_000
+# This many columns may enter at once, or twice as many as are in use.
+_FIRST_SIZE = 250
+# Columns whose gradient is within this factor of making them move come along.
+_FORESIGHT = 1.1
+# A prox step this short finds the subgradient of chi that best cancels the gradient.
+_SHORT_STEP = 0.01
+# What the sweeps leave of the residual while many columns, a few or none are still entering.
+_ROUGH, _FINER, _FINEST = 0.1, 0.01, 1e-4
+# The last sweeps aim this far below the tolerance, where the judge has a short proof.
+_SPARE = 0.02
+# A step is taken if it gains this share of what the linearised losses promise.
+_SUFFICIENT_GAIN = 0.1
+_MOST_HALVINGS = 30
+# The method gives way after this many iterations that fail to halve its residual.
+_PATIENCE = 8
+
+
+class CoordinateNewton:
+    @staticmethod
+    def applies(model: Model) -> bool:
+        """Whether chi holds columns still, one by one or in small round groups, under data."""
+        chi, operators = model.chi, [block.operator for block in Fits.blocks_of(model)]
+        return (
+            model.size > _FIRST_SIZE
+            and sum(operator.stored for operator in operators) >= _FEWEST_ENTRIES
+            and all(operator.has_columns for operator in operators)
+            and Fits.applies(model)
+            and bool(chi.blocks or chi.has_lower or chi.has_upper)
+            and Cells.applies(chi)
+        )
+
+    def __init__(self, model: Model, meter: Meter, tol: float, x: Array, kept: Kept) -> None:
+        self.model, self.meter, self.x = model, meter, x
+        self.fits, self.cells = Fits(model, x), Cells(model.chi)
+        if not (kept.columns and kept.columns.serves(self.fits.blocks)):
+            kept.columns = ColumnPool(self.fits.blocks)
+        self.pool = kept.columns
+        self.metric = model.chi.compatible(fill_zeros(self.fits.diagonal() + model.f.ridge))
+        self._step = _SHORT_STEP / self.metric
+        self._prox = model.chi.prox_map(self._step)
+        self._gauger = Gauger(model, Blocks([], model.size), self.metric, tol)
+        self.work = 0.0
+
+    def iterates(self) -> Iterator[Candidate]:
+        f, least, waited = self.model.f, np.inf, 0
+        while waited < _PATIENCE and np.isfinite(self.fits.value):
+            self.meter.check_time()
+            pull = f.cost + f.ridge * (self.x - f.centre)
+            gradient = pull + self.fits.gradient()
+            self.work += self.fits.work + 300 * CALL_WORK + 30 * len(pull)
+            shifted = self.x - self._step * gradient
+            near = self._prox(shifted)
+            yield (candidate := self._candidate(pull, shifted, near))
+
+            wishes = (near - self.x) ** 2 * self.metric
+            in_use = self.cells.in_use(self.x)
+            index, penalty = self._working_set(gradient, wishes, in_use)
+            if not (len(index) and self.pool.make_room(index)):
+                return
+            share = self._share(wishes, in_use, candidate.gauge.shortfall)
+            goal = (share / _SHORT_STEP) ** 2 * wishes[index].sum()
+            if not self._advance(index, penalty, pull[index], gradient[index], goal):
+                return
+            is_better = wishes.sum() < least / 4
+            least, waited = (wishes.sum(), 0) if is_better else (least, waited + 1)
+
+    def _candidate(self, pull: Array, shifted: Array, near: Array) -> Candidate:
+        x, model, f = self.x, self.model, self.model.f
+        value = f.constant + (f.cost @ (x + f.centre) + pull @ (x - f.centre)) / 2
+        value += self.fits.value + model.chi.value(x)
+        nothing = np.zeros(0)
+        gauge = self._gauger.gauge(Evidence(x, nothing, nothing, value, (x - near) / self._step, 1))
+        duals = partial(model.duals, self.fits.duals_of_h, shifted, self._step)
+        return Candidate(x, duals, gauge, "sweeps")
+
+    def _working_set(self, gradient: Array, wishes: Array, in_use: Array) -> tuple[Array, Penalty]:
+        moves = self._prox(self.x - _FORESIGHT * self._step * gradient) - self.x
+        scores = self.cells.pooled(wishes + moves * moves * self.metric) * ~in_use
+        hopeful, room = scores[scores > 0], max(_FIRST_SIZE, 2 * int(np.count_nonzero(in_use)))
+        least = np.partition(hopeful, -room)[-room] if len(hopeful) > room else TINY
+        return self.cells.restricted(in_use | (scores >= least))
+
+    def _share(self, wishes: Array, in_use: Array, shortfall: float) -> float:
+        """Solving the model finely pays only as far as the model is right."""
+        entering = np.count_nonzero(wishes[~in_use])
+        share = _FINER if entering or not self.fits.is_quadratic else _FINEST
+        share = _ROUGH if entering > _ROUGH * np.count_nonzero(in_use) else share
+        return max(share, _SPARE / shortfall) if shortfall > 1 else _FINER
+
+    def _advance(
+        self, index: Array, penalty: Penalty, pull: Array, gradient: Array, goal: float
+    ) -> bool:
+        """One damped Newton step on the working set. Whether it moved."""
+        origin, ridge, fits = self.x[index], self.model.f.ridge[index], self.fits
+        columns = self.pool.columns(index)
+        quadratic = Quadratic(columns, fits.curvature(), ridge, origin, gradient)
+        sweeps = Sweeps(quadratic, penalty, self.metric[index])
+        target = sweeps.solve(goal, self.meter.count_inner_steps)
+        self.work += sweeps.work
+        move = target - origin
+        image, promised = quadratic.image(move), gradient @ move + penalty.change(origin, target)
+        rounding = ROUNDING * (abs(fits.value) + np.abs(fits.y) @ np.abs(fits.z))
+        for halvings in range(_MOST_HALVINGS):
+            share = 0.5**halvings
+            point = origin + share * move if halvings else target
+            rise = penalty.change(origin, point) + share * move @ (pull + share * ridge * move / 2)
+            allowed = _SUFFICIENT_GAIN * share * promised + rounding - rise
+            if fits.try_move(share * image, allowed):
+                self.x = self.x.copy()
+                self.x[index] = point
+                return bool(move.any())
+        return False

@@ -1,0 +1,134 @@
+"""The inner loop for kinks of sparse rows, such as a hinge loss: dual coordinate ascent.
+
+A row's step depends on its own length alone, so rows that all lean one way, as counts of words
+do, slow it far less than they slow a step on the whole dual.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsliding.arrays import Array, fill_zeros
+from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.model.blocks import Blocks
+from cvxsliding.model.model import Model
+from cvxsliding.operators.base import CALL_WORK, SPARSE_ENTRY_WORK, Operator
+from cvxsliding.solvers.sliding.column_pool import is_dense
+from cvxsliding.solvers.sliding.row_kernels import ascend, scatter_by_row
+
+# With fewer entries, the overhead of the outer loop is most of the cost either way.
+_FEWEST_ENTRIES = 4000
+# The loop ends once a sweep, in units of x, is this share of the outer step.
+_STEP_SHARE = 0.03
+# It also pauses for the outer loop's test after this many passes over the data.
+_MOST_PASSES = 20
+# Rows longer than this are data. They are shuffled, which would cost more than a short row does.
+_LONGEST_STRUCTURAL_ROW = 8
+# Columns along which f is flat, such as an intercept, get this share of the rows' squared length.
+_FLAT_SHARE = 0.3
+# They must be this rare, or the outer loop is a slow proximal point method.
+_MOST_FLAT_COLUMNS = 0.01
+# The data is turned from columns into rows in panels of this many entries.
+_PANEL_ENTRIES = 1 << 17
+
+
+class RowLoop:
+    """Solves the same problem as `DualLoop`, where `applies` says so."""
+
+    @staticmethod
+    def applies(model: Model) -> bool:
+        f, h = model.f, model.h
+        return (
+            bool(h and h.operator.has_columns and model.chi.is_separable)
+            and h.operator.stored >= _FEWEST_ENTRIES
+            and all(isinstance(g, Piecewise) and g.is_kink for g, _ in h)
+            and not is_dense([h.operator])
+            and int(np.count_nonzero(f.diagonal == 0)) <= _MOST_FLAT_COLUMNS * model.size
+        )
+
+    def __init__(self, model: Model, y: Array) -> None:
+        h, chi, size, metric = model.h, model.chi, model.size, _metric(model)
+        kinks = h.fused[0][0]
+        assert isinstance(kinks, Piecewise)
+        self.h, self.chi, self.metric, self._kinks = h, chi, metric, kinks
+        # The kernel works on root * x, whose metric is the identity.
+        self._root = root = np.sqrt(metric)
+        self._matrix, lengths = _by_row(h.operator, 1 / root)
+        self._unit_rates = 1 / fill_zeros(lengths)
+        own = chi.kinks
+        at, left, right = (own.at, own.left, own.right) if own else np.zeros((3, size))
+        parts = at * root, left / root, right / root, chi.lower * root, chi.upper * root
+        self._chi = parts if own or chi.has_lower or chi.has_upper else (np.zeros(0),) * 5
+        self.y, self.z = np.clip(y, kinks.lower, kinks.upper), np.zeros(h.size)
+        self.pull = h.operator.adjoint(self.y) if y.any() else np.zeros(size)
+        self._advances = np.zeros(h.size), np.zeros(size)
+        self.steps = self._age = self._seed = 0
+        self.step_work = CALL_WORK + 2 * SPARSE_ENTRY_WORK * h.operator.stored + 2 * h.size
+
+    def solve(
+        self,
+        v: Array,
+        stiffness: float,
+        origin: Array,
+        most_steps: int,
+        on_steps: Callable[[int], None],
+        resume: bool = False,
+    ) -> tuple[Array, Array]:
+        h, kinks, root, step = self.h, self._kinks, self._root, 1 / (stiffness * self.metric)
+        prox, shifted = self.chi.prox_map(step), v - step * self.pull
+        u = root * prox(shifted)
+        scratch = (
+            root * shifted if len(self._chi[0]) else u,
+            u,
+            u.copy(),
+            np.arange(h.size, dtype=np.uint32),
+        )
+        rows = h.offset, stiffness * self._unit_rates, kinks.lower, kinks.upper
+        problem = root * v, root * origin, 1 / float(stiffness)
+        self.y, self._seed = self.y.copy(), self._seed + _has_long_rows(h)
+        state = self.y, self.pull / root, *self._advances
+        limits = float(min(most_steps, _MOST_PASSES) * h.operator.stored), _STEP_SHARE
+        self.steps, self._age = ascend(
+            self._matrix, rows, self._chi, problem, state, scratch, self._age, self._seed, limits
+        )
+        on_steps(self.steps)
+        self.pull = h.operator.adjoint(self.y)
+        shifted = v - step * self.pull
+        u = prox(shifted)
+        image = h.image(u)
+        self.z = image * np.where(image > 0, self.y == kinks.upper, self.y == kinks.lower)
+        return u, shifted
+
+
+def _metric(model: Model) -> Array:
+    """The diagonal of f's Hessian, filled in so that no column dominates the rows."""
+    diagonal = model.f.diagonal
+    if diagonal.all():
+        return diagonal
+    squares = fill_zeros(model.h.operator.squares.adjoint(np.ones(model.h.size)))
+    is_flat = diagonal == 0
+    total = (squares[~is_flat] / diagonal[~is_flat]).sum()
+    return np.where(is_flat, squares * is_flat.sum() / (_FLAT_SHARE * total), diagonal)
+
+
+def _has_long_rows(h: Blocks) -> bool:
+    return bool(h.operator.stored > _LONGEST_STRUCTURAL_ROW * h.size)
+
+
+def _by_row(operator: Operator, scale: Array) -> tuple[tuple[Array, Array, Array], Array]:
+    """The CSR arrays of K diag(scale), and the squared length of each row."""
+    height, width = operator.shape
+    count = min(1 + int(operator.stored) // _PANEL_ENTRIES, width)
+    panels = [np.arange(first, width, count) for first in range(count)]  # long columns cluster
+    starts = np.zeros(height + 1, dtype=np.intp)
+    for panel in panels:
+        rows = sp.csc_array(operator.column_block(panel)).indices
+        starts[1:] += np.bincount(rows, minlength=height).cumsum()
+    ends, lengths = starts[:-1].copy(), np.zeros(height)
+    indices, values = np.empty(starts[-1], np.uint32), np.empty(starts[-1])
+    for panel in panels:
+        block = sp.csc_array(operator.column_block(panel))
+        arrays = block.indptr.astype(np.intp), block.indices.astype(np.uint32), block.data
+        scatter_by_row(arrays, panel, scale, (ends, indices, values), lengths)
+    return (starts.astype(np.uint64), indices, values), lengths
