@@ -371,7 +371,7 @@ def test_total_variation_prox_meets_its_optimality_conditions(seed, size, log_we
     rng = np.random.default_rng(seed)
     signal = np.round(rng.standard_normal(size), int(rng.integers(0, 9)))
     penalties = 10**log_weight * rng.random(size - 1) * (rng.random(size - 1) < 0.9)
-    x = fuse(signal, penalties)
+    x = fuse(signal, penalties, signal)
     duals, jumps = np.cumsum(x - signal), np.diff(x)
     assert abs(duals[-1]) < 1e-10
     assert (np.abs(duals[:-1]) <= penalties + 1e-10).all()

@@ -27,8 +27,10 @@ def test_the_stand_in_of_total_variation_is_exact():
         size = rng.integers(1, 40)
         signal = rng.standard_normal(size).cumsum().round(rng.choice([0, 8]))
         penalties = rng.choice([0, 0.5, 0.5, 0.5, 2 * rng.random()], size - 1) * rng.choice([1, 9])
-        expected = fuse.__wrapped__(signal, penalties)
-        np.testing.assert_allclose(fuse_by_rounds(signal, penalties), expected, atol=1e-11)
+        expected = fuse.__wrapped__(signal, penalties, signal)
+        for guess in signal, expected, rng.integers(3, size=size) * 1.0:
+            found = fuse_by_rounds(signal, penalties, guess)
+            np.testing.assert_allclose(found, expected, atol=1e-11)
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

@@ -6,15 +6,15 @@ from cvxsliding.arrays import Array
 from cvxsliding.jit import kernel_with
 from cvxsliding.operators.base import CALL_WORK
 
-# Most signals take 3 to 12 rounds. A smooth one may take a round for each entry.
-_USUAL_ROUNDS, _MOST_ROUNDS = 8, 40
+# Most signals take 1 to 12 rounds. A smooth one may take a round for each entry.
+_USUAL_ROUNDS, _MOST_ROUNDS = 5, 40
 # A dual this close to its bound is on it, so that ties do not change sides for ever.
 _TIE = 1e-12
 
 
-def fuse_by_rounds(signal: Array, penalties: Array) -> Array | None:
+def fuse_by_rounds(signal: Array, penalties: Array, guess: Array) -> Array | None:
     """`fuse` by a primal-dual active-set method: guess the jumps and their signs, and correct."""
-    signs = np.sign(signal[1:] - signal[:-1])
+    signs = np.sign(guess[1:] - guess[:-1])
     is_jump = (signs != 0) | (penalties == 0)
     for _ in range(_MOST_ROUNDS):
         jumps = np.flatnonzero(is_jump)
@@ -35,13 +35,13 @@ def fuse_by_rounds(signal: Array, penalties: Array) -> Array | None:
     return None
 
 
-@kernel_with(fuse_by_rounds, lambda signal, _: _USUAL_ROUNDS * (35 * CALL_WORK + 20 * len(signal)))
-def fuse(signal: Array, penalties: Array) -> Array:
+@kernel_with(fuse_by_rounds, lambda signal, *_: _USUAL_ROUNDS * (35 * CALL_WORK + 20 * len(signal)))
+def fuse(signal: Array, penalties: Array, guess: Array) -> Array:
     """argmin of |x - signal|^2 / 2 + sum of penalties[i] * |x[i + 1] - x[i]|, in linear time.
 
     Dynamic programming: the derivative of the best cost of x[:i + 1], given x[i], is piecewise
     linear, and each penalty clips it. Its knots sit in a double-ended queue, each with the change
-    of slope and intercept across it.
+    of slope and intercept across it. Only the stand-in reads `guess`, an earlier result.
     """
     size = len(signal)
     knot, slope_change, intercept_change = (

@@ -49,6 +49,11 @@ class Differences:
     columns: Array
     scale: Array
     penalties: Array
+    _last: Array | None = None
+
+    def prox(self, v: Array, step: Array) -> Array:
+        self._last = fuse(v, self.penalties * step[:-1], v if self._last is None else self._last)
+        return self._last
 
 
 @dataclass
@@ -161,7 +166,7 @@ class Proximable:
         return metric
 
     def _fused(self, v: Array, step: Array) -> Array:
-        return fuse(v, self.differences.penalties * step[:-1]) if self.differences else v
+        return self.differences.prox(v, step) if self.differences else v
 
     def _separable(self, step: Array) -> Callable[[Array], Array]:
         kinks = self.kinks
