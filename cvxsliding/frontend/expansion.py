@@ -1,7 +1,6 @@
 """An atom that has no function of ours, rewritten into cones by CVXPY's own rule for it."""
 
 import functools
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -35,9 +34,7 @@ def expand(context: Context, node: Node) -> Affine:
         arg if id(arg) not in context.curved and arg.is_affine() else context.stand_in(arg)
         for arg in node.args
     ]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # they concern expressions that the user did not write
-        level, constraints = rule(node, args)
+    level, constraints = rule(node, args)
     context.include([level, *constraints], node)
     if constraints:
         _keep_bounds(context, node)
