@@ -205,3 +205,12 @@ def test_sparse_data_stays_sparse_in_parsing_and_evaluation():
     tracemalloc.stop()
     assert value == pytest.approx(4 * 2000 + 1)
     assert peak < 1e7  # a dense copy has 7e7 bytes
+
+
+@pytest.mark.parametrize("spelling", [lambda M: M == M.T, lambda M: M - M.T == 0])
+def test_an_equation_that_holds_up_to_rounding_is_no_constraint(spelling):
+    rng = np.random.default_rng(0)
+    A, w = rng.standard_normal((4, 6)), cp.Variable(6)
+    constant = 1e6 * (A * rng.random(6)) @ A.T
+    M = (A / 3) @ cp.diag(w) @ (0.7 * A.T) + constant
+    assert_optimum(minimise(cp.sum_squares(w - 1) + 1, spelling(M)), 1.0)

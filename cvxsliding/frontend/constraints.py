@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxsliding.arrays import Array
-from cvxsliding.frontend.complex_rounding import without_rounding
+from cvxsliding.frontend.cancellation import may_cancel, without_rounding
 from cvxsliding.frontend.complex_rules import Parts
 from cvxsliding.frontend.cones import CONE_RULES
 from cvxsliding.frontend.context import Context, DualValues, Lift
@@ -79,13 +79,26 @@ def _difference(context: Context, constraint: Node) -> Affine:
     return Affine.total([side if sign > 0 else side.scaled(sign) for sign, side in sides])
 
 
+def _equations(context: Context, constraint: Node, is_complex: bool) -> Affine:
+    """A complex one is its real part followed by its imaginary part."""
+    if not is_complex and not may_cancel(rows := _difference(context, constraint)):
+        return rows
+    sides, views = constraint.args, [context]
+    summands = [node for s in sides for node in (s.args if kind(s) == "AddExpression" else [s])]
+    if is_complex:
+        views.append(context.reading({id(n): context.imaginary(n) for n in (*sides, *summands)}))
+    beside = [view.broadcast(node, constraint.shape) for view in views for node in summands]
+    parts = [without_rounding(context, _difference(view, constraint), beside) for view in views]
+    return Parts(*parts).side_by_side() if is_complex else parts[0]
+
+
 def _rows(context: Context, constraint: Node) -> Lowered:
     """An equality or an inequality."""
-    rows = _difference(context, constraint)
     is_complex = _is_equality(constraint) and any(map(context.is_complex, constraint.args))
-    if is_complex:
-        view = context.reading({id(side): context.imaginary(side) for side in constraint.args})
-        rows = without_rounding(context, Parts(rows, _difference(view, constraint))).side_by_side()
+    if _is_equality(constraint):
+        rows = _equations(context, constraint, is_complex)
+    else:
+        rows = _difference(context, constraint)
     valid = np.isfinite(rows.offset) if _is_equality(constraint) else ~np.isnan(rows.offset)
     if not (rows.is_finite() and valid.all()):
         raise context.tree.reject_non_finite(constraint)

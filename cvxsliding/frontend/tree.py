@@ -23,6 +23,8 @@ CONVEX, CONCAVE, AFFINE = 1, 2, 3
 _PRODUCTS = ("MulExpression", "multiply", "DivExpression", "kron", "convolve", "conv")
 # These have a value only as part of a solve, even where their arguments are constant.
 _NEVER_CONSTANT = ("indicator", "PartialProblem", "SuppFuncAtom")
+# The nodes of which loops make thousands. They hold no expression beside their arguments.
+_WITHOUT_DATA = {"index", "AddExpression", "NegExpression", "Equality", "Inequality", *_PRODUCTS}
 
 
 class Tree:
@@ -75,6 +77,8 @@ class Tree:
             raise unsupported(node, "it is no atom, and none of the transforms that we know")
         for arg in arguments(node):
             contents |= self.contents[id(arg)]
+        if name in _WITHOUT_DATA:
+            return contents
         # Like a Parameter, a user's operator may change between solves.
         return contents | PARAMETERS * (name == "OperatorProduct" or _holds_parameters(node))
 
