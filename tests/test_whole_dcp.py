@@ -18,7 +18,7 @@ from cvxsliding.frontend.context import Reusable
 from cvxsliding.frontend.evaluation import post_order
 from cvxsliding.frontend.kinds import kind
 from cvxsliding.frontend.parser import parse
-from cvxsliding.frontend.results import objective_at
+from cvxsliding.frontend.results import reported
 from tests.helpers import CVXPY_VERSION, clarabel, minimise, solve
 
 MANUAL = (Path(__file__).parents[1] / "docs" / "supported-models.md").read_text()
@@ -160,7 +160,7 @@ def test_a_rewritten_atom_is_defined_by_its_own_value():
     point[0] = -1
     with np.errstate(invalid="ignore"):
         assert np.isnan(definition.least(point)).all()
-        assert not np.isnan(objective_at(parsed, point))
+        assert not np.isnan(reported(parsed, point)[1])
 
 
 @pytest.mark.parametrize("sense", [1, -1])
@@ -182,7 +182,14 @@ def test_an_entry_without_weight_keeps_its_domain(atom):
     expected, problem = 3 + clarabel(last), minimise(cp.sum_squares(x + 1) + weights @ entries)
     solve(problem, warm_start=False)
     assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(expected, rel=3e-6))
-    assert x.value[2] > 0
+
+
+def test_a_logarithm_without_weight_can_be_evaluated_at_the_solution():
+    x = cp.Variable(3, nonneg=True)
+    likelihood = np.array([0, 2]) @ cp.log(cp.hstack([x[0] + x[1], x[2]]))
+    problem = cp.Problem(cp.Maximize(likelihood - cp.sum(x)))
+    assert problem.solve(method="rf_sliding") == pytest.approx(2 * np.log(2) - 2)
+    assert problem.objective.value == pytest.approx(problem.value)
 
 
 def test_an_empty_domain_is_infeasible():

@@ -12,9 +12,6 @@ from cvxsliding.operators.affine import Affine
 from cvxsliding.program import Definition, Program, Term
 from cvxsliding.splitting.epigraphs import bound_above
 
-# A variable stops this far from the edge of a domain, where CVXPY would evaluate 0 * inf.
-_INSIDE = 1e-100
-
 
 def assemble(context: Context) -> Program:
     """The program of a context in which every node is parsed."""
@@ -75,10 +72,8 @@ def _domain_of_idle(lift: Lift, is_idle: Array) -> Term | None:
     if not is_idle.any() or lift.term.function.domain() is None:
         return None
     idle = lift.term.restricted(np.flatnonzero(is_idle))
-    rows, domain = idle.argument.compact(), idle.function.domain()
-    assert domain is not None
-    margin = _INSIDE * idle.function.inward() * (rows.entry_counts() == 1)
-    return confining(domain, rows.shifted(-margin), idle.sources)
+    domain = idle.function.domain()
+    return domain and confining(domain, idle.argument, idle.sources)
 
 
 def _definition(term: Term, columns: Array) -> Definition:

@@ -18,16 +18,28 @@ from cvxsliding.program import Answer, Program
 from cvxsliding.reporting.stats import SlidingStats
 
 SOLVER_NAME = "RF_SLIDING"
+# What stands for a zero at which CVXPY would evaluate 0 * log(0).
+_INSIDE = 1e-100
 
 
 def objective_at(parsed: Parsed, x: Array) -> float:
-    """The user's objective, by CVXPY's own definition of each atom where that gives a number."""
+    """The user's objective, by CVXPY's own definition of each atom."""
     tree, slots = parsed.tree, parsed.context.slots
     values = tree.constants | {id(v): slots[v.id].value(x) for v in tree.objective_variables}
     for formula in tree.objective_formulas:
         values[id(formula.node)] = formula([values[key] for key in formula.inputs])
-    value = float(values[id(tree.objective)].sum().real)
-    return value if np.isfinite(value) else tree.sense * _program_value(parsed.program, x)
+    return float(values[id(tree.objective)].sum().real)
+
+
+def reported(parsed: Parsed, x: Array) -> tuple[Array, float]:
+    """A point, at which CVXPY can evaluate the objective if that is possible, and the value."""
+    if np.isfinite(value := objective_at(parsed, x)):
+        return x, value
+    inside = np.where((x == 0) & (parsed.program.upper > 0), _INSIDE, x)
+    bound = parsed.tree.sense * _program_value(parsed.program, x)
+    if np.isfinite(bound) and np.isclose(value := objective_at(parsed, inside), bound, atol=0):
+        return inside, value
+    return x, bound
 
 
 def _program_value(program: Program, x: Array) -> float:
@@ -48,7 +60,10 @@ def store(
     times: tuple[float, float],
 ) -> float:
     """Set the values, duals, status and statistics. `times` is for the setup and the solve."""
-    primal = {s.variable.id: s.stored_value(answer.x) if answer else None for s in parsed.slots}
+    x, value = np.zeros(0), parsed.tree.sense * (np.inf if status == cp.INFEASIBLE else -np.inf)
+    if answer:
+        x, value = reported(parsed, answer.x)
+    primal = {s.variable.id: s.stored_value(x) if answer else None for s in parsed.slots}
     for variable in parsed.tree.variables:
         variable.save_value(primal[variable.id])
     dual: dict[int, Matrix] = {}
@@ -60,10 +75,6 @@ def store(
             dual[constraint.id] = values[0] if len(values) == 1 else values
         for variable, y in zip(variables, values, strict=True):
             variable.save_value(y)
-    if answer:
-        value = objective_at(parsed, answer.x)
-    else:
-        value = parsed.tree.sense * (np.inf if status == cp.INFEASIBLE else -np.inf)
     problem._value, problem._status = np.float64(value), status
     problem._solution = Solution(status, value, primal if answer else {}, dual, {})
     problem._solver_stats = SolverStats(SOLVER_NAME, times[1], times[0], len(stats.history), stats)
