@@ -163,3 +163,28 @@ def test_an_operator_in_single_precision():
     wrapped = cvxsliding.operator(LinearOperator(single.shape, *products, dtype=np.float32))
     optimum = np.linalg.lstsq(single.astype(float), target, None)[1][0]
     assert_solved(minimise(cp.sum_squares(wrapped @ cp.Variable(200) - target)), optimum)
+
+
+@pytest.mark.parametrize(
+    ("excess", "status"), [(1e-11, cp.OPTIMAL), (2e-8, cp.OPTIMAL), (1e-4, cp.INFEASIBLE)]
+)
+def test_rows_that_conflict_by_less_than_the_tolerance(excess, status):
+    x = cp.Variable(3)
+    rows = x[0] + x[1] <= 1, x[1] + x[2] <= 1, x[0] + 2 * x[1] + x[2] >= 2 + excess
+    problem = minimise(cp.sum_squares(x - np.array([3.0, 0, 1])), *rows)
+    solve(problem)
+    assert problem.status == status
+    assert problem.value == (pytest.approx(8 / 3, rel=1e-6) if status == cp.OPTIMAL else np.inf)
+
+
+def test_a_multiplier_whose_row_holds_only_a_constant():
+    returns, w = regression(60, 8)[0] / 100, cp.Variable(8)
+    problem = minimise(cp.norm(returns @ w), cp.sum(cp.log(w)) >= 0)
+    assert_solved(problem, clarabel(problem))
+
+
+def test_an_infeasible_cone_is_not_met_by_drifting_away():
+    X = cp.Variable((2, 2), symmetric=True)
+    problem = minimise(X[1, 0], X >> 0, X[0, 0] == -1)
+    solve(problem)
+    assert problem.status == cp.INFEASIBLE

@@ -174,13 +174,13 @@ def test_a_nested_atom_is_judged_at_its_own_value():
 )
 def test_certificates_of_infeasibility(limit, dual, is_infeasible):
     problem = program([1, 0], below([[1, 1], [-1, -1], [0, 1]], [1, limit, 1e20]))
-    found = Judge(problem, 1e-6).infeasibility(answer(problem, [0.5, 0.5], dual))
+    found = Judge(problem, 1e-6).infeasibility(answer(problem, [0.5, 0.5], dual))[0]
     assert found == ("infeasible" if is_infeasible else None)
 
 
 def test_a_small_coefficient_is_not_a_zero():
     problem = program([0, 0], below([[1, 0], [-1, -1e-13]], [1, -2]))
-    assert Judge(problem, 1e-6).infeasibility(answer(problem, [1, 0], [1, 1])) is None
+    assert Judge(problem, 1e-6).infeasibility(answer(problem, [1, 0], [1, 1]))[0] is None
 
 
 @pytest.mark.parametrize(

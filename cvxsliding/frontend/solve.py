@@ -60,10 +60,14 @@ class Solve:
         return self._report(outcome)
 
     def _default(self) -> Outcome:
-        model, tol = self.split.model, self.options.tol
-        return self.driver.run(
-            default_route(model, self.meter, tol, self.start, self.start_duals, self.kept)
-        )
+        while True:
+            start = self.start, self.start_duals
+            route = default_route(self.split.model, self.meter, self.options.tol, *start, self.kept)
+            if not (outcome := self.driver.run(route)).easing:
+                return outcome
+            self.driver.ease(outcome.easing)
+            self.split, self.kept.working_set = self.driver.split, None
+            self.start, self.start_duals = self._start()
 
     def _published(self) -> Outcome:
         if outcome := self.driver.crossed_limits(self.start):

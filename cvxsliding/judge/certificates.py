@@ -1,5 +1,7 @@
 """The checks of a certificate of infeasibility, and of a ray."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from cvxsliding.arrays import TINY, Array, clip
@@ -18,11 +20,19 @@ from cvxsliding.judge.tolerances import (
 )
 
 
-def conflict_margin(point: Point, y: Array, tolerance: float) -> float:
-    """By how much the duals prove that the constraints conflict, over what their tolerance allows.
+@dataclass(frozen=True)
+class Contradiction:
+    margin: float
+    """By how much the constraints conflict, over what their tolerance allows. Above 1 is proof."""
+    easing: Array | None = None
+    """For a narrower conflict, changes of the rows' constants that end it within the tolerance."""
 
-    Every feasible u has <y, Ku + c> <= support(y). If K'y vanishes, or points at bounds, the left
-    side cannot fall below its value at the given point, which sets only the tolerance.
+
+def contradiction(point: Point, y: Array, tolerance: float) -> Contradiction:
+    """Every feasible u has <y, Ku + c> <= support(y).
+
+    If K'y vanishes, or points at bounds, the left side cannot fall below its value at the given
+    point, which sets only the tolerance.
     """
     layout, x, program = point.layout, point.x, point.layout.program
     y, support = _within_domains(layout, y)
@@ -33,9 +43,9 @@ def conflict_margin(point: Point, y: Array, tolerance: float) -> float:
     lengths = feasibility.lengths(point, reach, 1.0, tolerance)
     measures = feasibility.measures(point, lengths, tolerance)
     if not np.isfinite(measures).all():
-        return 0.0
+        return Contradiction(0.0)
     if not (program.lower - program.upper <= tolerance * lengths).all():
-        return np.inf
+        return Contradiction(np.inf)
     pulling = np.flatnonzero(y)
     margin = y[pulling] @ point.z[pulling] - support
     distances = np.abs(x - np.where(tilt > 0, program.lower, program.upper))
@@ -46,7 +56,23 @@ def conflict_margin(point: Point, y: Array, tolerance: float) -> float:
     margin -= np.abs(tilt[is_tilted]) @ distances[is_tilted]
     slack = np.abs(y[pulling]) @ measures[pulling] + np.abs(tilt[is_tilted]) @ lengths[is_tilted]
     hidden = np.abs(tilt[~is_tilted]) @ np.abs(x[~is_tilted])
-    return float(np.nan_to_num((margin - hidden) / (tolerance * slack + TINY)))
+    relative = float(np.nan_to_num((margin - hidden) / (tolerance * slack + TINY)))
+    if not 0 < relative <= 1:
+        return Contradiction(relative)
+    return Contradiction(relative, _easing(layout, y, tolerance * measures, margin))
+
+
+def _easing(layout: Layout, y: Array, room: Array, margin: float) -> Array | None:
+    """Only inequalities give way. Bounds, which users expect exact, do so last."""
+    least, most = layout.intervals
+    may_give = (y != 0) & layout.is_constraint & ((least == 0) | (most == 0))
+    if (may_give & (layout.counts != 1)).any():
+        may_give &= layout.counts != 1
+    share = margin / (np.abs(y[may_give]) @ room[may_give] + TINY)
+    if not share < 1:
+        return None
+    # More than the conflict itself, so that there is an interior again.
+    return -np.sign(y) * np.where(may_give, room, 0.0) * min(2 * share + 0.01, (1 + share) / 2)
 
 
 def _within_domains(layout: Layout, y: Array) -> tuple[Array, float]:

@@ -9,12 +9,12 @@ import numpy as np
 
 from cvxsliding.arrays import EPSILON, TINY, Array
 from cvxsliding.judge.point import Point
-from cvxsliding.judge.tolerances import DUST, LEAST_EXTENT, RESOLUTION, ROUNDING
+from cvxsliding.judge.tolerances import DRIFT, DUST, LEAST_EXTENT, RESOLUTION, ROUNDING
 
 
 def reaches(point: Point, forces: Array) -> Array:
     """The move of each variable that would change the objective by its own value, or infinity."""
-    if point.zero_level or not point.energy:
+    if point.zero_level() or not point.energy:
         return np.full(len(point.x), np.inf)
     return np.minimum(point.energy / forces, np.sqrt(point.energy / point.curvature))
 
@@ -25,17 +25,29 @@ def lengths(point: Point, reach: Array, unforced_share: float, tolerance: float)
     # A variable at zero takes its size from its neighbours and from the objective's data.
     sizes = point.sizes + np.abs(layout.offset) * ~layout.is_constraint
     extents = layout.extents(x, sizes * ((layout.counts != 1) | ~layout.is_constraint))
-    extents *= np.where(np.isinf(reach), unforced_share, 1.0)
-    extents = np.maximum(extents, LEAST_EXTENT * np.abs(x).max())
+    is_unforced = np.isinf(reach)
+    extents = np.where(is_unforced, unforced_share * _undrifted(point, extents), extents)
+    extents = np.maximum(extents, LEAST_EXTENT * point.magnitudes.max())
     extents[np.abs(x) <= DUST] += DUST / tolerance
-    return np.maximum(np.minimum(extents, reach), _finest(tolerance) * np.abs(x))
+    finest = _finest(tolerance) * np.abs(x)
+    # Without the objective to notice, rounding at a point that has drifted could hide a conflict.
+    coarsest = np.where(is_unforced, layout.largest_constant / DRIFT / tolerance, np.inf)
+    return np.maximum(np.minimum(extents, reach), np.minimum(finest, coarsest))
+
+
+def _undrifted(point: Point, lengths: Array) -> Array:
+    return np.minimum(lengths, DRIFT * point.layout.largest_constant)
 
 
 def measures(point: Point, lengths: Array, tolerance: float) -> Array:
     """What the violation of each row is measured against."""
     layout = point.layout
     sizes = layout.row_sizes(lengths, layout.is_constraint)
-    sizes = np.maximum(sizes, point.sizes * layout.precision * (ROUNDING / EPSILON / tolerance))
+    if (layout.precision > EPSILON).any():
+        sizes = np.maximum(sizes, point.sizes * layout.precision * (ROUNDING / EPSILON / tolerance))
+    if layout.is_curved.any():  # the entries of a cone are lengths that no shift of x changes
+        own = np.minimum(np.abs(point.z), layout.row_sizes(point.magnitudes, layout.is_curved))
+        sizes = np.maximum(sizes, own * layout.is_curved)
     return np.where(layout.counts == 0, np.abs(layout.offset) + DUST / tolerance, sizes)
 
 
@@ -44,9 +56,9 @@ def slight_violation(point: Point, tolerance: float) -> float | None:
     layout, finest = point.layout, _finest(tolerance)
     if not layout.has_limits:
         return 0.0
-    sizes = layout.row_sizes(point.x, layout.is_constraint)
+    sizes = layout.row_sizes(point.magnitudes, layout.is_constraint)
     sizes = np.where(layout.counts == 0, np.abs(layout.offset), finest * sizes)
-    violation = worst_violation(point, finest * np.abs(point.x), sizes)
+    violation = worst_violation(point, finest * point.magnitudes, sizes)
     return violation * min(finest, 1.0) if violation <= tolerance else None
 
 

@@ -6,7 +6,7 @@ from cvxsliding.arrays import Array, dense
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.judge.point import Point
 from cvxsliding.judge.tolerances import INDEPENDENCE
-from cvxsliding.operators.base import FLOP_WORK, PANEL_ENTRIES
+from cvxsliding.operators.base import DENSE_ENTRY_WORK, FLOP_WORK, PANEL_ENTRIES
 from cvxsliding.operators.definiteness import is_definite
 
 
@@ -21,7 +21,8 @@ def are_independent(point: Point, columns: Array, most_work: float) -> bool | No
         if not isinstance(term.function, QuadraticForm)
     ]
     losses = [(operator, rows) for operator, rows in losses if np.isfinite(operator.stored)]
-    room = max(sum(operator.stored for operator, _ in losses) / 2, PANEL_ENTRIES)
+    data = sum(min(operator.stored, operator.work / DENSE_ENTRY_WORK) for operator, _ in losses)
+    room = max(data / 2, PANEL_ENTRIES)
     if not losses or height * layout.size + count**2 > room:
         return False
     if FLOP_WORK * count**2 * (height + count) + height * layout.size > most_work:

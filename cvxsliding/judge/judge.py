@@ -16,7 +16,7 @@ from cvxsliding.judge.multipliers import Multipliers
 from cvxsliding.judge.optimality import Optimality
 from cvxsliding.judge.point import Point
 from cvxsliding.judge.tolerances import CONSTANT_EXCUSE, RESOLUTION, Tolerances
-from cvxsliding.program import Answer, Program
+from cvxsliding.program import Answer, Program, Term
 
 OPTIMAL, INACCURATE = "optimal", "optimal_inaccurate"
 INFEASIBLE, UNBOUNDED = "infeasible", "unbounded"
@@ -73,15 +73,17 @@ class Judge:
         gap = max(verdict.objective - max(lowers), 0.0)
         return replace(verdict, status=OPTIMAL if gap <= epsilon else INACCURATE, gap=gap)
 
-    def conflict_margin(self, answer: Answer) -> float:
-        """Above 1 if the duals prove infeasibility, and above 0 if only within the tolerance."""
+    def infeasibility(self, answer: Answer) -> tuple[str | None, dict[Term, Array]]:
+        """The status, or for a conflict too narrow to count, changes of constants that end it."""
+        found = self._contradiction(answer)
+        if (shifts := found.easing) is None:
+            return INFEASIBLE if found.margin > 1 else None, {}
+        return None, {term: shifts[at] for term, at in self.layout.rows.items() if shifts[at].any()}
+
+    def _contradiction(self, answer: Answer) -> certificates.Contradiction:
         x = np.clip(answer.x, self.program.lower, self.program.upper)
         point = Point(self.layout, np.nan_to_num(x, posinf=0.0, neginf=0.0))
-        y, tolerance = self._stacked(answer), self.tolerances.feasibility
-        return certificates.conflict_margin(point, y, tolerance)
-
-    def infeasibility(self, answer: Answer) -> str | None:
-        return INFEASIBLE if self.conflict_margin(answer) > 1 else None
+        return certificates.contradiction(point, self._stacked(answer), self.tolerances.feasibility)
 
     def unboundedness(self, x: Array, direction: Array) -> str | None:
         if not certificates.is_descending_ray(self.layout, direction):
@@ -125,23 +127,34 @@ class Judge:
         y = np.where(self.descent.is_ridge, np.nan, self._stacked(answer))
         given = Multipliers(point, y, answer.bound_duals)
         yield (first := test(given))
-        if point.zero_level:
-            scale = point.zero_level / tol
+        if zero := point.zero_level() or self._zero_over_cones(given):
+            scale = zero / tol
             yield (first := test(given))
         at_floor = height <= first.allowed and not self.program.cost.any()
-        if at_floor and (point.zero_level or not layout.is_constraint.any() or not height):
+        if at_floor and (zero or not layout.is_constraint.any() or not height):
             yield test(self._null_duals(point))
         if first.violation > self.tolerances.feasibility or given.mismatch > first.allowed:
             return
         # A variable that only slack rows read has nothing but noise among its summands.
         sizes = layout.row_size_bounds(np.abs(point.x) + np.abs(point.x).mean())
         work, dropped = np.abs(given.y) * sizes, np.count_nonzero(given.y == 0)
+        for function, rows in layout:  # a cone's dual stands or falls as a whole
+            work[rows] = function.spread(function.group_sums(work[rows]))
         for level in _NOISE_LEVELS if layout.is_constraint.any() else ():
-            is_noise = work <= level * max(scale, point.zero_level / RESOLUTION)
+            is_noise = work <= level * max(scale, point.zero_level() / RESOLUTION)
             is_noise = (is_noise & layout.is_constraint) | (given.y == 0)
             if dropped < (dropped := np.count_nonzero(is_noise)):
                 kept = np.where(given.is_gradient, np.nan, given.y * ~is_noise)
                 yield test(Multipliers(point, kept, given.of_bounds))
+
+    def _zero_over_cones(self, duals: Multipliers) -> float:
+        """A curved boundary is met only to the feasibility tolerance, which blurs zero as much.
+
+        The duals say what that is worth, but never raise it above the objective's own measure.
+        """
+        point, share = duals.point, self.tolerances.feasibility
+        worth = share * (np.abs(duals.y * point.z) @ self.layout.is_curved)
+        return min(worth, point.zero_level(share)) if abs(point.objective) <= worth else 0.0
 
     def _null_duals(self, point: Point) -> Multipliers:
         """They prove an objective that has reached the floor of every term."""

@@ -8,6 +8,7 @@ from cvxsliding.arrays import EPSILON, Array, clip, consecutive_slices, join
 from cvxsliding.caching import cached_property
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.judge.tolerances import DUST
 from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.base import Operator
 from cvxsliding.operators.entries import Entries
@@ -68,6 +69,27 @@ class Layout:
             if isinstance(function, Piecewise) and not function.is_smooth:
                 least[rows], most[rows] = function.lower, function.upper
         return least, most
+
+    @cached_property
+    def is_curved(self) -> Array:
+        """The rows of the constraints that are not linear."""
+        is_curved = np.zeros(self.height, dtype=bool)
+        for function, rows in self:
+            is_curved[rows] = function.is_constraint and not isinstance(function, Piecewise)
+        return is_curved
+
+    @cached_property
+    def largest_constant(self) -> float:
+        """In the units of x, or infinity if the program has no constant."""
+        norms = self.row_size_bounds(np.ones(self.size))
+        bounds = np.abs(np.concatenate([self.program.lower, self.program.upper]))
+        largest = bounds.max(initial=0.0, where=np.isfinite(bounds))
+        for function, rows in self:
+            constants = np.abs(function.anchors(np.zeros(function.size), self.offset[rows]))
+            pooled = function.spread(function.grouped(norms[rows]).max(axis=1))
+            lengths = constants / np.where(norms[rows] > 0, norms[rows], pooled)
+            largest = lengths.max(initial=largest, where=pooled > 0)
+        return float(largest) if largest > DUST else np.inf
 
     def by_row(self, values: Array) -> Array:
         """The sums of a value for each entry."""

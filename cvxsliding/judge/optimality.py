@@ -10,6 +10,7 @@ from cvxsliding.judge import feasibility
 from cvxsliding.judge.descent import Descent, Fall
 from cvxsliding.judge.multipliers import Multipliers
 from cvxsliding.judge.tolerances import (
+    HARMLESS_DISTANCE,
     INDEPENDENCE,
     MOST_EXCUSED,
     RESOLUTION,
@@ -41,6 +42,8 @@ class Optimality:
         if (slight := feasibility.slight_violation(point, tolerance)) is not None:
             return slight
         reach = feasibility.reaches(point, duals.own + duals.held)
+        if abs(point.objective) <= self.allowed:  # an objective of zero sets no length
+            reach[:] = np.inf
         lengths = feasibility.lengths(point, reach, UNFORCED_SHARE, tolerance)
         measures = feasibility.measures(point, lengths, tolerance)
         return feasibility.worst_violation(point, lengths, measures)
@@ -96,7 +99,7 @@ class Optimality:
         if (size <= share * duals.least_summands).all():
             return float(_over(size, share * duals.least_summands).max())
         allowed = share * (duals.summands + self._natural_forces) + self._excuse(excuses_rounding)
-        return float(_over(size, allowed).max())
+        return float(self._unless_harmless(_over(size, allowed)).max())
 
     @cached_property
     def _natural_forces(self) -> Array:
@@ -108,6 +111,20 @@ class Optimality:
         curvature = convexity if convexity.all() else self.point.curvature
         curvature = np.where(convexity > 0, convexity, curvature)
         return np.sqrt(curvature) * np.sqrt(self.scale / len(self.size))
+
+    def _unless_harmless(self, errors: Array) -> Array:
+        """Lowered for variables that only constraints read, whose duals fade through every size.
+
+        Their slopes pass if together they gain nothing over any length that the program knows of.
+        """
+        point, layout = self.point, self.point.layout
+        is_faint = (errors > 1) & (self.duals.own == 0)
+        if not is_faint.any():
+            return errors
+        longest = max(layout.largest_constant, np.abs(point.x).max())
+        lengths = np.maximum(layout.extents(point.x, point.size_bounds), longest)[is_faint]
+        fall = HARMLESS_DISTANCE * (self.size[is_faint] @ lengths)
+        return np.where(is_faint, np.minimum(errors, fall / self.allowed), errors)
 
     def _excuse(self, in_full: bool) -> Array:
         noise = (ROUNDING / EPSILON) * self.duals.noise
@@ -139,7 +156,7 @@ class Optimality:
             unrest[columns] = np.minimum(unrest[columns], np.sqrt(gain / self.allowed))
         if unrest.max() > 1:
             excused = _over(self.size, settled + self._excuse(excuses_rounding))
-            unrest = np.minimum(unrest, excused)
+            unrest = self._unless_harmless(np.minimum(unrest, excused))
         return unrest
 
     def _unrest_under_penalties(self, chosen: Array) -> Array:

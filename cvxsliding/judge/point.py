@@ -83,18 +83,34 @@ class Point:
         return sizes
 
     @cached_property
-    def zero_level(self) -> float:
-        """The value below which the objective is zero, or 0 if it lies above that."""
-        if self.layout.program.unit or abs(self.objective) > self._least_change(self.size_bounds):
-            return 0.0
-        level = self._least_change(self.sizes)
-        return level if abs(self.objective) <= level else 0.0
+    def magnitudes(self) -> Array:
+        """|x|, cut down to what the program's constants can account for."""
+        return np.minimum(np.abs(self.x), DRIFT * self.layout.largest_constant)
 
-    def _least_change(self, sizes: Array) -> float:
-        """What the objective's own terms change by when x moves by `RESOLUTION` of itself."""
+    def zero_level(self, share: float = RESOLUTION) -> float:
+        """What moving x by this share of itself changes in the objective's own terms.
+
+        The objective is zero if it lies below that. Otherwise the level is 0.
+        """
+        if self.layout.program.unit or abs(self.objective) > share * self._change_bound:
+            return 0.0
+        return share * self._change if abs(self.objective) <= share * self._change else 0.0
+
+    @cached_property
+    def _change_bound(self) -> float:
+        return self._change_of(self.layout.row_size_bounds(self.magnitudes))
+
+    @cached_property
+    def _change(self) -> float:
+        if not self.layout.large:
+            return self._change_bound
+        return self._change_of(self.layout.row_sizes(self.magnitudes))
+
+    def _change_of(self, sizes: Array) -> float:
         layout, cost = self.layout, self.layout.program.cost
         sizes = self.undrifted(sizes)
-        change = float(np.abs(self.slopes) @ sizes)
+        change = np.abs(self.slopes) @ (sizes + np.abs(layout.offset))
+        change += abs(layout.program.constant)
         for function, _ in layout:
             # An exponential only approaches its floor, and has a unit of its own to measure that.
             if function.is_smooth and not isinstance(function, QuadraticForm):
@@ -106,8 +122,8 @@ class Point:
                 for function, rows in layout:
                     if function.is_constraint:
                         sizes[rows] = function.spread(function.grouped(sizes[rows]).max(axis=1))
-                extents = layout.extents(self.x, sizes)
+                extents = layout.extents(self.magnitudes, sizes)
                 if hop + 1 < _HOPS and not layout.large:
                     sizes = self.undrifted(layout.row_sizes(extents))
             change += np.abs(cost) @ extents
-        return RESOLUTION * change
+        return float(change)

@@ -28,6 +28,8 @@ MOST_EXCUSED = 1e-5
 # The pull of constraints counts among the summands up to this multiple of the objective's, so
 # that huge duals which cancel each other excuse nothing.
 LEVERAGE = 1e5
+# A slope is harmless if it gains nothing over this many times the largest size in the program.
+HARMLESS_DISTANCE = 100.0
 # Columns count as independent if their Gram matrix, with a unit diagonal, is at least this.
 INDEPENDENCE = 1e-6
 

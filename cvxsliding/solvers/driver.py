@@ -10,6 +10,7 @@ from cvxsliding.arrays import Array
 from cvxsliding.judge.judge import INACCURATE, OPTIMAL, Judge, Verdict
 from cvxsliding.model.blocks import Block
 from cvxsliding.options import Options
+from cvxsliding.program import Term
 from cvxsliding.solvers.candidates import Candidate, Conflict, Ending, Proposal, Ray
 from cvxsliding.solvers.meter import Halt, Meter
 from cvxsliding.splitting.split import Split
@@ -18,6 +19,9 @@ LIMIT = "user_limit"
 
 # After this many verdicts that only rounding kept from passing, more steps will not help.
 _MOST_HIDDEN_VERDICTS = 8
+# A method that finds a conflict within the tolerance this often is diverging along it.
+_MOST_NARROW_CONFLICTS = 3
+_MOST_EASINGS = 4
 # Four more digits of the residual cost about this share of the first six. A measurement that
 # makes them needless is worth as much.
 _SHARE_FOR_MORE_DIGITS = 0.6
@@ -46,6 +50,8 @@ class Outcome:
     dual_residual: float | None = None
     duals: dict[Block, Array] = field(default_factory=dict)
     """The model's own, for the next start."""
+    easing: dict[Term, Array] = field(default_factory=dict)
+    """If constraints conflict by less than the tolerance, the change that would end that."""
 
 
 class Driver:
@@ -62,8 +68,16 @@ class Driver:
         self.observers, self.sense = observers, sense
         self.history: list[Progress] = []
         self._best: Candidate | None = None
+        self._closest: Candidate | None = None
         self._hidden: list[Outcome] = []
         self._is_stopped = False
+        self._narrow_conflicts = self._easings = 0
+
+    def ease(self, shifts: dict[Term, Array]) -> None:
+        """Give the methods a model that has a solution. The judge keeps the program as it is."""
+        self.split = self.split.eased(shifts)
+        self._best = self._closest = None
+        self._narrow_conflicts, self._easings = 0, self._easings + 1
 
     def run(self, proposals: Generator[Proposal, None, None]) -> Outcome:
         try:
@@ -83,16 +97,20 @@ class Driver:
 
     def _best_effort(self) -> Outcome:
         """The outcome once no more proposals will come."""
-        if self._hidden:
-            return min(self._hidden, key=_shortfall)
-        if self._best is None:
+        if self._best is None or self._closest is None:
             return Outcome(LIMIT)
-        return self.crossed_limits(self._best.x) or self._judged(self._best)
+        if outcome := self.crossed_limits(self._best.x):
+            return outcome
+        outcomes = [self._judged(self._best), *self._hidden]
+        if self._closest is not self._best and self._closest.judged_shortfall is None:
+            outcomes.append(self._judged(self._closest))
+        passed = [outcome for outcome in outcomes if outcome.status != LIMIT]
+        return min(passed or outcomes[:1], key=lambda one: (one.status != OPTIMAL, _shortfall(one)))
 
     def crossed_limits(self, x: Array) -> Outcome | None:
         """Presolve relaxes limits that cross. Whether they conflict depends on the sizes at x."""
         for certificate in self.split.crossings(x):
-            if status := self.judge.infeasibility(certificate):
+            if status := self.judge.infeasibility(certificate)[0]:
                 return Outcome(status)
         return None
 
@@ -104,7 +122,9 @@ class Driver:
             return self.crossed_limits(proposal.x) or self._on_candidate(proposal)
         if isinstance(proposal, Ending):
             return self._on_ending(proposal)
-        return self.crossed_limits(proposal.x) or self._on_certificate(proposal)
+        if outcome := self.crossed_limits(proposal.x):
+            return outcome
+        return self._on_ray(proposal) if isinstance(proposal, Ray) else self._on_conflict(proposal)
 
     def _on_candidate(self, candidate: Candidate) -> Outcome | None:
         outcome = self._judged(candidate)
@@ -115,11 +135,17 @@ class Driver:
             self._hidden.append(outcome)
         return self._best_effort() if len(self._hidden) >= _MOST_HIDDEN_VERDICTS else None
 
-    def _on_certificate(self, proposal: Conflict | Ray) -> Outcome | None:
-        if isinstance(proposal, Conflict):
-            status = self.judge.infeasibility(self.split.conflict(proposal.x, proposal.duals))
-        else:
-            status = self.judge.unboundedness(*self.split.ray(proposal.x, proposal.direction))
+    def _on_conflict(self, conflict: Conflict) -> Outcome | None:
+        certificate = self.split.conflict(conflict.x, conflict.duals)
+        status, easing = self.judge.infeasibility(certificate)
+        if status:
+            return Outcome(status)
+        self._narrow_conflicts += bool(easing)
+        is_due = self._narrow_conflicts >= _MOST_NARROW_CONFLICTS and self._easings < _MOST_EASINGS
+        return Outcome(LIMIT, easing=easing) if easing and is_due else None
+
+    def _on_ray(self, ray: Ray) -> Outcome | None:
+        status = self.judge.unboundedness(*self.split.ray(ray.x, ray.direction))
         return Outcome(status) if status else None
 
     def _on_ending(self, ending: Ending) -> Outcome:
@@ -146,6 +172,8 @@ class Driver:
         if self._best is None or self._merit(candidate) <= self._merit(self._best):
             self._best = candidate
         gauge, meter = candidate.gauge, self.meter
+        if self._closest is None or gauge.shortfall <= self._closest.gauge.shortfall:
+            self._closest = candidate
         progress = Progress(
             len(self.history) + 1,
             candidate.phase,

@@ -1,6 +1,7 @@
 """The way from a program to its model, and back."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -24,8 +25,19 @@ class Split:
     def __init__(self, program: Program, as_published: bool = False) -> None:
         self.merged, self._unmerge = merge(replace(program, terms=add_sorted_sums(program.terms)))
         """The program as parsed, with like terms stacked. The judge reads this one."""
-        self.program = self.merged
+        self._simplify({}, as_published)
+
+    def eased(self, shifts: dict[Term, Array]) -> "Split":
+        """With the constants of some merged terms changed a little further, for the model alone."""
+        other = copy(self)
+        other._simplify(self._shifts | {t: self._shifts.get(t, 0) + by for t, by in shifts.items()})
+        other.model.f.tally = self.model.f.tally
+        return other
+
+    def _simplify(self, shifts: dict[Term, Array], as_published: bool = False) -> None:
+        self.program, self._shifts = self.merged, shifts
         self._undos: list[Undo] = []
+        self._run(_shifted(self.program, shifts))
         self._crossings: list[tuple[Undo, dict[Term, Array]]] = []
         self._extract_bounds()
         for rewrite in presolve.PASSES:
@@ -130,6 +142,16 @@ class Split:
         for undo in reversed(self._undos):
             undo(answer)
         return answer
+
+
+def _shifted(program: Program, shifts: dict[Term, Array]) -> Pass:
+    moved = {t: replace(t, argument=t.argument.shifted(by)) for t, by in shifts.items()}
+
+    def undo(answer: Answer) -> None:
+        answer.duals.update((before, answer.duals[after]) for before, after in moved.items())
+
+    terms = [moved.get(term, term) for term in program.terms]
+    return (replace(program, terms=terms), undo) if moved else None
 
 
 def _from_infinity(values: Array) -> Array:
