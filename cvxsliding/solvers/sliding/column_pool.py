@@ -16,6 +16,8 @@ from cvxsliding.solvers.sliding.sweep_kernels import add_combination, fill_produ
 _DENSE_SHARE = 0.25
 # Of dense data, the copies may hold this share of the columns, or this many entries.
 _LARGEST_SHARE, _SPARE_ENTRIES = 0.3, 1 << 22
+# They are turned in panels that stay in the cache, and are at least a cache line wide.
+_PANEL_ENTRIES, _LINE = 1 << 17, 8
 
 
 class Columns(NamedTuple):
@@ -73,7 +75,9 @@ class ColumnPool:
         self._rows, self._values = np.zeros(0, dtype=np.uint32), np.zeros(0)
         self._used, self._capacity = 0, int(sum(operator.stored for operator in operators))
         if self.is_dense:
-            self._capacity = int(max(_LARGEST_SHARE * self.height * width, _SPARE_ENTRIES))
+            entries = self.height * width
+            self._capacity = min(int(max(_LARGEST_SHARE * entries, _SPARE_ENTRIES)), entries)
+            self._values = np.empty(self._capacity)  # only what is written takes up memory
 
     def serves(self, blocks: Sequence[Block]) -> bool:
         """Whether these blocks, of a later solve, have the same maps."""
@@ -95,17 +99,18 @@ class ColumnPool:
 
     def columns(self, index: Array) -> Columns:
         missing = np.sort(index[~self.is_held[index]])
-        if len(missing):
-            blocks = [operator.column_block(missing) for operator in self._operators]
+        most = _PANEL_ENTRIES // self.height + _LINE if self.is_dense else len(self.is_held)
+        for start in range(0, len(missing), most):
+            panel = missing[start : start + most]
+            blocks = [operator.column_block(panel) for operator in self._operators]
             starts = self._used + (self._add_dense if self.is_dense else self._add_sparse)(blocks)
-            self._first[missing], self._last[missing] = starts[:-1], starts[1:]
-            self.is_held[missing], self._used = True, int(starts[-1])
+            self._first[panel], self._last[panel] = starts[:-1], starts[1:]
+            self.is_held[panel], self._used = True, int(starts[-1])
         return Columns(self._first[index], self._last[index], self._rows, self._values)
 
     def _add_dense(self, blocks: list[Matrix]) -> Array:
         count = blocks[0].shape[1]
         end = self._used + count * self.height
-        self._values = self._with_room(self._values, end)
         target = self._values[self._used : end].reshape(count, self.height)
         for block, rows in zip(blocks, self.slices, strict=True):
             target[:, rows] = dense(block).T

@@ -32,8 +32,11 @@ _FIRST_SIZE = 250
 _FORESIGHT = 1.1
 # A prox step this short finds the subgradient of chi that best cancels the gradient.
 _SHORT_STEP = 0.01
-# What the sweeps leave of the residual while many columns, a few or none are still entering.
-_ROUGH, _FINER, _FINEST = 0.1, 0.01, 1e-4
+# What the sweeps leave of the residual while many columns are entering, and after that where the
+# quadratic model is only near f or is f.
+_ROUGH, _FINER, _FINEST = 0.1, 0.01, 1e-7
+# Of those in use. So few seldom bring others after them that foresight has not seen.
+_FEW_ENTERING = 0.1
 # The last sweeps aim this far below the tolerance, where the judge has a short proof.
 _SPARE = 0.02
 # A step is taken if it gains this share of what the linearised losses promise.
@@ -111,8 +114,8 @@ class CoordinateNewton:
     def _share(self, wishes: Array, in_use: Array, shortfall: float) -> float:
         """Solving the model finely pays only as far as the model is right."""
         entering = np.count_nonzero(wishes[~in_use])
-        share = _FINER if entering or not self.fits.is_quadratic else _FINEST
-        share = _ROUGH if entering > _ROUGH * np.count_nonzero(in_use) else share
+        share = _FINEST if self.fits.is_quadratic else _FINER
+        share = _ROUGH if entering > _FEW_ENTERING * np.count_nonzero(in_use) else share
         return max(share, _SPARE / shortfall) if shortfall > 1 else _FINER
 
     def _advance(

@@ -64,16 +64,19 @@ def fill_grams(
     for cell in range(len(bounds)):
         start, stop = edges[cell], edges[cell + 1]
         for j in range(start, stop):
-            own = values[first[j] : last[j]]
-            if len(rows):
+            own, is_scattered = values[first[j] : last[j]], len(rows) > 0 and j + 1 < stop
+            if is_scattered:
                 for k in range(first[j], last[j]):
                     weighted[rows[k]] = weights[rows[k]] * values[k]
-            else:
+            elif not len(rows):
                 for i in range(len(own)):
                     weighted[i] = weights[i] * own[i]
             for other in range(j, stop):
                 total, theirs = 0.0, values[first[other] : last[other]]
-                if len(rows):
+                if len(rows) and other == j:
+                    for k in range(first[j], last[j]):
+                        total += weights[rows[k]] * values[k] * values[k]
+                elif len(rows):
                     for k in range(first[other], last[other]):
                         total += weighted[rows[k]] * values[k]
                 else:
@@ -82,7 +85,7 @@ def fill_grams(
                 for k in range(relief.shape[1]):
                     total -= relief[j, k] * relief[other, k]
                 grams[j, other - start] = grams[other, j - start] = total
-            if len(rows):
+            if is_scattered:
                 for k in range(first[j], last[j]):
                     weighted[rows[k]] = 0.0
             grams[j, j - start] += ridge[j]
