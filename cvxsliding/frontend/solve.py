@@ -12,8 +12,9 @@ from cvxsliding.frontend import results
 from cvxsliding.frontend.context import Reusable
 from cvxsliding.frontend.explain import describe, refusal_error
 from cvxsliding.frontend.parser import parse
-from cvxsliding.judge.judge import Judge
+from cvxsliding.judge.judge import OPTIMAL, Judge
 from cvxsliding.model.blocks import Block
+from cvxsliding.model.smooth import Tally
 from cvxsliding.options import Options
 from cvxsliding.program import Answer
 from cvxsliding.reporting.progress import ProgressTable
@@ -36,20 +37,21 @@ class Solve:
         self.kept = _KEPT.setdefault(problem, Kept(Reusable()))
         self.parsed = parse(problem, self.kept.parse)
         self.parsed.program.unit = unit
-        self.split = Split(self.parsed.program, as_published=options.algorithm != "auto")
-        self.kept.hand_over(self.split.model.f)
-        self.meter = Meter(self.split.model.f.tally, started, options.time_limit)
+        self.split = Split(self.parsed.program, options.algorithm != "auto", waits=True)
+        self.meter = Meter(Tally(), started, options.time_limit)
         self.table = ProgressTable() if options.verbose else None
         observers = [observer for observer in (self.table, options.callback) if observer]
         judge = Judge(self.split.merged, options.tol)
         sense = self.parsed.tree.sense
         self.driver = Driver(self.split, judge, self.meter, options, observers, sense)
-        self.start, self.start_duals = self._start()
         self.setup_time = time.perf_counter() - started
 
     def run(self) -> float:
         if self.options.verbose:
-            print(describe(self.split))
+            print(describe(Split(self.parsed.program, self.options.algorithm != "auto")))
+        if outcome := self._resumed():
+            return self._report(outcome)
+        self._split()
         try:
             outcome = self._default() if self.options.algorithm == "auto" else self._published()
         except KeyboardInterrupt:
@@ -58,6 +60,21 @@ class Solve:
         except Refusal as refusal:
             raise refusal_error(refusal, self.options.algorithm) from None
         return self._report(outcome)
+
+    def _resumed(self) -> Outcome | None:
+        options, layout = self.options, self.driver.judge.layout
+        if options.algorithm != "auto" or not options.warm_start:
+            return None
+        answers = self.kept.resumption.answers(layout, self._given_x(), self.meter, options.tol)
+        return self.driver.resume(answers)
+
+    def _split(self) -> None:
+        started = time.perf_counter()
+        self.split.complete()
+        self.split.model.f.tally = self.meter.tally
+        self.kept.hand_over(self.split.model.f)
+        self.start, self.start_duals = self._start()
+        self.setup_time += time.perf_counter() - started
 
     def _default(self) -> Outcome:
         while True:
@@ -78,13 +95,18 @@ class Solve:
         self.driver.judge = Judge(self.split.merged, self.options.tol, convexity)
         return self.driver.run(published_route(run, self.start))
 
+    def _given_x(self) -> Array:
+        x = np.zeros(self.parsed.program.size)
+        if self.kept.x is not None and len(self.kept.x) == len(x):
+            x = self.kept.x.copy()  # for the epigraph variables, which the user cannot set
+        for slot in self.parsed.slots:
+            slot.read_start(x)
+        return x
+
     def _start(self) -> tuple[Array, dict[Block, Array]]:
         kept, x, duals = self.kept, np.zeros(self.parsed.program.size), {}
         if self.options.warm_start:
-            if kept.x is not None and len(kept.x) == len(x):
-                x = kept.x.copy()  # for the epigraph variables, which the user cannot set
-            for slot in self.parsed.slots:
-                slot.read_start(x)
+            x = self._given_x()
             blocks = self.split.model.nonsmooth
             if [len(block.offset) for block in blocks] == [len(y) for y in kept.duals]:
                 duals = dict(zip(blocks, kept.duals, strict=True))
@@ -99,8 +121,12 @@ class Solve:
             kept.x = verdict.answer.x
             kept.duals = [
                 outcome.duals.get(block, np.zeros(len(block.offset)))
-                for block in self.split.model.nonsmooth
+                for block in (self.split.model.nonsmooth if outcome.duals else [])
             ]
+        # What sliding solves alone, it also solves again.
+        is_resumable = outcome.status == OPTIMAL and self.meter.newton_steps > 0
+        last = verdict.answer if verdict and is_resumable else None
+        kept.resumption.remember(self.split.merged, last)
         if verdict:
             return self.split.unmerged(verdict.answer)
         if outcome.status == LIMIT:  # stopped before the first iteration ended

@@ -1,7 +1,7 @@
 """The one loop: it takes the methods' proposals, keeps the limits, and asks the judge."""
 
 import time
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,8 +10,8 @@ from cvxsliding.arrays import Array
 from cvxsliding.judge.judge import INACCURATE, OPTIMAL, Judge, Verdict
 from cvxsliding.model.blocks import Block
 from cvxsliding.options import Options
-from cvxsliding.program import Term
-from cvxsliding.solvers.candidates import Candidate, Conflict, Ending, Proposal, Ray
+from cvxsliding.program import Answer, Term
+from cvxsliding.solvers.candidates import Candidate, Conflict, Ending, Gauge, Proposal, Ray
 from cvxsliding.solvers.meter import Halt, Meter
 from cvxsliding.splitting.split import Split
 
@@ -92,6 +92,15 @@ class Driver:
             proposals.close()
         return outcome
 
+    def resume(self, answers: Iterable[tuple[Answer, float]]) -> Outcome | None:
+        """Answers to the merged program, with their dual residuals. The first optimal one ends."""
+        for answer, residual in answers:
+            if (verdict := self.judge.optimality(answer)).status == OPTIMAL:
+                gauge = Gauge(verdict.objective, verdict.primal_residual, residual, 0, verdict.gap)
+                self._announce(gauge, "resumed")
+                return Outcome(OPTIMAL, verdict, residual)
+        return None
+
     def interrupted(self) -> Outcome:
         return replace(self._judged(self._best), status=LIMIT) if self._best else Outcome(LIMIT)
 
@@ -171,12 +180,15 @@ class Driver:
     def _record(self, candidate: Candidate) -> None:
         if self._best is None or self._merit(candidate) <= self._merit(self._best):
             self._best = candidate
-        gauge, meter = candidate.gauge, self.meter
-        if self._closest is None or gauge.shortfall <= self._closest.gauge.shortfall:
+        if self._closest is None or candidate.gauge.shortfall <= self._closest.gauge.shortfall:
             self._closest = candidate
+        self._announce(candidate.gauge, candidate.phase)
+
+    def _announce(self, gauge: Gauge, phase: str) -> None:
+        meter = self.meter
         progress = Progress(
             len(self.history) + 1,
-            candidate.phase,
+            phase,
             self.sense * gauge.objective,
             gauge.gap,
             gauge.primal_residual,

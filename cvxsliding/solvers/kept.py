@@ -5,6 +5,7 @@ from typing import Any
 
 from cvxsliding.arrays import Array
 from cvxsliding.model.smooth import Smooth
+from cvxsliding.solvers.resuming.method import Resumption
 from cvxsliding.solvers.sliding.column_pool import ColumnPool
 
 
@@ -22,6 +23,7 @@ class Kept:
     """Those of the data that coordinate sweeps have copied."""
     x: Array | None = None
     duals: list[Array] = field(default_factory=list)
+    resumption: Resumption = field(default_factory=Resumption)
 
     def hand_over(self, f: Smooth) -> None:
         """Give a new solve's f whatever still holds of the last one's."""

@@ -22,10 +22,16 @@ from cvxsliding.splitting.rows import Pass, dual_of
 class Split:
     """A program's model, with the maps between the two."""
 
-    def __init__(self, program: Program, as_published: bool = False) -> None:
+    def __init__(self, program: Program, as_published: bool = False, waits: bool = False) -> None:
+        """One that `waits` only merges, and has no model until `complete` is called."""
         self.merged, self._unmerge = merge(replace(program, terms=add_sorted_sums(program.terms)))
         """The program as parsed, with like terms stacked. The judge reads this one."""
-        self._simplify({}, as_published)
+        self._as_published = as_published
+        if not waits:
+            self.complete()
+
+    def complete(self) -> None:
+        self._simplify({}, self._as_published)
 
     def eased(self, shifts: dict[Term, Array]) -> "Split":
         """With the constants of some merged terms changed a little further, for the model alone."""

@@ -1,0 +1,1 @@
+"""Solving a small program again, by Newton steps from its last answer."""
