@@ -41,7 +41,7 @@ def ascend(
     scratch: tuple[Array, Array, Array, Array],
     age: int,
     seed: int,
-    limits: tuple[float, float],
+    settings: tuple[float, float, float],
 ) -> tuple[int, int]:
     """Rounds of sweeps with momentum, in place, until the work is spent or a sweep is short.
 
@@ -54,7 +54,7 @@ def ascend(
     starts, indices, values = matrix
     offset, rate, least, most = rows
     at, left, right, lower, upper = chi
-    (v, origin, step), (most_work, share) = problem, limits
+    (v, origin, step), (most_work, share, lag) = problem, settings
     y, pull, y_advance, pull_advance = state
     shifted, u, u_before, awake = scratch
     has_chi, one = len(at) > 0, np.uint64(1)
@@ -66,7 +66,7 @@ def ascend(
 
     count, sweeps, work, hardest, random = len(y), 0, 0.0, np.inf, np.uint64(seed)
     while True:
-        momentum = min(age / (age + 3), _MOST_MOMENTUM)
+        momentum = min(age / (age + lag), _MOST_MOMENTUM)
         for row in range(len(y)):
             y_advance[row] *= momentum
             y[row] += y_advance[row]

@@ -21,10 +21,14 @@ from cvxsliding.solvers.sliding.row_kernels import ascend, scatter_by_row
 _FEWEST_ENTRIES = 4000
 # The loop ends once a sweep, in units of x, is this share of the outer step.
 _STEP_SHARE = 0.03
-# It also pauses for the outer loop's test after this many passes over the data.
-_MOST_PASSES = 20
+# Under a plain ridge the inner problem is the whole problem, and a pause only serves to test it.
+_STEP_SHARE_OF_A_RIDGE = 1e-3
+# It also pauses for the outer loop's test after so many passes over the data.
+_FEWEST_PASSES, _MOST_PASSES = 10, 20
 # Rows longer than this are data. They are shuffled, which would cost more than a short row does.
 _LONGEST_STRUCTURAL_ROW = 8
+# Momentum reaches a half after this many rounds. Shuffled rows mostly converge before they need it.
+_LAG_OF_STRUCTURE, _LAG_OF_DATA = 3.0, 20.0
 # Columns along which f is flat, such as an intercept, get this share of the rows' squared length.
 _FLAT_SHARE = 0.3
 # They must be this rare, or the outer loop is a slow proximal point method.
@@ -63,6 +67,9 @@ class RowLoop:
         self.y, self.z = np.clip(y, kinks.lower, kinks.upper), np.zeros(h.size)
         self.pull = h.operator.adjoint(self.y) if y.any() else np.zeros(size)
         self._advances = np.zeros(h.size), np.zeros(size)
+        is_whole = not model.f.losses and model.f.ridge.all()
+        self._share = _STEP_SHARE_OF_A_RIDGE if is_whole else _STEP_SHARE
+        self._lag = _LAG_OF_DATA if _has_long_rows(h) else _LAG_OF_STRUCTURE
         self.steps = self._age = self._seed = 0
         self.step_work = CALL_WORK + 2 * SPARSE_ENTRY_WORK * h.operator.stored + 2 * h.size
 
@@ -87,10 +94,11 @@ class RowLoop:
         rows = h.offset, stiffness * self._unit_rates, kinks.lower, kinks.upper
         problem = root * v, root * origin, 1 / float(stiffness)
         self.y, self._seed = self.y.copy(), self._seed + _has_long_rows(h)
+        passes = min(max(most_steps, _FEWEST_PASSES), _MOST_PASSES)
         state = self.y, self.pull / root, *self._advances
-        limits = float(min(most_steps, _MOST_PASSES) * h.operator.stored), _STEP_SHARE
+        settings = float(passes * h.operator.stored), self._share, self._lag
         self.steps, self._age = ascend(
-            self._matrix, rows, self._chi, problem, state, scratch, self._age, self._seed, limits
+            self._matrix, rows, self._chi, problem, state, scratch, self._age, self._seed, settings
         )
         on_steps(self.steps)
         self.pull = h.operator.adjoint(self.y)
