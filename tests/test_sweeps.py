@@ -17,7 +17,7 @@ from tests.test_fast_paths import documents
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
     """The models are small so that Clarabel is quick, and the choices are those for large ones."""
-    monkeypatch.setattr(Planner, "least_work", 1e10)
+    monkeypatch.setattr(Planner, "least_work", 3e8)
     monkeypatch.setattr(jit._ledger, "lost_work", jit.LOADING_WORK)
 
 
@@ -86,6 +86,29 @@ def test_a_path_of_penalties_with_changing_data():
         fit = cp.sum_squares(matrix.value @ x + cp.Variable() - target)
         assert phases(stats) == {"sweeps"}
         assert value == pytest.approx(clarabel(minimise(fit + weight.value * cp.norm1(x))), 1e-6)
+
+
+@pytest.mark.parametrize("case", ["sparse", "bounded", "not sparse", "inconsistent"])
+def test_wide_equations_are_a_few_lassos(case):
+    rng = np.random.default_rng(0)
+    sensing, x = (
+        rng.standard_normal((70, 300)) * 10 ** rng.uniform(-2, 2, (70, 1)),
+        cp.Variable(300),
+    )
+    sensing[0] = sensing[1]
+    seen = sensing @ (
+        rng.uniform(0.1, 1, 300) * (np.arange(300) < (50 if case == "not sparse" else 8))
+    )
+    seen[0] += case == "inconsistent"
+    limits = [sensing @ x == seen, *[x >= 0, x <= 1] * (case == "bounded")]
+    problem = minimise(rng.uniform(1, 1.5, 300) @ cp.abs(x), *limits)
+    if case == "inconsistent":
+        solve(problem)
+        assert problem.status == cp.INFEASIBLE
+        return
+    stats = assert_matches_clarabel(problem)
+    assert stats.history[0].phase == "sweeps"
+    assert case == "not sparse" or (phases(stats) == {"sweeps"} and stats.gradient_evals <= 30)
 
 
 def test_sweeps_give_way_on_an_unbounded_model():

@@ -86,6 +86,12 @@ class Cells:
         slopes = (kinks.at, kinks.left, kinks.right) if kinks else np.zeros((3, size))
         self._by_column = (scale, *slopes, chi.lower, chi.upper)
 
+    @property
+    def slopes(self) -> Array:
+        """About how hard a kink or a norm holds each column."""
+        scale, _, left, right, *_ = self._by_column
+        return (right - left) / 2 + self.radii * np.abs(scale)
+
     def in_use(self, x: Array) -> Array:
         """The columns that no kink, bound or norm holds still."""
         is_free = self._chi.is_free(x)

@@ -12,10 +12,13 @@ from cvxsliding.solvers.kept import Kept
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.sliding import working_set
 from cvxsliding.solvers.sliding.coordinate_newton import CoordinateNewton
+from cvxsliding.solvers.sliding.pursuit import Pursuit
 from cvxsliding.solvers.sliding.quasi_newton import QuasiNewton
 
 # About how many more gradients a model costs without sweeps: on working sets, and on all columns.
 _LOST_ON_WORKING_SETS, _LOST_ON_ALL_COLUMNS = 30, 150
+# Without lassos, equations end in the Newton finish.
+_LOST_ON_EQUATIONS = 1000
 
 
 class OuterLoop(Protocol):
@@ -34,6 +37,9 @@ MakeLoop = Callable[[Model, Meter, float, Array], OuterLoop]
 def special_loop(model: Model, x: Array, kept: Kept) -> MakeLoop | None:
     if QuasiNewton.applies(model):
         return QuasiNewton
+    if Pursuit.applies(model):
+        is_repaid = repays_loading(_LOST_ON_EQUATIONS * 2 * model.h.operator.work)
+        return partial(Pursuit, kept=kept) if is_repaid else None
     if not CoordinateNewton.applies(model):
         return None
     has_sets = working_set.applies(model)

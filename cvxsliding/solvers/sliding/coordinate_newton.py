@@ -70,7 +70,8 @@ class CoordinateNewton:
         self._step = _SHORT_STEP / self.metric
         self._prox = model.chi.prox_map(self._step)
         self._gauger = Gauger(model, Blocks([], model.size), self.metric, tol)
-        self.work = 0.0
+        self.work, self.residual = 0.0, np.zeros(len(x))
+        """The Lagrangian's gradient at the last candidate."""
 
     def iterates(self) -> Iterator[Candidate]:
         f, least, waited = self.model.f, np.inf, 0
@@ -99,8 +100,8 @@ class CoordinateNewton:
         x, model, f = self.x, self.model, self.model.f
         value = f.constant + (f.cost @ (x + f.centre) + pull @ (x - f.centre)) / 2
         value += self.fits.value + model.chi.value(x)
-        nothing = np.zeros(0)
-        gauge = self._gauger.gauge(Evidence(x, nothing, nothing, value, (x - near) / self._step, 1))
+        nothing, self.residual = np.zeros(0), (x - near) / self._step
+        gauge = self._gauger.gauge(Evidence(x, nothing, nothing, value, self.residual, 1))
         duals = partial(model.duals, self.fits.duals_of_h, shifted, self._step)
         return Candidate(x, duals, gauge, "sweeps")
 
