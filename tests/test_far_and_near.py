@@ -188,3 +188,12 @@ def test_an_infeasible_cone_is_not_met_by_drifting_away():
     problem = minimise(X[1, 0], X >> 0, X[0, 0] == -1)
     solve(problem)
     assert problem.status == cp.INFEASIBLE
+
+
+@pytest.mark.parametrize("cost", [lambda t: 0, lambda t: t[-1], lambda t: t[-1] - t[0]])
+def test_jobs_that_do_not_fit_their_window_in_unix_time(cost):
+    t = cp.Variable(50)
+    for limits in ([cp.diff(t) >= 60, t <= 1.7e9 + 2900], [t <= 1.7e9 - 60]):
+        problem = minimise(cost(t), t >= 1.7e9, *limits)
+        solve(problem)
+        assert problem.status == cp.INFEASIBLE

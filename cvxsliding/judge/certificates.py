@@ -28,7 +28,7 @@ class Contradiction:
     """For a narrower conflict, changes of the rows' constants that end it within the tolerance."""
 
 
-def contradiction(point: Point, y: Array, tolerance: float) -> Contradiction:
+def contradiction(point: Point, y: Array, tolerance: float, unforced_share: float) -> Contradiction:
     """Every feasible u has <y, Ku + c> <= support(y).
 
     If K'y vanishes, or points at bounds, the left side cannot fall below its value at the given
@@ -40,7 +40,7 @@ def contradiction(point: Point, y: Array, tolerance: float) -> Contradiction:
     reach = np.full(len(x), np.inf)
     if point.is_finite:
         reach = feasibility.reaches(point, np.abs(program.cost) + layout.column_sizes(point.slopes))
-    lengths = feasibility.lengths(point, reach, 1.0, tolerance)
+    lengths = feasibility.lengths(point, reach, unforced_share, tolerance)
     measures = feasibility.measures(point, lengths, tolerance)
     if not np.isfinite(measures).all():
         return Contradiction(0.0)
@@ -65,14 +65,12 @@ def contradiction(point: Point, y: Array, tolerance: float) -> Contradiction:
 def _easing(layout: Layout, y: Array, room: Array, margin: float) -> Array | None:
     """Only inequalities give way. Bounds, which users expect exact, do so last."""
     least, most = layout.intervals
-    may_give = (y != 0) & layout.is_constraint & ((least == 0) | (most == 0))
-    if (may_give & (layout.counts != 1)).any():
-        may_give &= layout.counts != 1
-    share = margin / (np.abs(y[may_give]) @ room[may_give] + TINY)
-    if not share < 1:
-        return None
-    # More than the conflict itself, so that there is an interior again.
-    return -np.sign(y) * np.where(may_give, room, 0.0) * min(2 * share + 0.01, (1 + share) / 2)
+    is_inequality = (y != 0) & layout.is_constraint & ((least == 0) | (most == 0))
+    for gives in (is_inequality & (layout.counts != 1), is_inequality):
+        if (share := margin / (np.abs(y[gives]) @ room[gives] + TINY)) < 1:
+            # More than the conflict itself, so that there is an interior again.
+            return -np.sign(y) * np.where(gives, room, 0.0) * min(2 * share + 0.01, (1 + share) / 2)
+    return None
 
 
 def _within_domains(layout: Layout, y: Array) -> tuple[Array, float]:

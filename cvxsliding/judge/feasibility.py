@@ -9,14 +9,21 @@ import numpy as np
 
 from cvxsliding.arrays import EPSILON, TINY, Array
 from cvxsliding.judge.point import Point
-from cvxsliding.judge.tolerances import DRIFT, DUST, LEAST_EXTENT, RESOLUTION, ROUNDING
+from cvxsliding.judge.tolerances import (
+    DRIFT,
+    DUST,
+    LEAST_EXTENT,
+    RESOLUTION,
+    ROUNDING,
+    UNFORCED_SHARE,
+)
 
 
 def reaches(point: Point, forces: Array) -> Array:
     """The move of each variable that would change the objective by its own value, or infinity."""
-    if point.zero_level() or not point.energy:
+    if point.zero_level() or not point.scale:
         return np.full(len(point.x), np.inf)
-    return np.minimum(point.energy / forces, np.sqrt(point.energy / point.curvature))
+    return np.minimum(point.scale / forces, np.sqrt(point.scale / point.curvature))
 
 
 def lengths(point: Point, reach: Array, unforced_share: float, tolerance: float) -> Array:
@@ -43,6 +50,10 @@ def measures(point: Point, lengths: Array, tolerance: float) -> Array:
     """What the violation of each row is measured against."""
     layout = point.layout
     sizes = layout.row_sizes(lengths, layout.is_constraint)
+    # Times in the billions that must lie 60 apart: the constant shows how finely the row matters.
+    constants = np.where(np.abs(layout.offset) > DUST, DRIFT * np.abs(layout.offset), np.inf)
+    is_sum = (layout.counts != 1) & ~layout.is_curved & (point.sizes > constants)
+    sizes[is_sum] = np.minimum(sizes, np.maximum(constants, UNFORCED_SHARE * point.sizes))[is_sum]
     if (layout.precision > EPSILON).any():
         sizes = np.maximum(sizes, point.sizes * layout.precision * (ROUNDING / EPSILON / tolerance))
     if layout.is_curved.any():  # the entries of a cone are lengths that no shift of x changes

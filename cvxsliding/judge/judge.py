@@ -15,7 +15,7 @@ from cvxsliding.judge.layout import Layout
 from cvxsliding.judge.multipliers import Multipliers
 from cvxsliding.judge.optimality import Optimality
 from cvxsliding.judge.point import Point
-from cvxsliding.judge.tolerances import CONSTANT_EXCUSE, RESOLUTION, Tolerances
+from cvxsliding.judge.tolerances import RESOLUTION, UNFORCED_SHARE, Tolerances
 from cvxsliding.program import Answer, Program, Term
 
 OPTIMAL, INACCURATE = "optimal", "optimal_inaccurate"
@@ -54,7 +54,7 @@ class Judge:
 
     def optimality(self, answer: Answer, spare_work: float = np.inf) -> Verdict:
         """`spare_work` is what a measurement that may prove the answer sooner is worth."""
-        point = Point(self.layout, self._tightened(answer.x))
+        point = self._point(self._tightened(answer.x))
         if not point.is_finite:
             return Verdict(None, answer, point.objective, np.inf)
         tests: list[Optimality] = []
@@ -74,22 +74,33 @@ class Judge:
         return replace(verdict, status=OPTIMAL if gap <= epsilon else INACCURATE, gap=gap)
 
     def infeasibility(self, answer: Answer) -> tuple[str | None, dict[Term, Array]]:
-        """The status, or for a conflict too narrow to count, changes of constants that end it."""
-        found = self._contradiction(answer)
+        """The status, or for a conflict too narrow to count, changes of constants that end it.
+
+        The duals of a solution, as yet unknown, could give any variable the widest tolerance.
+        """
+        found = self._contradiction(answer, 1.0)
         if (shifts := found.easing) is None:
             return INFEASIBLE if found.margin > 1 else None, {}
         return None, {term: shifts[at] for term, at in self.layout.rows.items() if shifts[at].any()}
 
-    def _contradiction(self, answer: Answer) -> certificates.Contradiction:
+    def narrow_infeasibility(self, answer: Answer) -> str | None:
+        """When the methods have found no solution: by the tolerance of the objective alone."""
+        return INFEASIBLE if self._contradiction(answer, 2 * UNFORCED_SHARE).margin > 1 else None
+
+    def _contradiction(self, answer: Answer, unforced_share: float) -> certificates.Contradiction:
         x = np.clip(answer.x, self.program.lower, self.program.upper)
-        point = Point(self.layout, np.nan_to_num(x, posinf=0.0, neginf=0.0))
-        return certificates.contradiction(point, self._stacked(answer), self.tolerances.feasibility)
+        point = self._point(np.nan_to_num(x, posinf=0.0, neginf=0.0))
+        y, tolerance = self._stacked(answer), self.tolerances.feasibility
+        return certificates.contradiction(point, y, tolerance, unforced_share)
 
     def unboundedness(self, x: Array, direction: Array) -> str | None:
         if not certificates.is_descending_ray(self.layout, direction):
             return None
-        point = Point(self.layout, self._tightened(x))
+        point = self._point(self._tightened(x))
         return UNBOUNDED if certificates.is_feasible(point, self.tolerances.feasibility) else None
+
+    def _point(self, x: Array) -> Point:
+        return Point(self.layout, x, self.descent.floor)
 
     def _tightened(self, x: Array) -> Array:
         """With no variable below the atom it stands for, the user's own model is being judged."""
@@ -111,8 +122,7 @@ class Judge:
     def _tests(self, point: Point, answer: Answer, spare_work: float) -> Iterator[Optimality]:
         """The answer's own duals, and then simpler ones that may be better."""
         layout, tol = self.layout, self.tolerances.objective
-        height = point.objective - self.descent.floor
-        scale = min(point.energy, max(height, point.energy / CONSTANT_EXCUSE))
+        height, scale = point.height, point.scale
 
         def test(duals: Multipliers) -> Optimality:
             return Optimality(

@@ -6,14 +6,15 @@ from cvxsliding.arrays import Array
 from cvxsliding.caching import cached_property
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.judge.layout import Layout
-from cvxsliding.judge.tolerances import DRIFT, DUST, RESOLUTION
+from cvxsliding.judge.tolerances import CONSTANT_EXCUSE, DRIFT, DUST, RESOLUTION
 
 # A bound on a nested atom reaches the data through this many rows: t >= u, u >= |Ax - b|.
 _HOPS = 2
 
 
 class Point:
-    def __init__(self, layout: Layout, x: Array) -> None:
+    def __init__(self, layout: Layout, x: Array, floor: float) -> None:
+        """`floor` is a proven lower bound on the objective."""
         self.layout, self.x = layout, x
         self.z = layout.apply(x) + layout.offset
         self.gradients = np.zeros(layout.height)
@@ -29,16 +30,15 @@ class Point:
                     self.gradients[rows] = function.subgradient(self.z[rows])
         program = layout.program
         self.objective = float(program.constant + program.cost @ x + self.values.sum())
+        self.height = self.objective - floor
+        whole = program.unit or abs(self.objective)
+        self.scale = min(whole, max(self.height, whole / CONSTANT_EXCUSE))
+        """What a change of the objective is compared with."""
 
     @property
     def is_finite(self) -> bool:
         """Also of the squares that sizes are made of."""
         return bool(np.isfinite(self.objective + self.x @ self.x) and np.isfinite(self.z).all())
-
-    @property
-    def energy(self) -> float:
-        """What a change of the objective is compared with."""
-        return self.layout.program.unit or abs(self.objective)
 
     @cached_property
     def slopes(self) -> Array:

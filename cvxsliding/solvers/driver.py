@@ -72,6 +72,7 @@ class Driver:
         self._hidden: list[Outcome] = []
         self._is_stopped = False
         self._narrow_conflicts = self._easings = 0
+        self._narrow: list[Answer] = []
 
     def ease(self, shifts: dict[Term, Array]) -> None:
         """Give the methods a model that has a solution. The judge keeps the program as it is."""
@@ -86,8 +87,11 @@ class Driver:
             while not (outcome := self._consider(proposal)):
                 # A method that is halted may still name the point that it ends on.
                 proposal = proposals.throw(Halt()) if self._is_at_limit() else next(proposals)
-        except (Halt, StopIteration):
+        except Halt:
             return self._best_effort()
+        except StopIteration:
+            outcome = self._best_effort()
+            return (outcome.status == LIMIT and self._by_narrow_conflicts()) or outcome
         finally:
             proposals.close()
         return outcome
@@ -115,6 +119,13 @@ class Driver:
             outcomes.append(self._judged(self._closest))
         passed = [outcome for outcome in outcomes if outcome.status != LIMIT]
         return min(passed or outcomes[:1], key=lambda one: (one.status != OPTIMAL, _shortfall(one)))
+
+    def _by_narrow_conflicts(self) -> Outcome | None:
+        crossings = self.split.crossings(self._best.x) if self._best else ()
+        for certificate in (*self._narrow, *crossings):
+            if status := self.judge.narrow_infeasibility(certificate):
+                return Outcome(status)
+        return None
 
     def crossed_limits(self, x: Array) -> Outcome | None:
         """Presolve relaxes limits that cross. Whether they conflict depends on the sizes at x."""
@@ -150,6 +161,7 @@ class Driver:
         if status:
             return Outcome(status)
         self._narrow_conflicts += bool(easing)
+        self._narrow += [certificate] * bool(easing and len(self._narrow) < _MOST_NARROW_CONFLICTS)
         is_due = self._narrow_conflicts >= _MOST_NARROW_CONFLICTS and self._easings < _MOST_EASINGS
         return Outcome(LIMIT, easing=easing) if easing and is_due else None
 
