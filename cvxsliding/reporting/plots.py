@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from cvxsliding.reporting.stats import SlidingStats
 
 _AXES = {
@@ -42,8 +40,8 @@ def plot_convergence(problem: Any, against: str = "gradient_evals", ax: Any = No
     positions = [getattr(row, against) for row in stats.history]
     for name, label in _CURVES.items():
         # A missing gap or an exact zero has no place on a logarithmic axis.
-        values = np.array([getattr(row, name) or np.nan for row in stats.history])
-        if np.isfinite(values).any():
+        values = [getattr(row, name) or None for row in stats.history]
+        if any(values):
             ax.plot(positions, values, marker=".", markersize=4, label=label)
     ax.set(xlabel=_AXES[against], ylabel="error", yscale="log")
     ax.set_title(f"rf_sliding ({stats.algorithm}): {problem.status}")

@@ -136,10 +136,7 @@ class Driver:
 
     def _consider(self, proposal: Proposal) -> Outcome | None:
         if isinstance(proposal, Candidate):
-            self._record(proposal)
-            if not proposal.gauge.shortfall <= 1:
-                return None
-            return self.crossed_limits(proposal.x) or self._on_candidate(proposal)
+            return self._on_candidate(proposal)
         if isinstance(proposal, Ending):
             return self._on_ending(proposal)
         if outcome := self.crossed_limits(proposal.x):
@@ -147,8 +144,16 @@ class Driver:
         return self._on_ray(proposal) if isinstance(proposal, Ray) else self._on_conflict(proposal)
 
     def _on_candidate(self, candidate: Candidate) -> Outcome | None:
-        outcome = self._judged(candidate)
-        if outcome.status == OPTIMAL:
+        gauge = candidate.gauge
+        self._rank(candidate)
+        if not gauge.shortfall <= 1:
+            self._announce(gauge, candidate.phase)
+            return None
+        outcome = self.crossed_limits(candidate.x) or self._judged(candidate)
+        if (verdict := outcome.verdict) and verdict.gap is not None:
+            gauge = replace(gauge, objective=verdict.objective, gap=verdict.gap)
+        self._announce(gauge, candidate.phase)
+        if outcome.status not in (INACCURATE, LIMIT):
             return outcome
         candidate.judged_shortfall = _shortfall(outcome)
         if outcome.status == INACCURATE:
@@ -189,12 +194,11 @@ class Driver:
         is_used_up = len(self.history) >= self.options.max_iters or self.meter.time_left < 0
         return self._is_stopped or is_used_up
 
-    def _record(self, candidate: Candidate) -> None:
+    def _rank(self, candidate: Candidate) -> None:
         if self._best is None or self._merit(candidate) <= self._merit(self._best):
             self._best = candidate
         if self._closest is None or candidate.gauge.shortfall <= self._closest.gauge.shortfall:
             self._closest = candidate
-        self._announce(candidate.gauge, candidate.phase)
 
     def _announce(self, gauge: Gauge, phase: str) -> None:
         meter = self.meter
