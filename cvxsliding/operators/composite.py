@@ -48,6 +48,8 @@ class Product(Operator):
             spread = np.zeros((len(index), self.shape[1]))
             np.multiply(outer, right.scale, out=spread[:, right.span])
             return spread
+        if 0 < len(index) * right.work < right.stored:  # as for running sums
+            return np.array([right.adjoint(row) for row in outer])
         return outer @ right.matrix()
 
     def column_block(self, index: Array) -> Matrix:
