@@ -25,7 +25,9 @@ class Order:
     def along(cls, block: Block, low: Array, high: Array, scale: Array) -> "Order":
         """From rows x[low] <= x[high] with distinct `low`, and one stride high - low."""
         stride = high[0] - low[0]
-        rank = np.lexsort((low * np.sign(stride), low % stride))
+        rank = (low * np.sign(stride)).argsort(kind="stable")
+        if abs(stride) > 1:
+            rank = rank[(low[rank] % stride).argsort(kind="stable")]
         is_first = np.concatenate([[True], low[rank[1:]] != high[rank[:-1]]])
         links = np.empty(len(low), dtype=np.intp)
         links[rank] = np.arange(len(low)) + is_first.cumsum() - 1

@@ -169,7 +169,7 @@ class Assignment:
         fits = (second == first + 1) & (pairs.values[::2] == -pairs.values[1::2])
         fits &= ~taken[first] & ~taken[second] & _are_alike(chi, first, second)
         chosen = np.flatnonzero(fits)
-        chosen = np.sort(chosen[np.unique(first[chosen], return_index=True)[1]])
+        chosen = chosen[_first_uses(first[chosen])]
         if len(chosen) < _FEWEST_DIFFERENCES:
             return None
         scale, penalties = pairs.values[1::2][chosen], np.zeros(self.size - 1)
@@ -187,12 +187,12 @@ class Assignment:
             return None
         pairs = entries.where(is_pair[entries.rows])
         first, second, values = pairs.columns[::2], pairs.columns[1::2], pairs.values[::2]
-        low, high = np.where(values > 0, (first, second), (second, first))
+        low, high = np.where(values > 0, first, second), np.where(values > 0, second, first)
         fits = (values == -pairs.values[1::2]) & ~taken[low] & ~taken[high]
         fits &= _are_alike(chi, low, high)
         strides = high - low + self.size
         chosen = np.flatnonzero(fits & (strides == np.bincount(strides, fits).argmax()))
-        chosen = np.sort(chosen[np.unique(low[chosen], return_index=True)[1]])
+        chosen = chosen[_first_uses(low[chosen])]
         if len(chosen) < fewest:
             return None
         block = self._claim(term, pairs.rows[::2][chosen])
@@ -219,10 +219,21 @@ class Assignment:
         return Budget(self._claim(left[0], np.zeros(1, dtype=np.intp)), normal, total, is_equality)
 
 
+def _first_uses(columns: Array) -> Array | slice:
+    """The position at which each column first occurs, in order."""
+    if (columns[1:] > columns[:-1]).all():
+        return slice(None)
+    return np.sort(np.unique(columns, return_index=True)[1])
+
+
 def _are_alike(chi: Proximable, first: Array, second: Array) -> Array:
     """The later stages of the prox keep two entries in order only if they treat both alike."""
     kinks = (chi.kinks.at, chi.kinks.left, chi.kinks.right) if chi.kinks else ()
-    return np.all([row[first] == row[second] for row in (chi.lower, chi.upper, *kinks)], axis=0)
+    are_alike = np.ones(len(first), dtype=bool)
+    for values in (chi.lower, chi.upper, *kinks):
+        if values.min() < values.max():
+            are_alike &= values[first] == values[second]
+    return are_alike
 
 
 def _singles(term: Term) -> Entries:
@@ -244,5 +255,5 @@ def _disjoint_groups(function: Function, columns: Array, fits: Array) -> Array:
     """The groups whose rows all fit, and read columns that no earlier row reads."""
     rows = np.flatnonzero(function.everywhere(fits))
     is_first_use = np.zeros(function.size, dtype=bool)
-    is_first_use[rows[np.unique(columns[rows], return_index=True)[1]]] = True
+    is_first_use[rows[_first_uses(columns[rows])]] = True
     return np.flatnonzero(function.grouped(is_first_use).all(axis=1))

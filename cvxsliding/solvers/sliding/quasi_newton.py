@@ -14,6 +14,8 @@ from cvxsliding.solvers.gauging import Evidence, Gauger
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.sliding.gram_metric import GramMetric
 
+# Below both of these, true Newton steps cost little more, and give more digits.
+_FEWEST_ENTRIES, _FEWEST_COLUMNS = 100_000, 500
 _REMEMBERED_STEPS = 10
 # A step is taken if it gains this share of what the slope at its start promises.
 _SUFFICIENT_GAIN = 1e-4
@@ -25,8 +27,11 @@ _GROWTH = 4.0
 class QuasiNewton:
     @staticmethod
     def applies(model: Model) -> bool:
-        chi = model.chi
-        return bool(model.f.losses) and not (model.nonsmooth or chi.has_lower or chi.has_upper)
+        chi, losses = model.chi, model.f.losses
+        if model.nonsmooth or chi.has_lower or chi.has_upper or not losses:
+            return False
+        entries = sum(loss.block.operator.stored for loss in losses)
+        return bool(entries >= _FEWEST_ENTRIES or model.size >= _FEWEST_COLUMNS)
 
     def __init__(self, model: Model, meter: Meter, tol: float, x: Array) -> None:
         self.model, self.meter, self.x = model, meter, x
