@@ -32,7 +32,9 @@ def arguments():
     parser.add_argument("--ways", nargs="*", choices=WAYS, help="instead of the drawn ones")
     parser.add_argument("--models", nargs="+", choices=FAMILIES, default=FAMILIES)
     parser.add_argument("--verbose", action="store_true", help="show each solve's progress")
-    parser.add_argument("--time-limit", type=float, default=5.0, help="seconds for each solve")
+    parser.add_argument(
+        "--time-limit", type=float, default=5.0, help="processor seconds for each solve"
+    )
     parser.add_argument("--cache", type=Path, help="a file that keeps Clarabel's answers")
     return parser.parse_args()
 
@@ -64,9 +66,7 @@ def main():
             trial = Trial(seed, options.ways)
             if trial.family not in options.models:
                 continue
-            outcome, reason = trial.run(
-                references, time_limit=options.time_limit, verbose=options.verbose
-            )
+            outcome, reason = trial.run(references, options.time_limit, options.verbose)
             group = "combined" if len(trial.ways) > 1 else "".join(trial.ways) or "as written"
             for name in (group, trial.family, "all"):
                 counts[name][outcome] += 1

@@ -1,5 +1,6 @@
 """From a seed to a model, its rewriting and the outcome."""
 
+import time
 import warnings
 
 import numpy as np
@@ -45,18 +46,20 @@ class Trial:
             return None
         return Rewriting(problem, reference, self.ways, np.random.default_rng([self.seed, 3]))
 
-    def run(self, references, **options):
-        """The outcome and its reason."""
+    def run(self, references, seconds=5.0, verbose=False):
+        """The outcome and its reason. The limit is on processor time, so load does not matter."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             if (rewriting := self.rewriting(references)) is None:
                 return NO_REFERENCE, "Clarabel's runs fail or disagree"
+            end = time.process_time() + seconds
+            limits = {"callback": lambda _: time.process_time() > end, "time_limit": 10 * seconds}
             try:
-                rewriting.problem.solve(method="rf_sliding", **options)
+                rewriting.problem.solve(method="rf_sliding", verbose=verbose, **limits)
             except cvxsliding.UnsupportedProblemError as error:
                 return UNSOLVED, f"refused: {error}"
             except Exception as error:
-                if options.get("verbose"):
+                if verbose:
                     raise
                 return WRONG, f"raised {error!r}"
             return verdict(rewriting)
