@@ -3,11 +3,37 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from tests.helpers import clarabel
 from tests.rewritings.reference import find_reference
 from tests.rewritings.rewrite import WAYS, Rewriting
-from tests.rewritings.verdict import SOLVED, WRONG, dual_fault, point_fault, verdict
+from tests.rewritings.trial import Trial
+from tests.rewritings.verdict import SOLVED, UNSOLVED, WRONG, dual_fault, point_fault, verdict
+
+REFERENCES = {}
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10**6), st.lists(st.sampled_from(WAYS), min_size=1, unique=True))
+def test_no_rewriting_gives_a_wrong_answer(seed, ways):
+    trial = Trial(seed, ways)
+    outcome, reason = trial.run({}, seconds=0.5)
+    assert outcome != WRONG, f"{trial}: {reason}"
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_rewritten_models_are_solved(way):
+    outcomes = [Trial(seed, [way]).run(REFERENCES, seconds=2.0)[0] for seed in range(8)]
+    assert WRONG not in outcomes
+    assert outcomes.count(SOLVED) >= 7
+
+
+# A point that has drifted to 1e15, and equations of symmetry of which only rounding is left.
+@pytest.mark.parametrize("seed", [200, 273, 1217, 1238])
+def test_a_treacherous_rewriting_gives_no_wrong_answer(seed):
+    assert Trial(seed).run({}, seconds=0.5)[0] in (SOLVED, UNSOLVED)
 
 
 def projection():
