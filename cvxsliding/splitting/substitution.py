@@ -169,7 +169,10 @@ def _ties(program: Program, constraints: Term) -> Array:
 def remove_fixed_columns(program: Program) -> Pass:
     """A column whose bounds meet is a constant."""
     is_fixed = program.lower == program.upper
-    if np.count_nonzero(is_fixed) < WORTHWHILE_SHARE * program.size:
+    if not is_fixed.any():
+        return None
+    is_read = read_elsewhere(program)
+    if np.count_nonzero(is_fixed & is_read) < WORTHWHILE_SHARE * np.count_nonzero(is_read):
         return None
     # At the edge of a domain, a term has no gradient from which to restore the bounds' duals.
     plain = [
