@@ -111,6 +111,13 @@ def test_wide_equations_are_a_few_lassos(case):
     assert case == "not sparse" or (phases(stats) == {"sweeps"} and stats.gradient_evals <= 30)
 
 
+def test_the_norm_of_a_residual_that_starts_at_zero():
+    design, _ = data("dense")
+    x, intercept = cp.Variable(900), cp.Variable()
+    cost = cp.norm(design @ x + intercept) + cp.norm1(x) - 1.5 * x[0] + cp.sum_squares(x) + 1
+    assert_matches_clarabel(minimise(cost))
+
+
 def test_sweeps_give_way_on_an_unbounded_model():
     design, target = data("sparse")
     x = cp.Variable(design.shape[1])
@@ -186,6 +193,20 @@ def test_correlated_columns_under_a_softmax_take_few_gradients():
     shares = np.exp(scores.value) / np.exp(scores.value).sum(axis=1, keepdims=True)
     gradient = design.T @ (shares - chosen) + weights.value
     assert (gradient**2).sum() / 2 <= 1e-6 * problem.value
+
+
+def test_columns_in_raw_units_under_an_exponential_take_few_gradients():
+    rng = np.random.default_rng(0)
+    standard = rng.standard_normal((2500, 40)) + rng.standard_normal((2500, 1))
+    counts, x = rng.poisson(np.exp(standard[:, :4].sum(axis=1) / 8)), cp.Variable(40)
+    design = standard * 10 ** rng.uniform(-3, 3, 40)
+    problem = minimise(cp.sum(cp.exp(design @ x)) - counts @ (design @ x))
+    stats = solve(problem)
+    assert phases(stats) == {"quasi-newton"}
+    assert stats.gradient_evals <= 40
+    means = np.exp(design @ x.value)
+    gradient, hessian = (means - counts) @ standard, (standard.T * means) @ standard
+    assert gradient @ np.linalg.solve(hessian, gradient) / 2 <= 1e-6 * abs(problem.value)
 
 
 def test_quasi_newton_steps_cross_a_flat_start():

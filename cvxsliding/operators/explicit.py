@@ -210,9 +210,8 @@ class _SparsePowers(Operator):
 
     def _panels(self) -> Iterator[tuple[slice, Matrix]]:
         held, width = self._held, self.shape[self._is_by_row]
-        cuts = held.indptr.searchsorted(
-            np.arange(_LARGEST_SPARSE_PANEL, held.nnz, _LARGEST_SPARSE_PANEL)
-        )
+        size = max(_LARGEST_SPARSE_PANEL, width)  # a panel's product may be a whole vector
+        cuts = held.indptr.searchsorted(np.arange(size, held.nnz, size))
         for start, stop in pairwise(np.unique([0, *cuts, len(held.indptr) - 1])):
             entries = slice(held.indptr[start], held.indptr[stop])
             values = held.data[entries] ** 2 if self._power else (held.data[entries] != 0) * 1.0

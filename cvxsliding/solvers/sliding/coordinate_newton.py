@@ -124,8 +124,10 @@ class CoordinateNewton:
     ) -> bool:
         """One damped Newton step on the working set. Whether it moved."""
         origin, ridge, fits = self.x[index], self.model.f.ridge[index], self.fits
-        columns = self.pool.columns(index)
-        quadratic = Quadratic(columns, fits.curvature(), ridge, origin, gradient)
+        columns, weights = self.pool.columns(index), fits.curvature()
+        if not np.isfinite(weights.sum()):  # as under the norm of a residual that is zero
+            return False
+        quadratic = Quadratic(columns, weights, ridge, origin, gradient)
         sweeps = Sweeps(quadratic, penalty, self.metric[index])
         target = sweeps.solve(goal, self.meter.count_inner_steps)
         self.work += sweeps.work

@@ -36,7 +36,7 @@ class Fits:
         self.is_quadratic = model.f.is_quadratic and not model.h
         self.work = sum(block.operator.work for block in self.blocks) + 20 * len(self.z)
         self._rows_of_f = len(self.z) - model.h.size
-        self._bound = join([_bound(block, self.z[rows]) for block, rows in self._parts])
+        self._bound = join([curvature_bound(block, self.z[rows]) for block, rows in self._parts])
         self._damping = _FIRST_DAMPING
 
     @property
@@ -86,7 +86,7 @@ def _curvature(block: Block, z: Array) -> Array:
     return function.spread(function.dual_radii() / function.group_norms(z))
 
 
-def _bound(block: Block, z: Array) -> Array:
+def curvature_bound(block: Block, z: Array) -> Array:
     """A bound on the curvature, or its present mean where there is none."""
     bound = block.function.smoothness()
     return bound if np.isfinite(bound).all() else np.full(len(z), _curvature(block, z).mean())

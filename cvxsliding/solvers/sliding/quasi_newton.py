@@ -8,10 +8,12 @@ import numpy as np
 from cvxsliding.arrays import Array, fill_zeros
 from cvxsliding.judge.tolerances import ROUNDING
 from cvxsliding.model.model import Model
+from cvxsliding.model.smooth import Smooth
 from cvxsliding.operators.base import CALL_WORK
 from cvxsliding.solvers.candidates import Candidate
 from cvxsliding.solvers.gauging import Evidence, Gauger
 from cvxsliding.solvers.meter import Meter
+from cvxsliding.solvers.sliding.fits import curvature_bound
 from cvxsliding.solvers.sliding.gram_metric import GramMetric
 
 # Below both of these, true Newton steps cost little more, and give more digits.
@@ -35,7 +37,7 @@ class QuasiNewton:
 
     def __init__(self, model: Model, meter: Meter, tol: float, x: Array) -> None:
         self.model, self.meter, self.x = model, meter, x
-        self._diagonal = fill_zeros(model.f.diagonal)
+        self._diagonal = _diagonal(model.f, x)
         self._metric = GramMetric(model.f, self._diagonal)
         self._gauger = Gauger(model, model.h, self._diagonal, tol)
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_REMEMBERED_STEPS)
@@ -103,3 +105,13 @@ class QuasiNewton:
             vertex = slope / (2 * (slope - rise))  # of the parabola through what is known
             move = move * (min(vertex, 0.5) if vertex > 0.01 else 0.1)
         return None
+
+
+def _diagonal(f: Smooth, x: Array) -> Array:
+    """Of a bound on f's Hessian. A loss that has no bound counts with its curvature at x."""
+    diagonal = f.diagonal
+    for block in (loss.block for loss in f.losses if not loss.is_quadratic):
+        if not np.isfinite(block.function.smoothness()).all():
+            bends = curvature_bound(block, block.image(x) if x.any() else block.offset)
+            diagonal = diagonal + block.operator.squares.adjoint(bends)
+    return fill_zeros(diagonal)

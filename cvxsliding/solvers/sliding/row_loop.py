@@ -33,8 +33,8 @@ _LAG_OF_STRUCTURE, _LAG_OF_DATA = 3.0, 20.0
 _FLAT_SHARE = 0.3
 # They must be this rare, or the outer loop is a slow proximal point method.
 _MOST_FLAT_COLUMNS = 0.01
-# The data is turned from columns into rows in panels of this many entries.
-_PANEL_ENTRIES = 1 << 17
+# The data is turned from columns into rows in panels, each of which costs a pass over the rows.
+_PANEL_ENTRIES, _MOST_PANELS = 1 << 17, 32
 
 
 class RowLoop:
@@ -127,7 +127,7 @@ def _has_long_rows(h: Blocks) -> bool:
 def _by_row(operator: Operator, scale: Array) -> tuple[tuple[Array, Array, Array], Array]:
     """The CSR arrays of K diag(scale), and the squared length of each row."""
     height, width = operator.shape
-    count = min(1 + int(operator.stored) // _PANEL_ENTRIES, width)
+    count = min(1 + int(operator.stored) // _PANEL_ENTRIES, _MOST_PANELS, width)
     panels = [np.arange(first, width, count) for first in range(count)]  # long columns cluster
     starts = np.zeros(height + 1, dtype=np.intp)
     for panel in panels:
