@@ -28,6 +28,7 @@ _SPARE = 1e-3
 _FEWEST_SLIDING_ITERATIONS = 4
 # These loops gain most of their digits in their last steps, so early forecasts are too gloomy.
 _LEAST_SHARE_OF_A_SPECIAL_LOOP = 0.4
+_LEAST_SHARE_OF_ALTERNATING = 0.3
 # Sliding that the judge has turned down this often is stuck at what its arithmetic can show.
 _MOST_REFUSALS = 4
 # The tolerance of the solve that checks a schedule run with the user's own constants.
@@ -69,19 +70,15 @@ def _alternate_then_finish(
     model: Model, meter: Meter, tol: float, x: Array, duals: dict[Block, Array]
 ) -> Proposals:
     """Alternating directions go on where the finish does not fit, and after it if it fails."""
-    planner = Planner(model, meter.check_time)
-    # A Newton step is dense in the entries of each matrix.
-    spectral = [block.function for block in model.nonsmooth if block.function.is_spectral]
-    dense_work = sum(g.groups * float(g.width) ** 3 for g in spectral)
-    handover = _Handover(planner, max(planner.least_work, dense_work) <= CHEAP_WORK)
+    planner = Planner(model, meter)
+    handover = _Handover(planner, planner.least_work <= CHEAP_WORK, _LEAST_SHARE_OF_ALTERNATING)
     method = alternating.Alternating(model, meter, tol, x, duals)
     proposals, last = method.iterates(), None
     for proposal in proposals:
         if isinstance(proposal, Candidate):
             last = proposal
             handover.note(method.work, last.gauge.shortfall)
-            is_tried = method.work > dense_work / 3
-            if handover.is_small or (is_tried and handover.is_due() and planner.best.is_direct):
+            if handover.is_small or (handover.is_due() and planner.best.is_direct):
                 break
         yield proposal
     if last:
@@ -99,8 +96,12 @@ def _slide_then_finish(
     is_part: bool = False,
     special: MakeLoop | None = None,
 ) -> Proposals:
-    planner = Planner(model, meter.check_time)
+    planner = Planner(model, meter)
     handover = _Handover(planner, planner.least_work <= CHEAP_WORK and not is_part)
+    if handover.is_small and model.h.has_constraints and not duals and planner.best.barrier:
+        # From a cold start, sliding would not meet such constraints in the time of a whole finish.
+        yield from finish_proposals(model, planner, meter, tol, None)
+        return
     last = None
     if special and not handover.is_small:
         handover = replace(handover, least_share=_LEAST_SHARE_OF_A_SPECIAL_LOOP)

@@ -1,12 +1,12 @@
 """Which Newton method would finish a model, what it would cost, and whether it fits."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from cvxsliding.caching import cached_property
 from cvxsliding.model.model import Model
+from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.newton.interior.costs import BarrierPlan, barrier_plan, least_barrier_work
 from cvxsliding.solvers.newton.semismooth.planning import ITERATIVE_RISK, SystemPlanner
 
@@ -15,17 +15,22 @@ CHEAP_WORK = 1.5e7
 # On kinks and constraints, semismooth steps often crawl, so they must be this much cheaper.
 _SEMISMOOTH_RISK = 10
 
+_MOST_OVERRUN = 2
+
 
 @dataclass
 class Plan:
     work: float
     is_direct: bool
+    step_work: float
+    """Of the longest stretch without a look at the clock."""
     barrier: BarrierPlan | None = None
 
 
 class Planner:
-    def __init__(self, model: Model, on_step: Callable[[], None]) -> None:
-        self.model, self.semismooth = model, SystemPlanner(model, on_step)
+    def __init__(self, model: Model, meter: Meter) -> None:
+        self.model, self.meter = model, meter
+        self.semismooth = SystemPlanner(model, meter.check_time)
 
     @cached_property
     def _least_barrier_work(self) -> float:
@@ -41,8 +46,18 @@ class Planner:
     def barrier(self) -> BarrierPlan | None:
         return barrier_plan(self.model) if self._least_barrier_work < np.inf else None
 
-    @cached_property
+    def has_time_for(self, step_work: float) -> bool:
+        """A factorisation cannot be interrupted. Work is in nominal nanoseconds."""
+        return step_work <= max(_MOST_OVERRUN * 1e9 * self.meter.time_left, CHEAP_WORK)
+
+    @property
     def best(self) -> Plan:
+        """Its work is infinite once a single step would far outlast the time limit."""
+        plan = self._cheapest
+        return plan if self.has_time_for(plan.step_work) else Plan(np.inf, False, np.inf)
+
+    @cached_property
+    def _cheapest(self) -> Plan:
         semismooth, chi = self.semismooth, self.model.chi
         is_rough = self.model.nonsmooth or chi.has_lower or chi.has_upper
         limit = min(
@@ -51,5 +66,6 @@ class Planner:
         )
         limit = max(limit, 10 * CHEAP_WORK)
         if self._least_barrier_work <= limit and self.barrier and self.barrier.work <= limit:
-            return Plan(self.barrier.work, True, self.barrier)
-        return Plan(semismooth.best.work, semismooth.best.is_direct)
+            return Plan(self.barrier.work, True, self.barrier.step_work, self.barrier)
+        plan = semismooth.best
+        return Plan(plan.work, plan.is_direct, plan.step_work)

@@ -19,21 +19,27 @@ from cvxsliding.solvers.newton.semismooth.whitening import make_finish
 _ROUNDS_BEFORE_DOUBT = 12
 # A point whose errors are below this is a good start for semismooth steps.
 _NEAR = 1e-4
+# After a barrier that failed, the multipliers may cost this many times as much.
+_LAST_RESORT = 30
 
 
 def finish_proposals(
-    model: Model, planner: Planner, meter: Meter, tol: float, start: Candidate
+    model: Model, planner: Planner, meter: Meter, tol: float, start: Candidate | None
 ) -> Iterator[Proposal]:
-    dense = planner.semismooth.dense
-    if start.gauge.shortfall * tol < _NEAR and dense.work <= 2 * planner.least_work:
+    """Without a start, the planner must have a barrier."""
+    dense, best = planner.semismooth.dense, planner.best
+    if best.work == np.inf:
+        return
+    if start and start.gauge.shortfall * tol < _NEAR and dense.work <= 2 * planner.least_work:
         yield from _from_near(make_finish(model, planner.semismooth, meter, tol), start)
-    if plan := planner.best.barrier:
-        barrier = Barrier(plan, meter, tol)
+    if best.barrier:
+        barrier = Barrier(best.barrier, meter, tol)
         yield from barrier.proposals()
-        if dense.work > max(30 * plan.work, 100 * CHEAP_WORK):
+        is_affordable = dense.work <= max(_LAST_RESORT * best.work, 100 * CHEAP_WORK)
+        if not (is_affordable and planner.has_time_for(dense.step_work)):
             return
-        if barrier.best and barrier.best.gauge.shortfall < start.gauge.shortfall:
-            start = barrier.best
+        starts = filter(None, (start, barrier.best))
+        start = min(starts, key=lambda one: one.gauge.shortfall, default=None)
     yield from _by_multipliers(model, make_finish(model, planner.semismooth, meter, tol), start)
 
 
@@ -46,12 +52,14 @@ def _from_near(finish: Finish, start: Candidate) -> Iterator[Candidate]:
             break
 
 
-def _by_multipliers(model: Model, finish: Finish, start: Candidate) -> Iterator[Proposal]:
-    x, y = finish.coordinates(start.x, start.duals())
-    is_near, sizes = start.gauge.shortfall * finish.tol < _NEAR, finish.model.scales.sizes
-    if not ((is_near or (np.abs(x) < 1e3 * sizes).all()) and np.isfinite(start.gauge.objective)):
-        chi = finish.model.chi
-        x, y = clip(np.zeros(model.size), chi.lower, chi.upper), np.zeros(len(y))
+def _by_multipliers(model: Model, finish: Finish, start: Candidate | None) -> Iterator[Proposal]:
+    chi, sizes, is_near = finish.model.chi, finish.model.scales.sizes, False
+    x, y = clip(np.zeros(model.size), chi.lower, chi.upper), np.zeros(finish.blocks.size)
+    if start and np.isfinite(start.gauge.objective):
+        given = finish.coordinates(start.x, start.duals())
+        is_near = start.gauge.shortfall * finish.tol < _NEAR
+        if is_near or (np.abs(given[0]) < 1e3 * sizes).all():
+            x, y = given
     is_checked = False
     for number, state in enumerate(MultiplierMethod(finish).rounds(x, y, 1e3 if is_near else 10.0)):
         yield state.candidate

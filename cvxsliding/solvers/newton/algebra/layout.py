@@ -1,6 +1,6 @@
 """Which nodes of a symmetric matrix form its dense border, and what that choice costs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,12 +9,16 @@ from scipy.sparse.csgraph import connected_components
 from cvxsliding.arrays import Array
 from cvxsliding.caching import cached_property
 from cvxsliding.operators.base import CALL_WORK, DENSE_ENTRY_WORK, FLOP_WORK
+from cvxsliding.operators.entries import Entries
 from cvxsliding.solvers.newton.algebra.factors import Interior
-from cvxsliding.solvers.newton.algebra.symmetric import Symmetric
+from cvxsliding.solvers.newton.algebra.symmetric import Panel, Symmetric
 
 SPARSE_FLOP_WORK = 0.3
 """Per squared column count of a sparse factor."""
 SOLVES_PER_FACTOR = 5
+_ORDERING_WORK = 0.3
+# The calls that each pair of panels costs at every factorisation.
+_PANEL_WORK = 250 * CALL_WORK
 # A node with this many edges ties too many others together to be eliminated among them.
 _CROWDED = 24
 # Up to this size even a full factor costs less than the count would.
@@ -114,7 +118,7 @@ class Layout:
         """Through the ports of all components at once, and through one border node at a time."""
         ports = np.diff(self.contacts.indptr).astype(float)
         widths = [panel.array.shape[1] for panel in self.matrix.panels]
-        together = 250 * CALL_WORK * (1 + len(widths)) ** 2 / 2
+        together = _PANEL_WORK * (1 + len(widths)) ** 2 / 2
         together += 0.0 if self.is_diagonal else ports.max() * self._solve_work
         together += 3 * ports @ ports + 6 * ports @ np.bincount(self.components, minlength=1)
         crowded = ports[ports > 2]
@@ -160,6 +164,50 @@ def dense_work(matrix: Symmetric, border: int) -> float:
     return 100 * CALL_WORK + grams + border**2 * (FLOP_WORK * border / 2 + 8)
 
 
+def _hubs(matrix: Symmetric) -> Array:
+    """The most crowded nodes. They may be few, where the merely crowded are too many."""
+    return (matrix.degrees >= _CROWDED) & (matrix.degrees**2 >= matrix.size)
+
+
+def _ordering_work(matrix: Symmetric) -> float:
+    """Each step's share of finding an order, which is quadratic in all but the highest degrees."""
+    degrees = matrix.degrees[matrix.degrees**2 <= 100 * matrix.size].astype(float)
+    return _ORDERING_WORK * float(degrees @ degrees)
+
+
+def densified(matrix: Symmetric) -> Symmetric:
+    """With the edges between hubs and long lines in a panel, if BLAS takes those faster."""
+    is_hub = _hubs(matrix)
+    sides = [is_hub & (matrix.is_positive == sign) for sign in (True, False)]
+    is_hub = max(sides, key=lambda side: matrix.degrees[side].sum() / np.sqrt(side.sum() + 1))
+    if not (width := int(is_hub.sum())):
+        return matrix
+    is_first = is_hub[matrix.rows]
+    hubs = np.where(is_first, matrix.rows, matrix.columns)
+    lines = np.where(is_first, matrix.columns, matrix.rows)
+    is_taken = is_hub[hubs] & (matrix.is_positive[lines] != matrix.is_positive[hubs])
+    is_taken[: matrix.changing] = False
+    lengths = np.bincount(lines[is_taken], minlength=matrix.size).astype(float)
+    as_dense = width * (FLOP_WORK * width + 1 + 4 * SOLVES_PER_FACTOR * DENSE_ENTRY_WORK)
+    savings = lengths * (SPARSE_FLOP_WORK * lengths + 12 + 4 * SOLVES_PER_FACTOR) - as_dense
+    is_long = savings + _ordering_work(matrix) * lengths / len(lines) > 0
+    is_taken &= is_long[lines]
+    saved = savings[is_long].sum() + _ordering_work(matrix) * is_taken.mean()
+    if is_long.sum() < width or saved < _PANEL_WORK * (2 + len(matrix.panels)) ** 2:
+        return matrix
+    array, edges = np.zeros((is_long.sum(), width)), matrix.values[matrix.size :]
+    places = (is_long.cumsum() - 1)[lines[is_taken]], (is_hub.cumsum() - 1)[hubs[is_taken]]
+    array[places] = edges[is_taken]
+    ports, border = (Entries.selecting(np.flatnonzero(mask)) for mask in (is_long, is_hub))
+    return replace(
+        matrix,
+        rows=matrix.rows[~is_taken],
+        columns=matrix.columns[~is_taken],
+        values=np.concatenate([matrix.values[: matrix.size], edges[~is_taken]]),
+        panels=[*matrix.panels, Panel(ports, array, border)],
+    )
+
+
 def best_layout(matrix: Symmetric) -> Layout:
     """The cheapest of a few borders. Each holds at least what the dense parts need."""
     needed = np.zeros(matrix.size, dtype=bool)
@@ -169,14 +217,12 @@ def best_layout(matrix: Symmetric) -> Layout:
         needed[nodes] = True
     if matrix.size <= _FEWEST_COUNTED and not needed.any():
         return Layout(matrix, needed)
-    is_crowded = matrix.degrees >= _CROWDED
-    # The most crowded nodes may be few, where the merely crowded are too many.
-    is_hub = is_crowded & (matrix.degrees**2 >= matrix.size)
-    extras = [is_hub, is_crowded, matrix.is_positive, ~matrix.is_positive]
+    extras = [_hubs(matrix), matrix.degrees >= _CROWDED, matrix.is_positive, ~matrix.is_positive]
     masks = {int(mask.sum()): mask for mask in (needed | extra for extra in extras)}
     masks.pop(int(needed.sum()), None)
     # No sparse factor is cheaper than this, so a border that comes close saves the count.
     least_sparse = (12 + 2 * SOLVES_PER_FACTOR) * len(matrix.rows) + 42 * matrix.size
+    least_sparse += _ordering_work(matrix)
     plain, best = Layout(matrix, needed), None
     for count, mask in sorted(masks.items()):
         least = dense_work(matrix, count)

@@ -38,6 +38,7 @@ class Symmetric:
     """The diagonal, then the edges."""
     is_positive: Array
     """The sign of each node's pivot."""
+    changing: int = 0
     panels: list[Panel] = field(default_factory=list)
     blocks: list[tuple[Array, Array]] = field(default_factory=list)
     """Nodes, and a constant dense matrix on them."""

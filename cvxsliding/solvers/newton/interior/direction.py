@@ -1,17 +1,22 @@
 """The direction of one step: a predictor, a corrector, and corrections of its centrality."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from cvxsliding.arrays import Array, join
 
 if TYPE_CHECKING:
     from cvxsliding.solvers.newton.interior.path import Path
 
+# A step this long needs no correction of its centrality.
+_LONG_ENOUGH = 0.7
+
 
 @dataclass
 class Solved:
-    """A right side of the system, with its rows as they were before folding, and the solution."""
+    """A right side of the system, its rows as they were before folding, and the solution."""
 
     b: Array
     rows: Array
@@ -28,40 +33,144 @@ class Solved:
 @dataclass
 class Direction:
     solved: Solved
+    sigma: float
+    """The share of mu at which it aims."""
     targets: list[Array] | None
-    tau: float
     kappa: float
+    """The target of kappa."""
+    tau: float
     x: Array
     y: Array
     pairs: list[tuple[Array, Array]]
     """The steps of each part's s and y."""
-    longest: float
+    longest: float = 0.0
     """The step to the boundary in the homogeneous model, or 1."""
+    error: float = 0.0
+    """Of the solve, against what is allowed."""
+    is_refined: bool = False
+
+    @property
+    def b(self) -> Array:
+        return self.solved.b
+
+    @property
+    def share(self) -> float:
+        """Of the residuals, which a step of length 1 removes."""
+        return 1 - self.sigma + self.tau
 
 
 class Search:
-    """Every direction is a Newton step, plus tau times the one that scales the whole point."""
+    """Every direction is a Newton step, plus tau times the one that scales the whole point.
+
+    The homogeneous model is skew, so the equation for tau follows from those of the other unknowns:
+    tau * (s @ y + kappa + work of the scaling step) = excess of the targets - work of the step.
+    """
 
     def __init__(self, path: "Path", allowed: tuple[Array, Array]) -> None:
         self.path, self.system, self.parts, self.allowed = path, path.system, path.parts, allowed
-        self.total = path.gap + path.kappa
+        self.total, self.sigma = path.gap + path.kappa, 0.0
         self.slacks = self._on_rows([part.s for part in self.parts])
-        newton = self._solved(-path.dual, self.slacks - path.primal)
-        self.tau = 0.0
-        if path.degree:
-            self.scaling = self._solved(-path.dual, newton.rows + self.slacks)
-            self.resistance = max(self.total + self._work(self.scaling), path.kappa)
-        self.predictor = self._homogeneous(newton, None, 0.0, 0.0)
-        lost = min(sum(part.error for part in self.parts) / self.total, 0.5)
-        self.sigma = max((1 - self.predictor.longest) ** 3, lost) if path.degree else 0.0
 
-    def _on_rows(self, vectors: list[Array]) -> Array:
-        return join([part.on_rows(one) for part, one in zip(self.parts, vectors, strict=True)])
+    def best(self) -> Direction:
+        path = self.path
+        newton = self._solved(-path.dual, self.slacks - path.primal)
+        if not path.degree:
+            return self._refined(self._direction(newton, None, path.kappa, 0.0))
+        self.scaling = self._solved(-path.dual, newton.rows + self.slacks)
+        self.resistance = max(self.total + self._work(self.scaling), path.kappa)
+        best = self._corrected(self._homogeneous(newton, None, 0.0, 0.0))
+        for _ in range(path.corrections):
+            if best.longest > _LONG_ENOUGH:
+                break
+            before, trial = best.longest, self._recentred(best)
+            best = trial if trial.longest > before else best
+            if trial.longest < before + 0.03:
+                break
+        return self._refined(best)
+
+    def _corrected(self, predictor: Direction) -> Direction:
+        """Mehrotra's rule, except that mu waits for what smooth functions have yet to settle."""
+        path, tau = self.path, predictor.tau
+        unsettled = min(sum(part.error for part in self.parts) / self.total, 0.5)
+        self.sigma = max((1 - predictor.longest) ** 3, unsettled)
+        # The curvature of a predictor that could not go far says little about the step.
+        mu, trust = self.sigma * path.mu, min(1.0, 2 * predictor.longest)
+        targets = [
+            part.target(mu, trust * (ds + tau * part.s), dy + tau * part.y)
+            for part, (ds, dy) in zip(self.parts, predictor.pairs, strict=True)
+        ]
+        return self._aimed(targets, mu + trust * tau * (1 + tau) * path.kappa)
+
+    def _recentred(self, direction: Direction) -> Direction:
+        """Gondzio's correction aims back the products that a longer step would put far from mu."""
+        assert direction.targets is not None
+        share, mu = min(1.0, 1.3 * direction.longest + 0.25), self.sigma * self.path.mu
+        steps = zip(self.parts, direction.targets, direction.pairs, strict=True)
+        targets = [
+            target + part.recentring(mu, 1 + share * direction.tau, share * ds, share * dy)
+            for part, target, (ds, dy) in steps
+        ]
+        return self._aimed(targets, direction.kappa)
+
+    def _refined(self, direction: Direction) -> Direction:
+        # A falling tau stretches the step, and its errors with it.
+        solved, share = direction.solved, min(max(1 + direction.tau, 0.01), 1.0)
+        allowed = share * self.allowed[0], share * self.allowed[1]
+        solution, error = self.system.refined(solved.b, solved.solution, allowed)
+        if solution is not solved.solution or error > 1:
+            solved = replace(solved, solution=solution)
+            arguments = direction.targets, direction.kappa, direction.tau
+            direction = self._direction(solved, *arguments, keeps_rows=True)
+            direction.is_refined = True
+        direction.error = error if error >= 0 else np.inf
+        return direction
+
+    def _aimed(self, targets: list[Array], kappa: float) -> Direction:
+        path, share = self.path, 1 - self.sigma
+        rows = self.slacks - share * path.primal - self._on_rows(targets)
+        aimed = kappa + sum(part.y @ one for part, one in zip(self.parts, targets, strict=True))
+        solved = self._solved(-share * path.dual, rows)
+        return self._homogeneous(solved, targets, kappa, aimed - self.sigma * self.total)
+
+    def _homogeneous(
+        self, solved: Solved, targets: list[Array] | None, kappa: float, excess: float
+    ) -> Direction:
+        tau = (excess - self._work(solved)) / self.resistance
+        return self._direction(solved.plus(tau, self.scaling), targets, kappa, tau)
+
+    def _direction(
+        self,
+        solved: Solved,
+        targets: list[Array] | None,
+        kappa: float,
+        tau: float,
+        keeps_rows: bool = False,
+    ) -> Direction:
+        """With `keeps_rows`, the rounding in a cone's W goes to its centrality, not to its rows."""
+        path, form = self.path, self.path.form
+        x, y = self.system.steps(solved.solution, solved.rows)
+        direction = Direction(solved, self.sigma, targets, kappa, tau, x, y, [])
+        exact = None
+        if keeps_rows and any(part.edge_count for part in self.parts):
+            exact = -direction.share * path.primal - form.operator.apply(x)
+        for number, (part, at) in enumerate(form.pieces):
+            dy = part.on_slacks(y[at])
+            if exact is not None and part.edge_count:
+                ds = exact[at]
+            else:
+                ds = -(1 + 2 * tau) * part.s - part.scaled(dy)
+                ds += targets[number] if targets else 0.0
+            direction.pairs.append((ds, dy))
+        crowding = max(1 + tau, 1e-12, 1 + 2 * tau - kappa / path.kappa)
+        for part, (ds, dy) in zip(self.parts[::-1], direction.pairs[::-1], strict=True):
+            crowding = part.crowding(ds, dy, crowding)
+        direction.longest = min(1 / (crowding - tau), 1.0)
+        return direction
 
     def _solved(self, columns: Array, rows: Array) -> Solved:
         b = self.system.right_side(columns, rows)
         solution = self.system.solve(b)
-        if self.path.is_hard:
+        if self.path.needs_refining:
             solution, _ = self.system.refined(b, solution, self.allowed)
         return Solved(b, rows, solution)
 
@@ -70,82 +179,5 @@ class Search:
         dx, dy = self.system.steps(solved.solution, solved.rows)
         return float(dy @ self.path.primal - dx @ self.path.dual)
 
-    def _homogeneous(
-        self, solved: Solved, targets: list[Array] | None, kappa: float, excess: float
-    ) -> Direction:
-        """`excess` is by how much the targets exceed the centre's, summed."""
-        if not self.path.degree:
-            return self._direction(solved, targets, 0.0, self.path.kappa)
-        tau = (excess - self._work(solved)) / self.resistance
-        return self._direction(solved.plus(tau, self.scaling), targets, tau, kappa)
-
-    def _direction(
-        self, solved: Solved, targets: list[Array] | None, tau: float, kappa: float
-    ) -> Direction:
-        path = self.path
-        x, y = self.system.steps(solved.solution, solved.rows)
-        pairs = []
-        for number, (part, at) in enumerate(zip(self.parts, path.form.slices, strict=True)):
-            dy = part.on_slacks(y[at])
-            ds = -(1 + 2 * tau) * part.s - part.scaled(dy)
-            pairs.append((ds + targets[number] if targets else ds, dy))
-        crowding = max(1 + tau, 1e-12, 1 + 2 * tau - kappa / path.kappa)
-        for part, (ds, dy) in zip(self.parts[::-1], pairs[::-1], strict=True):
-            crowding = part.crowding(ds, dy, crowding)
-        longest = min(1 / (crowding - tau), 1.0)
-        return Direction(solved, targets, tau, kappa, x, y, pairs, longest)
-
-    def _aimed(self, targets: list[Array], kappa: float) -> Direction:
-        path, kept = self.path, 1 - self.sigma
-        rows = self.slacks - kept * path.primal - self._on_rows(targets)
-        aimed = kappa + sum(part.y @ one for part, one in zip(self.parts, targets, strict=True))
-        solved = self._solved(-kept * path.dual, rows)
-        return self._homogeneous(solved, targets, kappa, aimed - self.sigma * self.total)
-
-    def corrected(self) -> Direction:
-        path, first = self.path, self.predictor
-        if not path.degree:
-            return first
-        mu, tau = self.sigma * path.mu, first.tau
-        # The curvature of a predictor that could not go far says little about the step.
-        trust = min(1.0, 2 * first.longest)
-        targets = [
-            part.target(mu, trust * (ds + tau * part.s), dy + tau * part.y)
-            for part, (ds, dy) in zip(self.parts, first.pairs, strict=True)
-        ]
-        best = self._aimed(targets, mu + trust * tau * (1 + tau) * path.kappa)
-        for _ in range(path.corrections):
-            if best.longest > 0.7:
-                break
-            trial = self._recentred(best, mu)
-            is_worthwhile = trial.longest > best.longest + 0.03
-            best = trial if trial.longest > best.longest else best
-            if not is_worthwhile:
-                break
-        return best
-
-    def _recentred(self, direction: Direction, mu: float) -> Direction:
-        """Gondzio's correction aims back the products that a longer step would put far from mu."""
-        assert direction.targets is not None
-        share, tau = (
-            min(1.0, 1.3 * direction.longest + 0.25),
-            direction.tau,
-        )
-        targets = [
-            target + part.recentring(mu, 1 + share * tau, share * ds, share * dy)
-            for part, target, (ds, dy) in zip(
-                self.parts, direction.targets, direction.pairs, strict=True
-            )
-        ]
-        return self._aimed(targets, direction.kappa)
-
-    def refined(self, direction: Direction) -> tuple[Direction, float]:
-        solved = direction.solved
-        # A falling tau stretches the step, and its errors with it.
-        share = min(max(1 + direction.tau, 0.01), 1.0)
-        allowed = share * self.allowed[0], share * self.allowed[1]
-        solution, error = self.system.refined(solved.b, solved.solution, allowed)
-        if solution is solved.solution:
-            return direction, error
-        solved = Solved(solved.b, solved.rows, solution)
-        return self._direction(solved, direction.targets, direction.tau, direction.kappa), error
+    def _on_rows(self, vectors: list[Array]) -> Array:
+        return join([part.on_rows(one) for part, one in zip(self.parts, vectors, strict=True)])

@@ -137,12 +137,24 @@ class Form:
         placed = [*before, linear, *after]
         self.parts = [one.part for one in placed]
         self.slices = consecutive_slices([part.size for part in self.parts])
+        self.pieces = list(zip(self.parts, self.slices, strict=True))
         assert isinstance(linear.part, Intervals)
         self.intervals, self.linear = linear.part, self.slices[len(before)]
         self._origins, self._signs = join([p.rows for p in placed]), join([p.signs for p in placed])
         self.rows = written.take(self._origins).scaled(self._signs)
         self.first_single = self.linear.stop - folded
         self.singles = self.rows.entries.where(is_single[self._origins][self.rows.entries.rows])
+
+    def relax(self, x: Array) -> None:
+        """Move the linear constraints on the model's own variables as far as x misses them."""
+        is_added = np.arange(self.size) >= len(x)
+        z = self.operator.apply(np.append(x, np.zeros(is_added.sum()))) + self.rows.offset
+        part, at = self.intervals, self.linear
+        is_plain = self.squares.apply(1.0 * is_added)[at] == 0
+        is_hard = is_plain & (part.upper == np.inf) & (part.softness == 0)
+        misses = np.zeros(len(z))
+        misses[at] = is_hard * np.where(part.lower == 0, 2 * np.maximum(z[at], 0.0), z[at])
+        self.rows = self.rows.shifted(-misses)
 
     def block_duals(self, y: Array, is_direction: bool = False) -> Duals:
         """Those of the bounds are left zero for the fixed variables."""

@@ -1,112 +1,129 @@
 """The barrier method as a source of proposals."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from cvxsliding.arrays import TINY, Array, clip
+from cvxsliding.model.model import Duals
 from cvxsliding.solvers.candidates import Candidate, Conflict, Gauge, Proposal, Ray
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.newton.interior import certificates
 from cvxsliding.solvers.newton.interior.costs import BarrierPlan, barrier_plan
 from cvxsliding.solvers.newton.interior.path import Path
 from cvxsliding.solvers.newton.interior.settling import Settling
-from cvxsliding.solvers.newton.interior.start import balanced
 from cvxsliding.solvers.newton.interior.system import System
 
 # The last steps gain two digits each, so the judge is asked only with this much to spare.
 _SPARE = 0.03
-# An objective this small against the products of x and y is taken for zero.
-_ZERO = 1e-6
-# Refusals of a point with exact zeros and bounds, after which the interior point is offered too.
+# Refusals of points with exact zeros and bounds, after which the interior point is offered too.
 _PATIENCE = 2
+# After this many steps whose proposals were all refused, a path has no more to give.
+_MOST_REFUSALS = 8
+# Rows that are missed by this share of the size of x are as good as met, and may be relaxed.
+_NEARLY_FEASIBLE = 1e-6
+_FEASIBLE = 1e-14
 
 
 class Barrier:
     def __init__(self, plan: BarrierPlan, meter: Meter, tol: float) -> None:
         self.plan, self.meter, self.tol, self.model = plan, meter, tol, plan.form.model
         self.best: Candidate | None = None
-        self._feasible: list[Array] | None = None
+        self._metric, self._has_diverged = np.ones(self.model.size), False
+        self._feasible: Array | None = None
 
     def proposals(self) -> Iterator[Proposal]:
-        """A path that stalls is followed by one from its best point, in cones alone."""
-        origin = clip(np.zeros(self.model.size), self.model.chi.lower, self.model.chi.upper)
-        yield from self._follow(self.plan, origin)
-        if self._feasible is None and not (self.best and self.best.gauge.primal_residual < 1e-9):
-            yield from self._seek_feasible_points(origin)
-        x = self.best.x if self.best else origin
-        yield from self._follow(barrier_plan(self.model, in_cones=True, near=x), x)
+        """A path that fails is followed by one from its best point, in cones that suit that."""
+        x = self._within_bounds(np.zeros(self.model.size))
+        yield from self._follow(self.plan, x)
+        is_near = self.best is not None and self.best.gauge.primal_residual < _NEARLY_FEASIBLE
+        if self._feasible is None and (self._has_diverged or not is_near):
+            yield from self._project(x)
+        if self.best:
+            x = self.best.x
+        plan = barrier_plan(self.model, in_cones=True, near=x)
+        if plan and self._has_diverged and self._feasible is not None:
+            # The judge has found no conflict, so the constraints cross only within its tolerance.
+            plan.form.relax(x := self._feasible)
+        yield from self._follow(plan, x)
 
     def _follow(self, plan: BarrierPlan | None, x: Array) -> Iterator[Proposal]:
         refusals = 0
         for path in _steps(plan, x, self.meter):
+            self._metric = path.units.columns[: len(x)] ** -2
             plain = self._candidate(path, path.x, path.y)
             if self.best is None or plain.gauge.shortfall < self.best.gauge.shortfall:
                 self.best = plain
             if plain.gauge.shortfall > 1:
                 yield plain
-                yield from certificates.conflicts(path)
-                yield from self._rays(path)
+                yield from self._certificates(path)
                 continue
-            settling = Settling(path)
-            yield self._candidate(path, *settling.extrapolated())
-            try:
-                self.meter.newton_steps += 1
-                yield self._candidate(path, *settling.polished())
-            except np.linalg.LinAlgError:
-                pass
-            if (refusals := refusals + 1) > _PATIENCE:
+            settling, refusals = Settling(path), refusals + 1
+            offers = 0
+            for point in settling.points(_SPARE * self.tol * 10 ** (refusals - 1)):
+                self.meter.newton_steps += settling.factorisations
+                offers += 1
+                yield self._candidate(path, *point)
+            if refusals > _PATIENCE:
                 yield plain
-        if refusals and refusals <= _PATIENCE and self.best:
-            yield replace(self.best)
+            elif not offers:
+                yield replace(plain, gauge=replace(plain.gauge, shortfall=np.inf))
+            if refusals >= _MOST_REFUSALS:
+                return
+        if self.best and refusals <= _PATIENCE and self.best.gauge.shortfall < 100 / _SPARE:
+            yield replace(self.best, gauge=replace(self.best.gauge, shortfall=1.0))
 
     def _candidate(self, path: Path, x: Array, y: Array) -> Candidate:
-        form, units, chi = path.form, path.units, self.model.chi
-        primal, dual = path.primal_error / units.primal, path.dual_error / units.dual
-        error = path.gap + abs(path.y @ path.primal)
-        scale = max(abs(path.objective), _ZERO * units.primal * units.dual)
-        shortfall = max(error / (scale + TINY), primal, dual) / (_SPARE * self.tol)
+        form = path.form
+        primal, dual = path.primal_error / path.extent, path.dual_error / path.force
+        error = (path.gap + abs(path.y @ path.primal)) / (path.scale + TINY)
+        shortfall = max(error, primal, dual) / (_SPARE * self.tol)
         gauge = Gauge(path.objective, primal, dual, shortfall if shortfall >= 0 else np.inf)
 
-        def duals() -> tuple:
+        def duals() -> Duals:
             if not len(form.fixed):
-                return form.duals(y, x)
+                return form.block_duals(y)
             return form.duals(y, -form.quadratic.linearised(x)[1] - form.operator.adjoint(y))
 
-        return Candidate(clip(x[: self.model.size], chi.lower, chi.upper), duals, gauge, "barrier")
+        return Candidate(self._within_bounds(x), duals, gauge, "barrier")
 
-    def _rays(self, path: Path) -> Iterator[Proposal]:
+    def _within_bounds(self, x: Array) -> Array:
+        return clip(x[: self.model.size], self.model.chi.lower, self.model.chi.upper)
+
+    def _certificates(self, path: Path) -> Iterator[Proposal]:
+        for conflict in certificates.conflicts(path):
+            self._has_diverged = True
+            yield conflict
         for direction in certificates.directions(path):
             if self._feasible is None:
-                yield from self._seek_feasible_points(path.origin[: self.model.size])
-            for x in self._feasible or ():
-                yield Ray(x, direction)
+                yield from self._project(self._within_bounds(path.origin))
+            assert self._feasible is not None
+            yield Ray(self._feasible, direction)
 
-    def _seek_feasible_points(self, x: Array) -> Generator[Conflict, None, None]:
-        """Without an objective, neither a ray nor its duals distract from the constraints."""
-        model, origins = certificates.without_objective(self.model)
-        self._feasible, least = [], np.inf
+    def _project(self, x: Array) -> Iterator[Conflict]:
+        """Find a feasible point near x. Without the objective, no ray distracts from a conflict."""
+        model, origins = certificates.projection(self.model, x, self._metric)
+        self._feasible, least = x, np.inf
         for path in _steps(barrier_plan(model, in_cones=True), x, self.meter):
             for conflict in certificates.conflicts(path):
                 duals = {origins[block]: y for block, y in conflict.duals[0].items()}
                 yield Conflict(conflict.x, (duals, conflict.duals[1]))
-            if (error := path.primal_error / path.units.primal) < least:
-                least, x = error, clip(path.x[: model.size], model.chi.lower, model.chi.upper)
-            if least < 1e-14:
-                break
-        self._feasible = [x]
+            if path.primal_error < least:
+                self._feasible, least = self._within_bounds(path.x), path.primal_error
+            if least < _FEASIBLE * path.extent:
+                return
 
 
 def _steps(plan: BarrierPlan | None, x: Array, meter: Meter) -> Iterator[Path]:
     """The path after each step, until it can go no further."""
     if plan is None:
         return
-    form, layout = plan.form, plan.layout
-    try:
-        meter.check_time()
-        padded = np.concatenate([x, np.zeros(form.size - len(x))])
-        path = Path(form, System(form, layout), balanced(form), padded, plan.corrections)
+    meter.check_time()
+    with suppress(np.linalg.LinAlgError):
+        padded = np.concatenate([x, np.zeros(plan.form.size - len(x))])
+        path = Path(plan.form, System(plan.form, plan.layout), padded, plan.corrections)
         while not path.is_spent:
             meter.check_time()
             meter.newton_steps += 1
@@ -114,5 +131,3 @@ def _steps(plan: BarrierPlan | None, x: Array, meter: Meter) -> Iterator[Path]:
             if not np.isfinite(path.mu + path.primal_error + path.dual_error):
                 return
             yield path
-    except np.linalg.LinAlgError:
-        return

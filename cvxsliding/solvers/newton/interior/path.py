@@ -9,33 +9,41 @@ certificate.
 import numpy as np
 
 from cvxsliding.arrays import TINY, Array, join
+from cvxsliding.judge.tolerances import ROUNDING
 from cvxsliding.solvers.newton.interior.direction import Direction, Search
 from cvxsliding.solvers.newton.interior.form import Form
-from cvxsliding.solvers.newton.interior.start import Units, start
+from cvxsliding.solvers.newton.interior.start import Start
 from cvxsliding.solvers.newton.interior.system import System
+from cvxsliding.solvers.newton.interior.units import balanced
 
-_REGULARISATION = 1e-7
+# Of the regularisation. Its square is the rounding that a pivot must outweigh.
+_FIRST_STRENGTH, _LEAST_STRENGTH, _MOST_STRENGTH = 1e-7, 1e-10, 1e-3
+# A solve may leave this share of the residuals as its own error, and has failed if it leaves all.
+_SOLVE_ERROR = 1e-2
+# An objective this small against the products of x and y is taken for zero.
+_ZERO = 1e-6
+# The sizes of x and y count as no less than this share of those at the start.
+_LEAST_SIZE = 1e-3
+# A step this small against x updates the residuals, rather than computing them afresh.
+_SMALL_MOVE = 1e-5
 _MOST_STEPS = 200
-# Steps over which the homogeneous residuals must at least halve.
-_STALL_STEPS = 12
+# Over this many steps, the homogeneous residuals must at least halve.
+_STALL_STEPS = 10
 
 
 class Path:
-    def __init__(
-        self, form: Form, system: System, units: Units, x: Array, corrections: int = 0
-    ) -> None:
-        self.corrections = corrections
-        self.form, self.system, self.units, self.parts = form, system, units, form.parts
-        self.origin = self.x = start(form, system, units, x)
-        self._pieces = list(zip(form.parts, form.slices, strict=True))
+    def __init__(self, form: Form, system: System, x: Array, corrections: int = 0) -> None:
+        self.form, self.system, self.parts, self.corrections = form, system, form.parts, corrections
+        self.units = units = balanced(form)
+        self.origin = self.x = Start(form, system, units, x).x
         self.degree = sum(part.degree for part in self.parts)
-        self.kappa = self.first_mu = units.primal * units.dual
-        self.first_primal, self.first_dual = units.primal, units.dual
-        self.strength = _REGULARISATION
-        self.is_hard = False
+        self.kappa = units.primal * units.dual
+        self.first_extent, self.first_force = units.primal, units.dual
+        self.strength, self.needs_refining = _FIRST_STRENGTH, False
+        self.tilt, self.steps, self._remaining = np.zeros(form.size), 0, [1.0]
         self._evaluate()
-        self._measure()
-        self.first_objective, self.steps, self._remaining = self.objective, 0, [1.0]
+        self._measure(units.primal, units.dual)
+        self.first_objective = self.objective
 
     @property
     def is_spent(self) -> bool:
@@ -44,94 +52,112 @@ class Path:
         is_stalled = len(left) > _STALL_STEPS and left[-1] > left[-1 - _STALL_STEPS] / 2
         return is_stalled or left[-1] < 1e-40 or self.steps >= _MOST_STEPS
 
+    @property
+    def scale(self) -> float:
+        """What the error of the objective is relative to."""
+        return max(abs(self.objective), _ZERO * self.extent * self.force)
+
+    @property
+    def is_objective_zero(self) -> bool:
+        return abs(self.objective) < self.scale
+
     def _evaluate(self) -> None:
         self.z = self.form.operator.apply(self.x) + self.form.rows.offset
         self.value, self.gradient = self.form.quadratic.linearised(self.x)
 
-    def _measure(self) -> None:
+    def _measure(self, primal_move: float, dual_move: float) -> None:
+        """The residuals and the sizes, given those of the last moves."""
         form, units = self.form, self.units
         self.y = join([part.duals for part in self.parts])
         self.primal = self.z + join([part.row_slacks() for part in self.parts])
-        self.dual = self.gradient + form.operator.adjoint(self.y)
+        self.earlier_tilt, self.tilt = self.tilt, form.operator.adjoint(self.y)
+        self.dual = self.gradient + self.tilt
         self.dual[form.fixed] = 0.0
         self.gap = sum(float(part.s @ part.y) for part in self.parts)
         self.mu = (self.gap + self.kappa) / (self.degree + 1)
         self.objective = self.value + form.quadratic.constant
-        self.objective += sum(part.value(self.z[at]) for part, at in self._pieces)
-        self.primal_error = _size(self.primal / units.rows)
+        self.objective += sum(part.value(self.z[at]) for part, at in form.pieces)
+
+        travelled, force = _size((self.x - self.origin) / units.columns), _size(self.y * units.rows)
+        self.extent = max(travelled, _LEAST_SIZE * self.first_extent)
+        self.force = max(force, _LEAST_SIZE * self.first_force)
+        # From a distant start, the way travelled says nothing of how finely x matters.
+        units.dual = max(force, dual_move, _LEAST_SIZE**2 * units.dual)
+        reach = (abs(self.objective) + self.gap) / units.dual
+        units.primal = min(self.extent, max(reach, primal_move, _LEAST_SIZE * units.primal))
+        # A row that is 1e20 from binding has a residual of 1e4, which means nothing.
+        distances = join([part.pooled(np.abs(self.z[at])) for part, at in form.pieces])
+        self._row_units = units.rows + distances / self.extent
+        self.primal_error = _size(self.primal / self._row_units)
         self.dual_error = _size(self.dual * units.columns)
-        units.primal = max(_size((self.x - self.origin) / units.columns), 1e-3 * self.first_primal)
-        units.dual = max(_size(self.y * units.rows), 1e-3 * self.first_dual)
 
     def allowed(self, share: float) -> tuple[Array, Array]:
         """The errors that a solve may leave in the columns and the rows, as 2-norms."""
         units, root = self.units, np.sqrt(len(self.x))
-        progress = min(
-            self.gap / (self.degree + 1) / (units.primal * units.dual), self._remaining[-1]
-        )
-        dual = share * max(self.dual_error, progress * units.dual) + 1e-15 * units.dual
-        primal = share * max(self.primal_error, progress * units.primal) + 1e-15 * units.primal
-        return root * dual / units.columns, root * primal * units.rows
+        progress = min(self.mu / (units.primal * units.dual), self._remaining[-1])
+        dual = share * max(self.dual_error, progress * units.dual) + ROUNDING * units.dual
+        primal = share * max(self.primal_error, progress * units.primal) + ROUNDING * units.primal
+        return root * dual / units.columns, root * primal * self._row_units
 
     def step(self) -> None:
-        scalings = [part.linearise() for part in self.parts]
-        self._allowed = self.allowed(1e-2)
-        while (direction := self._newton(scalings)) is None:
-            self.strength *= 10
-            if self.strength > 1e-3:
-                raise np.linalg.LinAlgError("no regularisation makes the factors stable")
-        self.longest = direction.longest
-        share = self.longest * (
-            0.995 - 0.1 * max(1 - self.longest, self.sigma) if self.degree else 1.0
-        )
+        direction = self._stable_direction()
+        # A step that is short, or aims little lower, would gain less than it loses in centrality.
+        caution = 0.005 + 0.1 * max(1 - direction.longest, direction.sigma) if self.degree else 0.0
+        share = direction.longest * (1 - caution)
         for _ in range(30):
             length = share / (1 + share * direction.tau)
-            if all(
-                p.trusts(length, dy) for p, (_, dy) in zip(self.parts, direction.pairs, strict=True)
-            ):
+            pairs = zip(self.parts, direction.pairs, strict=True)
+            if all(part.trusts(length, dy) for part, (_, dy) in pairs):
                 return self._advance(direction, share)
             share *= 0.6
         raise np.linalg.LinAlgError("the step leaves the graph of a function")
 
-    def _newton(self, scalings: list[tuple[Array, Array]]) -> Direction | None:
-        """The predictor and the corrector, or None if the factors are unstable."""
-        system = self.system
-        try:
-            system.factor(scalings, self.units.rates, self.strength)
-        except np.linalg.LinAlgError:
-            return None
-        search = Search(self, self._allowed)
-        rough = search.corrected()
-        direction, self.error = search.refined(rough)
-        if not self.error < 100 and system.instability(rough.solved.b, self._allowed) > 100:
-            if self.strength < 1e-5 or not self.error < np.inf:
-                return None
-        elif self.error > 1:
-            self.strength = max(self.strength / 3, 1e-10)
-        self.is_hard = direction is not rough or (self.is_hard and self.error > 0.01)
-        self.sigma = search.sigma
-        return direction
+    def _stable_direction(self) -> Direction:
+        """The regularisation rises while that cures unstable factors, and falls if it hinders."""
+        scalings, allowed = [part.linearise() for part in self.parts], self.allowed(_SOLVE_ERROR)
+        best, strength = None, self.strength
+        while strength <= _MOST_STRENGTH:
+            try:
+                self.system.factor(scalings, self.units.rates, strength)
+            except np.linalg.LinAlgError:
+                strength *= 10
+                continue
+            direction = Search(self, allowed).best()
+            if best and not direction.error < best.error / 3:
+                break
+            if direction.error < np.inf:
+                best, self.strength = direction, strength
+            if direction.error <= 1:
+                break
+            failure = 1 / _SOLVE_ERROR
+            if direction.error < failure or self.system.instability(direction.b, allowed) < failure:
+                self.strength = max(strength / 3, _LEAST_STRENGTH)
+                break
+            strength *= 10
+        if best is None:
+            raise np.linalg.LinAlgError("no regularisation makes the factors stable")
+        self.needs_refining = best.is_refined or (self.needs_refining and best.error > 0.01)
+        return best
 
     def _advance(self, direction: Direction, share: float) -> None:
-        tau = 1 + share * direction.tau
-        self.direction, self.length = direction, share / tau
-        self.kappa = (
-            self.kappa + share * (direction.kappa - (1 + direction.tau) * self.kappa)
-        ) / tau
-        for (part, at), (ds, dy) in zip(self._pieces, direction.pairs, strict=True):
+        """By a share of the step of the homogeneous model."""
+        units, tau = self.units, 1 + share * direction.tau
+        self.direction, self.length, self.steps = direction, share / tau, self.steps + 1
+        self.kappa += share * (direction.kappa - (1 + direction.tau) * self.kappa)
+        self.kappa /= tau
+        self._remaining.append(self._remaining[-1] * max(1 - share * (1 - direction.sigma), 1e-3))
+        for (part, at), (ds, dy) in zip(self.form.pieces, direction.pairs, strict=True):
             part.advance(self.length, ds, dy, direction.y[at])
-        self.steps += 1
-        self._remaining.append(self._remaining[-1] * max(1 - share * (1 - self.sigma), 1e-3))
         move = self.length * direction.x
-        self.x = self.x + move
-        if _size(move / self.units.columns) > 1e-5 * _size(self.x / self.units.columns):
+        self.x, moved = self.x + move, _size(move / units.columns)
+        if moved > _SMALL_MOVE * _size(self.x / units.columns):
             self._evaluate()
         else:  # fresh sums would bring fresh rounding, which far from zero exceeds the slacks
             self.z = self.z + self.form.operator.apply(move)
             bend = self.form.quadratic.hessian_product(move)
             self.value += float(move @ (self.gradient + bend / 2))
             self.gradient = self.gradient + bend
-        self._measure()
+        self._measure(moved, self.length * _size(direction.y * units.rows))
 
 
 def _size(values: Array) -> float:

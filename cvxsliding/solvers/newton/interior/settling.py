@@ -1,10 +1,14 @@
 """From an interior point to one whose bounds, zeros and idle duals are exact."""
 
+from collections.abc import Iterator
+from contextlib import suppress
+
 import numpy as np
 
 from cvxsliding.arrays import Array, clip, join
 from cvxsliding.functions.cone import Cone
 from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.judge.tolerances import DUST
 from cvxsliding.operators.explicit import Selection
 from cvxsliding.solvers.newton.interior.path import Path
 
@@ -17,18 +21,39 @@ class Settling:
 
     def __init__(self, path: Path) -> None:
         self.path, self.form = path, path.form
-        intervals = self.form.intervals
+        intervals, self.factorisations = self.form.intervals, 0
         ds, dy = path.direction.pairs[self.form.parts.index(intervals)]
         self.is_idle = dy / intervals.y < ds / intervals.s
 
-    def extrapolated(self) -> tuple[Array, Array]:
+    def points(self, allowed: float) -> Iterator[tuple[Array, Array]]:
+        """Those that miss the linear constraints by at most this share of the size of x.
+
+        Polishing costs a factorisation, so it is done only if the first point will not do.
+        """
+        for settle in (self._extrapolated, self._polished):
+            with suppress(np.linalg.LinAlgError):
+                x, y = settle()
+                if self._miss(x) <= allowed:
+                    yield x, y
+
+    def _miss(self, x: Array) -> float:
+        form, part, at = self.form, self.form.intervals, self.form.linear
+        z = self.path.z + form.operator.apply(x - self.path.x)
+        misses = part.violations(z[at]) * ((part.upper == np.inf) & (part.softness == 0))
+        return float((misses / self.path.units.rows[at]).max(initial=0.0)) / self.path.extent
+
+    def _extrapolated(self) -> tuple[Array, Array]:
         """The last direction, followed until it has removed all of the residuals."""
         path, direction = self.path, self.path.direction
-        share = 1 - path.sigma + direction.tau
-        rest = 1 / share - path.length if share > 0.5 else 0.0
-        return self._exact(path.x + rest * direction.x, path.y + rest * direction.y)
+        rest = 1 / direction.share - path.length if direction.share > 0.5 else 0.0
+        x = path.x + rest * direction.x
+        if path.is_objective_zero:
+            # Its variables may only tend to zero, where nothing but zero itself is optimal.
+            x *= np.abs(x) > np.maximum(3 * np.abs(direction.x), DUST)
+            x[self.form.fixed] = path.x[self.form.fixed]
+        return self._exact(x, path.y + rest * direction.y)
 
-    def polished(self) -> tuple[Array, Array]:
+    def _polished(self) -> tuple[Array, Array]:
         """A Newton step that holds the tight sides as equalities, and ignores the idle ones."""
         path, form, at = self.path, self.form, self.form.linear
         x, y = self._exact(path.x, path.y)
@@ -36,6 +61,7 @@ class Settling:
         scalings[form.parts.index(form.intervals)] = form.intervals.weighted(
             np.where(self.is_idle, _CONTRAST, 1 / _CONTRAST)
         )
+        self.factorisations += 1
         path.system.factor(scalings, path.units.rates, path.strength)
         rows = join([part.row_slacks() for part in form.parts])
         rows[at] = -form.intervals.softness * y[at]

@@ -1,108 +1,112 @@
-"""Units for the unknowns and the rows, and a first point."""
-
-from dataclasses import dataclass
+"""A first point, and the sizes of its unknowns and duals."""
 
 import numpy as np
 
-from cvxsliding.arrays import TINY, Array, fill_zeros, join
+from cvxsliding.arrays import TINY, Array, join
+from cvxsliding.judge.tolerances import DUST
 from cvxsliding.solvers.newton.interior.form import Form
 from cvxsliding.solvers.newton.interior.system import System
+from cvxsliding.solvers.newton.interior.units import Units
 
-_MOST_BALANCING_ROUNDS = 8
-
-
-@dataclass
-class Units:
-    """In units of `columns` and `rows`, the matrix has entries near 1, x and z are of the size
-    `primal`, and the gradient and y of the size `dual`. Nothing is rescaled: these only weigh.
-    """
-
-    columns: Array
-    rows: Array
-    primal: float = 1.0
-    dual: float = 1.0
-
-    @property
-    def rates(self) -> tuple[Array, Array]:
-        """Natural sizes of the two diagonals of the Newton system."""
-        rate = self.dual / self.primal
-        return rate / self.columns**2, self.rows**2 / rate
+# Against an inequality's. Equalities that held exactly could send x far off, if nearly dependent.
+_EQUALITY_WEIGHT = 1e-4
+_MOST_MOVES = 12
+# Sizes after the moves may be this much smaller than those before the last one.
+_LEAST_SHARE = 1e-3
+_PRIMAL, _DUAL = 1.0, 1.0
 
 
-def balanced(form: Form) -> Units:
-    """Sinkhorn's iteration on the squared entries, whose limit no change of units alters."""
-    squares, pattern = form.squares, form.operator.entrywise(0)
-    counts = pattern.apply(np.ones(form.size))
-    ties = np.where(counts > 1, counts, 0.0)
-    votes = pattern.adjoint(1.0 * (counts > 1))
-    variances = np.ones(form.size)
-    for _ in range(_MOST_BALANCING_ROUNDS):
-        shares = variances * squares.adjoint(ties / (squares.apply(variances) + TINY))
-        change = np.where(shares > 0, votes / (shares + TINY), 1.0)
-        variances *= change
-        if change.max() < 2 * change.min():
-            break
-    rows = np.sqrt(squares.apply(variances) / np.maximum(counts, 1))
-    pooled = [part.pooled(rows[at]) for part, at in zip(form.parts, form.slices, strict=True)]
-    return Units(np.sqrt(variances), fill_zeros(join(pooled)))
+class Start:
+    """Least squares on the rows that x breaks. Those with slack do not pull, however far off."""
+
+    def __init__(self, form: Form, system: System, units: Units, x: Array) -> None:
+        self.form, self.system, self.units = form, system, units
+        self._move_to(x)
+        self._guess_sizes()
+        self._factor()
+        self._approach()
+        self._measure_sizes()
+        margins = units.primal * units.rows
+        for part, at in form.pieces:
+            part.start(self.z[at], margins[at], units.primal * units.dual)
+
+    def _move_to(self, x: Array) -> None:
+        form = self.form
+        self.x, self.z = x, form.operator.apply(x) + form.rows.offset
+        self.outside = join([part.violations(self.z[at]) for part, at in form.pieces])
+        self.outside /= self.units.rows
+        self.pull = np.where((self.outside > 0) & (np.abs(self.z) > DUST), self.z, 0.0)
+        self.outside *= (self.outside < 0) | (self.pull != 0)
+
+    def _gradient(self) -> Array:
+        gradient = self.form.quadratic.linearised(self.x)[1].copy()
+        gradient[self.form.fixed] = 0.0
+        return gradient
+
+    def _slope(self) -> Array:
+        """That of a usual penalty, if there is any."""
+        rows, size = self.units.rows, self.units.primal
+        slopes = join([part.slopes(size * rows[at]) for part, at in self.form.pieces]) * rows
+        return _median(slopes[slopes > 0])
+
+    def _guess_sizes(self) -> None:
+        units, gradient = self.units, self._gradient() * self.units.columns
+        curvature = self.form.quadratic.diagonal * units.columns**2
+        reach = np.where(curvature > 0, gradient / (curvature + TINY), 0.0)
+        reach *= np.abs(reach) * units.columns > DUST
+        # Too small a guess costs a few steps, where too large a one costs digits.
+        slack = np.minimum(_median(-self.outside[self.outside < 0]), 1.0)
+        units.primal = _typical(self.pull / units.rows, reach, slack)
+        springs = units.primal * _median(curvature[curvature > 0])
+        units.dual = _typical(np.concatenate([gradient, self._slope()]), springs)
+
+    def _factor(self) -> None:
+        form, weights = self.form, self.units.rates[1]
+        weights *= 1 + (np.minimum(self.outside, 0.0) / self.units.primal) ** 2
+        unsided = slice(form.linear.start, form.linear.start + form.intervals.below.start)
+        softness = form.intervals.softness[: form.intervals.below.start]
+        weights[unsided] = np.where(softness > 0, softness, _EQUALITY_WEIGHT * weights[unsided])
+        self._unsided = unsided
+        scalings = [
+            (np.append(weights[at], -np.asarray(part.extra_signs)), np.zeros(part.edge_count))
+            for part, at in form.pieces
+        ]
+        self.system.factor(scalings, self.units.rates, 1e-7)
+
+    def _solve(self, columns: Array, rows: Array) -> tuple[Array, Array]:
+        return self.system.steps(self.system.solve(self.system.right_side(columns, rows)), rows)
+
+    def _approach(self) -> None:
+        """Moves go on while they close in fast, as they do on a model far from the origin."""
+        rows, is_curved = self.units.rows, self.form.quadratic.diagonal > 0
+        for _ in range(_MOST_MOVES):
+            before = np.linalg.norm(self.pull / rows)
+            self._move_to(self.x + self._solve(-self._gradient() * is_curved, -self.pull)[0])
+            if not np.linalg.norm(self.pull / rows) < _CLOSING * before:
+                break
+
+    def _measure_sizes(self) -> None:
+        units, intervals = self.units, self.form.intervals
+        outside = np.maximum(self.outside, 0.0)
+        outside[self._unsided] *= intervals.softness[: intervals.below.start] > 0
+        slacks = -self.outside[self.outside < 0]
+        guess = np.array([units.primal])
+        sizes = _typical(outside, guess), *np.minimum(_median(slacks), guess)
+        units.primal = _PRIMAL * max(*sizes, _LEAST_SHARE * units.primal)
+        y = self._solve(-self._gradient(), np.zeros(len(self.z)))[1]
+        sizes = _typical(y * units.rows, np.array([units.dual])), *self._slope()
+        units.dual = _DUAL * max(*sizes, _LEAST_SHARE * units.dual)
 
 
-def typical(*candidates: Array) -> float:
+_CLOSING = 0.6
+
+
+def _typical(*candidates: Array) -> float:
     """The root mean square of the nonzero entries of the first that has any."""
     for values in candidates:
         if count := np.count_nonzero(values):
             return float(np.sqrt(values @ values / count))
     return 1.0
-
-
-def start(form: Form, system: System, units: Units, x: Array) -> Array:
-    """Least squares on the rows that x breaks. Those with slack do not pull, however far off."""
-    rows, intervals, last = units.rows, form.intervals, form.linear
-    pieces = list(zip(form.parts, form.slices, strict=True))
-    z = form.operator.apply(x) + form.rows.offset
-    outside = join([part.violations(z[at]) for part, at in pieces])
-    pull = np.where(outside > 0, z, 0.0)
-    gradient = form.quadratic.linearised(x)[1] * units.columns
-    gradient[form.fixed] = 0.0
-    curvature = form.quadratic.diagonal * units.columns**2
-    reach = np.where(curvature > 0, gradient / (curvature + TINY), 0.0)
-    slacks = np.sort(-outside[outside < 0] / rows[outside < 0])
-    units.primal = typical(pull / rows, reach, slacks[: 1 + len(slacks) // 4])
-    slopes = join([part.slopes(units.primal * rows[at]) for part, at in pieces]) * rows
-    slope = _median(slopes[slopes > 0])
-    soft = intervals.softness > 0
-    stiffness = np.concatenate(
-        [curvature[curvature > 0], rows[last][soft] ** 2 / intervals.softness[soft]]
-    )
-    springs = units.primal * _median(stiffness)
-    units.dual = typical(np.concatenate([gradient, slope]), springs)
-
-    weights = rows**2 * (units.primal / units.dual)
-    weights[last][: intervals.below.start] = intervals.softness[: intervals.below.start]
-    scalings = [
-        (
-            np.concatenate([weights[at], -np.asarray(part.extra_signs)]),
-            np.zeros(len(part.edges()[0])),
-        )
-        for part, at in pieces
-    ]
-    system.factor(scalings, units.rates, 1e-7)
-    move, forces = system.steps(system.solve(system.right_side(np.zeros(len(x)), -pull)), -pull)
-    x = x + move
-    z = form.operator.apply(x) + form.rows.offset
-    gradient = form.quadratic.linearised(x)[1]
-    nothing = np.zeros(len(z))
-    _, y = system.steps(system.solve(system.right_side(-gradient, nothing)), nothing)
-    y[last][soft] += np.clip(forces[last], intervals.lower, intervals.upper)[soft]
-    outside = np.maximum(join([part.violations(z[at]) for part, at in pieces]), 0.0) / rows
-    outside[last][: intervals.below.start] = 0.0
-    units.primal = max(
-        typical(outside, move / units.columns, np.array([units.primal])), 1e-3 * units.primal
-    )
-    units.dual = max(typical(y * rows, np.array([units.dual])), *slope, 1e-3 * units.dual)
-    for part, at in pieces:
-        part.start(z[at], units.primal * rows[at], units.primal * units.dual)
-    return x
 
 
 def _median(values: Array) -> Array:

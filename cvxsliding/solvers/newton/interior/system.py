@@ -11,6 +11,7 @@ from cvxsliding.solvers.newton.algebra.layout import (
     Layout,
     best_layout,
     dense_work,
+    densified,
 )
 from cvxsliding.solvers.newton.algebra.refinement import refined
 from cvxsliding.solvers.newton.algebra.symmetric import Panel, Symmetric
@@ -32,7 +33,7 @@ def laid_out(form: Form) -> Layout:
         )
         if inlined < dense_work(matrix, border) + 2e5 * len(matrix.panels) ** 2:
             matrix = _assembled(form, multiplied_out(form.rows).compact())
-    return best_layout(matrix)
+    return best_layout(densified(matrix))
 
 
 def _assembled(form: Form, rows: Affine) -> Symmetric:
@@ -71,6 +72,7 @@ def _assembled(form: Form, rows: Affine) -> Symmetric:
         np.concatenate([*seconds, size + entries.rows, edges.columns]),
         np.concatenate([np.zeros(extra + changing), entries.values, edges.values]),
         join(signs) > 0,
+        changing,
         panels,
         blocks,
     )

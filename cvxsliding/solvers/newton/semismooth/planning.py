@@ -29,6 +29,11 @@ class SystemPlan:
     build: Callable[[Smooth, Operator], System]
     is_direct: bool = True
 
+    @property
+    def step_work(self) -> float:
+        """Of one factorisation."""
+        return self.work / TYPICAL_STEPS if self.is_direct else 0.0
+
 
 class SystemPlanner:
     def __init__(self, model: Model, on_step: Callable[[], None]) -> None:
