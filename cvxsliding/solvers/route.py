@@ -27,7 +27,7 @@ Proposals = Generator[Proposal, None, None]
 _SPARE = 1e-3
 _FEWEST_SLIDING_ITERATIONS = 4
 # These loops gain most of their digits in their last steps, so early forecasts are too gloomy.
-_LEAST_SHARE_OF_A_SPECIAL_LOOP = 0.4
+_LEAST_SHARE_OF_A_SPECIAL_LOOP = 1.0
 _LEAST_SHARE_OF_ALTERNATING = 0.3
 # Sliding that the judge has turned down this often is stuck at what its arithmetic can show.
 _MOST_REFUSALS = 4
@@ -97,13 +97,14 @@ def _slide_then_finish(
     special: MakeLoop | None = None,
 ) -> Proposals:
     planner = Planner(model, meter)
-    handover = _Handover(planner, planner.least_work <= CHEAP_WORK and not is_part)
+    is_small = planner.least_work <= CHEAP_WORK and not is_part and special is None
+    handover = _Handover(planner, is_small)
     if handover.is_small and model.h.has_constraints and not duals and planner.best.barrier:
         # From a cold start, sliding would not meet such constraints in the time of a whole finish.
         yield from finish_proposals(model, planner, meter, tol, None)
         return
     last = None
-    if special and not handover.is_small:
+    if special:
         handover = replace(handover, least_share=_LEAST_SHARE_OF_A_SPECIAL_LOOP)
         last = yield from _slide(special(model, meter, tol, x), handover, tol)
     if not handover.has_come:
