@@ -91,6 +91,12 @@ def in_mixed_units():
     return graphical_lasso(np.geomspace(0.03, 30, 10)[:, None])
 
 
+def max_cut_in_mixed_units():
+    X, units = cp.Variable((N, N), PSD=True), np.geomspace(0.1, 10, N)
+    links = (symmetric() > 1) / np.outer(units, units)
+    return minimise(cp.trace(links @ X), cp.diag(X) == units**2)
+
+
 MODELS = [
     robust_pca,
     completion,
@@ -98,6 +104,7 @@ MODELS = [
     in_mixed_units,
     nearest_correlation,
     max_cut,
+    max_cut_in_mixed_units,
     standard_form,
     sparse_pca,
     largest_eigenvalue,

@@ -3,9 +3,11 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import cvxsliding
 from cvxsliding.frontend.parser import Reusable, parse
+from cvxsliding.solvers import route
 from cvxsliding.splitting.split import Split
 from tests.helpers import assert_matches_clarabel, clarabel, minimise, solve
 
@@ -145,3 +147,14 @@ def test_the_published_algorithms_refuse_an_ellipsoid_whose_prox_they_cannot_tak
     problem = minimise(cp.sum_squares(x - C[:6]), cp.norm(cp.multiply(np.arange(1, 7), x)) <= 1)
     with pytest.raises(cvxsliding.UnsupportedProblemError, match="no prox"):
         solve(problem, algorithm="rf_sgs", epsilon=1e-3)
+
+
+def test_the_metric_follows_a_logarithm_far_from_its_start(monkeypatch):
+    monkeypatch.setattr(route._Handover, "is_due", lambda self: False)
+    blur = sp.diags_array([0.2, 0.6, 0.2], offsets=[-1, 0, 1], shape=(2000, 2000))
+    counts = np.random.default_rng(0).poisson(blur @ np.repeat([5.0, 4000, 100, 900], 500))
+    x = cp.Variable(2000, nonneg=True)
+    problem = minimise(cp.sum(cp.kl_div(counts, blur @ x + 0.01)) + 0.02 * cp.norm1(x[2:] - x[:-2]))
+    with pytest.warns(UserWarning, match="inaccurate"):
+        history = solve(problem, max_iters=60).history
+    assert history[-1].objective == pytest.approx(clarabel(problem), rel=0.05)

@@ -329,6 +329,33 @@ def test_the_sorting_network_sorts(size):
     np.testing.assert_array_equal(table, expected)
 
 
+@pytest.mark.parametrize("as_bound", [False, True])
+@pytest.mark.parametrize(
+    "function",
+    [
+        NegativeLog(np.ones(300)),
+        Entropy(np.ones(300)),
+        RelativeEntropy(np.ones(300), 2),
+        *(LowPower(np.ones(300), 1, p) for p in (-3.0, -1.0, 0.1, 0.5, 0.9)),
+    ],
+    ids=lambda function: function.describe(),
+)
+def test_a_prox_with_a_domain_holds_over_many_decades(function, as_bound):
+    function, rng = Epigraph(function) if as_bound else function, np.random.default_rng(0)
+    v = rng.standard_normal(function.size) * 10 ** rng.uniform(-4, 4, function.size)
+    step = function.pooled(10 ** rng.uniform(-4, 4, function.size))
+    with np.errstate(all="ignore"):
+        z, y = function.resolve(v, step)
+        kept, conjugates = function.conjugate(y)
+        assert np.isfinite(function.curvature(v, step, z, y).apply(v)).all()
+        values = function.values(z)
+    sizes = function.spread(function.group_sums((np.abs(v) + np.abs(z)) / step**0.5)) * step**0.5
+    assert (np.abs(z + step * y - v) <= 1e-8 * sizes).all()
+    assert (np.abs(kept - y) * step <= 1e-8 * sizes).all()
+    gaps = values + conjugates - function.group_sums(kept * z)
+    assert (np.abs(gaps) <= 1e-8 * (np.abs(values) + function.group_sums(sizes**2 / step))).all()
+
+
 def log_mean_exp(z, eta, signs):
     table = np.hstack([sign * z.reshape(2, 3) for sign in signs])
     return eta * W2 @ np.log(np.exp(table / eta).mean(axis=1))

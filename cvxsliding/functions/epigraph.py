@@ -74,6 +74,10 @@ class Epigraph(Function):
             z, y = inner.resolve(point, length)
             normal = y - length * inner.curvature(point, length, z, y).apply(y)
             slope = t_step + np.maximum(inner.group_sums(z_step * y * normal), 0.0)
+            if self._domain is not None:
+                # Next to the edge that difference is rounding, and only bisection is safe.
+                is_lost = inner.group_norms(normal) < 1e-9 * inner.group_norms(y)
+                slope = np.where(is_lost, np.nan, slope)
             return level + t_step * multiplier - inner.values(z), slope
 
         upper = np.minimum(excess / t_step, _LARGEST_MULTIPLIER)
@@ -94,7 +98,8 @@ class Epigraph(Function):
         nearest, push = self._in_domain(point, z_step)
         z = np.where(self.inner.spread(active), z, nearest)
         y = np.where(self.inner.spread(active), self.inner.spread(multiplier) * y, push)
-        t = np.where(active, self.inner.values(z), level)
+        # A logarithm's z may be unable to get as small as the level would allow.
+        t = np.where(active, np.maximum(self.inner.values(z), level), level)
         return self.whole(z, t), self.whole(y, -multiplier)
 
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:

@@ -1,14 +1,66 @@
-"""A start at which every loss is finite."""
+"""Losses with a domain: a start at which they are finite, and their curvature at a point."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from cvxsliding.arrays import TINY, Array, clip
-from cvxsliding.model.blocks import Blocks
+from cvxsliding.model.blocks import Block, Blocks
 from cvxsliding.model.model import Model
 
 # The shares of their usual sizes that the entries are pushed to, each for so many steps.
 _MARGINS = (1.0, 0.1, 1e-2, 1e-4)
 _STEPS = 15
+_LENGTHS = 4.0 ** np.arange(16)
+# No variable counts as flatter than this share of the median, since curvature can return at once.
+_FLATTEST = 0.1
+
+
+def limited_losses(model: Model) -> list[Block]:
+    return [loss.block for loss in model.f.losses if loss.block.function.domain() is not None]
+
+
+def farther_inside(model: Model, x: Array) -> Array:
+    """The best of some points on a ray into the domain.
+
+    Next to the edge a logarithm is so curved that no step can do more than double the distance.
+    """
+    chi, rows = model.chi, Blocks(limited_losses(model), model.size)
+    if any(block.function.is_constraint for block in model.nonsmooth):
+        return x
+    direction = model.scales.sizes * np.sign(rows.operator.adjoint(np.ones(rows.size)))
+    length = rows.image(x).sum() / (np.abs(rows.operator.apply(direction)).sum() + TINY)
+
+    def objective(point: Array) -> float:
+        return model.f.evaluate(point)[0][0] + sum(block.value(point) for block in model.nonsmooth)
+
+    best, least = x, objective(x)
+    for factor in _LENGTHS:
+        trial = clip(x + factor * length * direction, chi.lower, chi.upper)
+        if not (value := objective(trial)) < least:
+            break
+        best, least = trial, value
+    return best
+
+
+def as_seen_from(model: Model, x: Array) -> Model:
+    """The same model, with the curvature at x in place of the bound that such losses lack."""
+    diagonal, slopes = model.f.diagonal, np.abs(model.f.evaluate(x)[0][1])
+    for block in limited_losses(model):
+        z, squares = block.image(x), block.operator.squares
+        counts = np.maximum(block.operator.entrywise(0).adjoint(np.ones(len(z))), 1.0)
+        # Far from the edge there is little curvature, but a step must still stop short of it.
+        nearness = np.sqrt(squares.adjoint(z**-2.0) / counts)
+        bends = squares.adjoint(block.function.hessian(z).diagonal)
+        diagonal = diagonal + np.maximum(bends, slopes * nearness)
+    model.f.tally.gradients += 1
+    if not (np.isfinite(diagonal).all() and (is_bent := diagonal > 0).any()):
+        return model
+    local = replace(model, f=replace(model.f))
+    local.f.diagonal = is_bent * np.maximum(diagonal, _FLATTEST * np.median(diagonal[is_bent]))
+    metric = np.where(is_bent, local.f.diagonal, model.scales.metric)
+    local.scales = replace(model.scales, metric=metric)
+    return local
 
 
 def start_inside(model: Model, x: Array, metric: Array) -> Array | None:
@@ -16,8 +68,7 @@ def start_inside(model: Model, x: Array, metric: Array) -> Array | None:
 
     None if a few projections find none: the finish needs no such start.
     """
-    chi = model.chi
-    limited = [loss.block for loss in model.f.losses if loss.block.function.domain() is not None]
+    chi, limited = model.chi, limited_losses(model)
     given, x = x, chi.feasible(x, metric)
     if not limited:
         return x

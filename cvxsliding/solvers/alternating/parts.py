@@ -6,6 +6,7 @@ from cvxsliding.arrays import Array
 from cvxsliding.functions.eigenvalues import NegativeLogDet
 from cvxsliding.functions.nuclear import Nuclear
 from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.functions.spectral import SemidefiniteCone
 from cvxsliding.functions.square import Square
 from cvxsliding.functions.triangles import positions, triangle
 from cvxsliding.model.blocks import Block
@@ -15,6 +16,8 @@ from cvxsliding.solvers.alternating.leading import LeadingTriplets
 _EQUALITY_FACTOR = 1e4
 # Rows of a matrix are rescaled once their penalties are out of balance by this factor.
 _IMBALANCE = 10.0
+# In a cone, a diagonal entry or its dual may vanish. Each counts as this share of the mean more.
+_FLOOR = 0.1
 
 
 class Part:
@@ -24,9 +27,6 @@ class Part:
         self.block, self.function, self.rates = block, block.function, rates
         self.work = self.function.work
         self._is_homogeneous = self.function.recession() is self.function
-        if isinstance(self.function, Piecewise):
-            is_equality = np.isinf(self.function.lower) & np.isinf(self.function.upper)
-            self.rates = np.where(is_equality, _EQUALITY_FACTOR * rates, rates)
 
     def penalties(self, factor: float) -> Array:
         return factor * self.rates
@@ -43,6 +43,16 @@ class Part:
     def rebalance(self, z: Array, y: Array) -> bool:
         """Adapt the rates to an iterate, and say whether they have changed."""
         return False
+
+
+class _Intervals(Part):
+    def __init__(self, block: Block, rates: Array, function: Piecewise) -> None:
+        super().__init__(block, rates)
+        is_equality = np.isinf(function.lower) & np.isinf(function.upper)
+        self._emphasis = np.where(is_equality, _EQUALITY_FACTOR, 1.0)
+
+    def penalties(self, factor: float) -> Array:
+        return factor * self._emphasis * self.rates
 
 
 class _Squares(Part):
@@ -63,8 +73,11 @@ class _LowRank(Part):
         return result
 
 
-class _LogDet(Part):
-    """Scaling rows and columns alike only adds a constant, so each row may have its own unit."""
+class _Definite(Part):
+    """The semidefinite cone or a log-determinant, where each row may have a unit of its own.
+
+    Scaling rows and columns alike leaves the one as it is, and adds a constant to the other.
+    """
 
     def __init__(self, block: Block, rates: Array, order: int) -> None:
         super().__init__(block, rates)
@@ -77,8 +90,12 @@ class _LogDet(Part):
 
     def rebalance(self, z: Array, y: Array) -> bool:
         diagonal, (rows, columns, _) = positions(self._order).diagonal(), triangle(self._order)
-        wanted = self.function.grouped(np.abs(y / z) / self.rates)[:, diagonal]
-        wanted /= np.exp(np.log(wanted).mean())
+        root = np.sqrt(self.rates)
+        primal, dual = (np.abs(self.function.grouped(a))[:, diagonal] for a in (z * root, y / root))
+        floor = _FLOOR * self.function.is_constraint
+        primal, dual = (a + floor * a.mean(axis=1, keepdims=True) for a in (primal, dual))
+        wanted = dual / primal
+        wanted /= np.exp(np.log(wanted).mean(axis=1, keepdims=True))
         if not _IMBALANCE < wanted.max() / wanted.min() < np.inf:
             return False
         self.rates = self.rates * np.sqrt(wanted[:, rows] * wanted[:, columns]).ravel()
@@ -91,6 +108,8 @@ def part_for(block: Block, rates: Array) -> Part:
             return _Squares(block, rates)
         case Nuclear() as function:
             return _LowRank(block, rates, function)
-        case NegativeLogDet(order=order):
-            return _LogDet(block, rates, order)
+        case Piecewise() as function:
+            return _Intervals(block, rates, function)
+        case NegativeLogDet(order=order) | SemidefiniteCone(order=order):
+            return _Definite(block, rates, order)
     return Part(block, rates)

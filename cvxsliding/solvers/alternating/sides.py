@@ -44,8 +44,10 @@ class Sides:
         )
         losses = [_resolvable(loss.block, model.size) for loss in model.f.losses]
         blocks = [*model.h.blocks, *(stage.block for stage in self.stages), *losses]
-        self._metric = self._spectral_metric(blocks)
-        self.parts = [part_for(block, self._first_rates(block)) for block in blocks]
+        self.parts = [
+            part_for(block, model.scales.rates.get(block, np.zeros(0))) for block in blocks
+        ]
+        self._match_rates()
         self.slices = consecutive_slices([len(block.offset) for block in blocks])
         self.operator = stack([block.operator for block in blocks], model.size)
         self.offset = join([block.offset for block in blocks])
@@ -61,25 +63,18 @@ class Sides:
         """The rows of the parts, and then the copy of x if there is one."""
         self.setup_work = self._coupled.factor_work if self._coupled else 0.0
 
-    def _spectral_metric(self, blocks: list[Block]) -> Array:
-        """What the spectral parts' penalties add up to along each variable.
-
-        The other penalties are matched to this, so that one common factor can tune them all.
-        """
-        scales = self.model.scales
-        own = add_up(
-            block.operator.squares.adjoint(scales.rates[block])
-            for block in blocks
-            if block.function.is_spectral
-        )
+    def _match_rates(self) -> None:
+        """All other penalties follow the spectral parts', so that one factor can tune them all."""
+        guess = self.model.scales.metric
+        spectral = [part for part in self.parts if part.function.is_spectral]
+        own = add_up(part.block.operator.squares.adjoint(part.rates) for part in spectral)
         is_read = own > 0
-        share = np.median(own[is_read] / scales.metric[is_read]) if is_read.any() else 1.0
-        return np.where(is_read, own, share * scales.metric)
-
-    def _first_rates(self, block: Block) -> Array:
-        if block.function.is_spectral:
-            return self.model.scales.rates[block]
-        return 1 / fill_zeros(block.function.pooled(block.operator.squares.apply(1 / self._metric)))
+        share = np.median(own[is_read] / guess[is_read]) if is_read.any() else 1.0
+        self._metric = np.where(is_read, own, share * guess)
+        for part in self.parts:
+            if not part.function.is_spectral:
+                lengths = part.block.operator.squares.apply(1 / self._metric)
+                part.rates = 1 / fill_zeros(part.function.pooled(lengths))
 
     def _diagonal(self, rates: Array) -> Array:
         return self.model.f.ridge + self.operator.squares.adjoint(rates * ~self._is_coupled)
@@ -165,7 +160,10 @@ class Sides:
 
     def rebalance(self, z: Array, y: Array) -> bool:
         pairs = zip(self.parts, self.slices, strict=True)
-        return sum(part.rebalance(z[rows], y[rows]) for part, rows in pairs) > 0
+        changes = [part.rebalance(z[rows], y[rows]) for part, rows in pairs]
+        if any(changes):
+            self._match_rates()
+        return any(changes)
 
     def duals(self, x: Array, y: Array) -> Duals:
         """Those of the rest of chi are the ones that best balance the parts'."""

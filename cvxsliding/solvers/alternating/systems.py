@@ -32,7 +32,7 @@ class CoupledRows:
         self.factor_work = FLOP_WORK * order**2 * (order if is_sparse else max(rows.shape))
         self.solve_work = 2 * DENSE_ENTRY_WORK * self.entries
         if is_sparse and order > _ALWAYS_DENSE:
-            pattern = self.rows.tocoo()
+            pattern = sp.coo_array(rows)
             counts = column_counts(sum(rows.shape), pattern.row + rows.shape[1], pattern.col)
             if SPARSE_ENTRY_WORK * (counts @ counts) < self.factor_work:
                 self.is_dense, self.entries = False, float(counts.sum())

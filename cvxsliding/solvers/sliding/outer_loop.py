@@ -8,7 +8,7 @@ import numpy as np
 from cvxsliding.arrays import TINY, Array, join
 from cvxsliding.jit import repays_loading
 from cvxsliding.model.blocks import Block
-from cvxsliding.model.interior import start_inside
+from cvxsliding.model.interior import as_seen_from, farther_inside, limited_losses, start_inside
 from cvxsliding.model.model import Model
 from cvxsliding.operators.base import CALL_WORK
 from cvxsliding.solvers.candidates import Candidate, Gauge
@@ -25,6 +25,9 @@ _INNER_SHARE = 0.02
 # About how many steps on the whole dual are saved by taking its rows one by one.
 _STEPS_SAVED_BY_ROWS = 1000
 _LEAST_STIFFNESS = 1e-8
+# A local metric is replaced once its logarithm has moved by the first as a root mean square,
+# or risen by the second anywhere.
+_MOST_DRIFT, _MOST_RISE = 0.5, 2.0
 
 
 def sliding_metric(model: Model) -> Array:
@@ -62,25 +65,54 @@ class AdaptiveSliding:
         finish_work: float = np.inf,
     ) -> None:
         self.model, self.meter, self.start = model, meter, x
+        self._tol, self._finish_work = tol, finish_work
         y = join([duals.get(block, np.zeros(len(block.offset))) for block in model.h.blocks])
-        self.inner = _inner_loop(model, y)
-        self.metric = self.inner.metric
-        self.gauger = Gauger(model, model.h, self.metric, tol)
-        affordable = _INNER_SHARE * finish_work / self.inner.step_work
-        self.most_inner_steps = int(min(max(affordable, _FEWEST_INNER_STEPS), _MOST_INNER_STEPS))
+        self._prepare(model, y)
         self._iteration_work = 100 * CALL_WORK + 25 * (model.size + model.h.size)
         self._iteration_work += 3 * model.h.operator.work + model.chi.work
         self._other_work = 0.0
         self._gradient_work_before = model.f.tally.work
+
+    def _prepare(self, view: Model, y: Array) -> None:
+        self.inner = _inner_loop(view, y)
+        self.metric = self.inner.metric
+        self.gauger = Gauger(view, view.h, self.metric, self._tol)
+        affordable = _INNER_SHARE * self._finish_work / self.inner.step_work
+        self.most_inner_steps = int(min(max(affordable, _FEWEST_INNER_STEPS), _MOST_INNER_STEPS))
 
     @property
     def work(self) -> float:
         return self._other_work + self.model.f.tally.work - self._gradient_work_before
 
     def iterates(self) -> Iterator[Candidate]:
+        inside = start_inside(self.model, self.start, self.metric)
+        if inside is None or not limited_losses(self.model):
+            return self._from(inside)
+        return self._in_local_metrics(farther_inside(self.model, inside))
+
+    def _in_local_metrics(self, x: Array) -> Iterator[Candidate]:
+        """A logarithm's curvature may change by decades on the way, and not alike for all."""
+        view = as_seen_from(self.model, x)
+        while True:
+            self._prepare(view, self.inner.y)
+            before, review = view.scales.metric, 2.0
+            for count, candidate in enumerate(self._from(x), 1):
+                yield candidate
+                if count >= review:
+                    x, view, review = (
+                        candidate.x,
+                        as_seen_from(self.model, candidate.x),
+                        1.5 * count,
+                    )
+                    drift = np.log(view.scales.metric / before)
+                    if np.mean(drift**2) > _MOST_DRIFT**2 or drift.max() > _MOST_RISE:
+                        break
+            else:
+                return
+
+    def _from(self, inside: Array | None) -> Iterator[Candidate]:
         f, metric, inner = self.model.f, self.metric, self.inner
         known = float((f.strong_convexity / metric).min())
-        inside = start_inside(self.model, self.start, metric)
         x = low = self.start if inside is None else inside
         value, gradient = f.evaluate(x)[0]
         if inside is None or not np.isfinite(value):
