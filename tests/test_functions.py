@@ -33,7 +33,7 @@ from cvxsliding.functions.spectral import SemidefiniteCone
 from cvxsliding.functions.square import Square
 from cvxsliding.functions.summed import Summed
 from cvxsliding.functions.total_variation import fuse
-from cvxsliding.functions.triangles import unpack
+from cvxsliding.functions.triangles import pack, unpack
 from cvxsliding.operators.affine import Affine
 from tests.helpers import clarabel, minimise
 
@@ -354,6 +354,11 @@ def test_a_prox_with_a_domain_holds_over_many_decades(function, as_bound):
     assert (np.abs(kept - y) * step <= 1e-8 * sizes).all()
     gaps = values + conjugates - function.group_sums(kept * z)
     assert (np.abs(gaps) <= 1e-8 * (np.abs(values) + function.group_sums(sizes**2 / step))).all()
+
+
+def test_a_huge_entry_off_the_diagonal_excuses_no_negative_one_on_it():
+    z = pack(np.array([[-1.0, 1e12], [1e12, 1e30]]))
+    assert SemidefiniteCone(1, 2).violation(z, np.abs(z))[0] > 1e-7
 
 
 def log_mean_exp(z, eta, signs):

@@ -144,10 +144,8 @@ class Spectral(Function):
 
     def _indefiniteness(self, z: Array, sizes: Array) -> Array:
         """The least share of their sizes by which the diagonal entries have to rise."""
-        table = unpack(sizes, self.order)
-        # A diagonal entry whose summands are all zero still feels the rounding of its row.
-        room = table.diagonal(axis1=1, axis2=2) + 1e-3 * table.max(axis=2)
-        root = np.sqrt(room + EPSILON * room.max(axis=1, keepdims=True) + np.sqrt(TINY))
+        room = self.grouped(sizes)[:, positions(self.order).diagonal()]
+        root = np.sqrt(room + np.sqrt(TINY))
         scaled = np.nan_to_num(unpack(z, self.order) / root[:, :, None] / root[:, None, :])
         return np.maximum(-np.linalg.eigvalsh(scaled)[:, 0], 0.0)
 

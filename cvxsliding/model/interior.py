@@ -11,36 +11,12 @@ from cvxsliding.model.model import Model
 # The shares of their usual sizes that the entries are pushed to, each for so many steps.
 _MARGINS = (1.0, 0.1, 1e-2, 1e-4)
 _STEPS = 15
-_LENGTHS = 4.0 ** np.arange(16)
 # No variable counts as flatter than this share of the median, since curvature can return at once.
 _FLATTEST = 0.1
 
 
 def limited_losses(model: Model) -> list[Block]:
     return [loss.block for loss in model.f.losses if loss.block.function.domain() is not None]
-
-
-def farther_inside(model: Model, x: Array) -> Array:
-    """The best of some points on a ray into the domain.
-
-    Next to the edge a logarithm is so curved that no step can do more than double the distance.
-    """
-    chi, rows = model.chi, Blocks(limited_losses(model), model.size)
-    if any(block.function.is_constraint for block in model.nonsmooth):
-        return x
-    direction = model.scales.sizes * np.sign(rows.operator.adjoint(np.ones(rows.size)))
-    length = rows.image(x).sum() / (np.abs(rows.operator.apply(direction)).sum() + TINY)
-
-    def objective(point: Array) -> float:
-        return model.f.evaluate(point)[0][0] + sum(block.value(point) for block in model.nonsmooth)
-
-    best, least = x, objective(x)
-    for factor in _LENGTHS:
-        trial = clip(x + factor * length * direction, chi.lower, chi.upper)
-        if not (value := objective(trial)) < least:
-            break
-        best, least = trial, value
-    return best
 
 
 def as_seen_from(model: Model, x: Array) -> Model:

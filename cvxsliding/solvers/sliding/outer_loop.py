@@ -8,7 +8,7 @@ import numpy as np
 from cvxsliding.arrays import TINY, Array, join
 from cvxsliding.jit import repays_loading
 from cvxsliding.model.blocks import Block
-from cvxsliding.model.interior import as_seen_from, farther_inside, limited_losses, start_inside
+from cvxsliding.model.interior import as_seen_from, limited_losses, start_inside
 from cvxsliding.model.model import Model
 from cvxsliding.operators.base import CALL_WORK
 from cvxsliding.solvers.candidates import Candidate, Gauge
@@ -88,7 +88,7 @@ class AdaptiveSliding:
         inside = start_inside(self.model, self.start, self.metric)
         if inside is None or not limited_losses(self.model):
             return self._from(inside)
-        return self._in_local_metrics(farther_inside(self.model, inside))
+        return self._in_local_metrics(inside)
 
     def _in_local_metrics(self, x: Array) -> Iterator[Candidate]:
         """A logarithm's curvature may change by decades on the way, and not alike for all."""
