@@ -73,7 +73,7 @@ def _domain_of_idle(lift: Lift, is_idle: Array) -> Term | None:
         return None
     idle = lift.term.restricted(np.flatnonzero(is_idle))
     domain = idle.function.domain()
-    return domain and confining(domain, idle.argument, idle.sources)
+    return confining(domain, idle.argument, idle.sources) if domain else None
 
 
 def _definition(term: Term, columns: Array) -> Definition:
