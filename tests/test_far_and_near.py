@@ -197,3 +197,11 @@ def test_jobs_that_do_not_fit_their_window_in_unix_time(cost):
         problem = minimise(cost(t), t >= 1.7e9, *limits)
         solve(problem)
         assert problem.status == cp.INFEASIBLE
+
+
+def test_a_conflict_in_one_constraint_is_found_despite_noise_on_the_others():
+    design, target = regression(12, 40)
+    x = cp.Variable(40)
+    problem = minimise(cp.norm1(design @ x - target), cp.sum(cp.abs(x) ** 3) <= -8, x[0] >= x[1])
+    assert solve(problem).newton_steps < 60
+    assert problem.status == cp.INFEASIBLE

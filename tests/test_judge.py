@@ -209,3 +209,12 @@ def test_growth_that_is_only_large_is_no_ray():
 def test_a_weak_ridge_stops_a_ray():
     problem = program([1], squares([[1]], [0], 1e-30))
     assert Judge(problem, 1e-6).unboundedness(np.zeros(1), -np.ones(1)) is None
+
+
+def test_a_point_that_drifts_towards_an_idle_limit_widens_no_allowance():
+    """Minimise t above |x - y| + 1, where x is at most 1e17."""
+    rows = below([[-1, 1, -1], [-1, -1, 1], [0, 1, 0]], [-1, -1, 1e17])
+    judge, duals = Judge(program([1, 0, 0], rows), 1e-6), {rows: np.array([0.5, 0.5, 0.0])}
+    assert judge.optimality(Answer(np.array([1.0, 5, 5]), duals, np.zeros(3))).status == "optimal"
+    drifted = Answer(np.array([5000.0, 5e16, 5e16]), duals, np.zeros(3))
+    assert judge.optimality(drifted).status is None

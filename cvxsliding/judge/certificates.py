@@ -1,10 +1,12 @@
 """The checks of a certificate of infeasibility, and of a ray."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from cvxsliding.arrays import TINY, Array, clip
+from cvxsliding.arrays import TINY, Array, clip, join
+from cvxsliding.functions.base import Function
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.judge import feasibility
 from cvxsliding.judge.layout import Layout
@@ -18,6 +20,10 @@ from cvxsliding.judge.tolerances import (
     SEARCH_RADIUS,
     UNFORCED_SHARE,
 )
+
+# Noise shows as a sum that keeps more than this share of its summands. Dropping it can expose
+# more, once for each level of nested atoms.
+_UNCANCELLED, _PRUNINGS = 1e-3, 4
 
 
 @dataclass(frozen=True)
@@ -35,8 +41,7 @@ def contradiction(point: Point, y: Array, tolerance: float, unforced_share: floa
     point, which sets only the tolerance.
     """
     layout, x, program = point.layout, point.x, point.layout.program
-    y, support = _within_domains(layout, y)
-    tilt, summands = layout.adjoint(y), layout.column_sizes(y)
+    y, support, tilt, summands = _pruned_duals(layout, y)
     reach = np.full(len(x), np.inf)
     if point.is_finite:
         reach = feasibility.reaches(point, np.abs(program.cost) + layout.column_sizes(point.slopes))
@@ -73,6 +78,23 @@ def _easing(layout: Layout, y: Array, room: Array, margin: float) -> Array | Non
     return None
 
 
+def _pruned_duals(layout: Layout, y: Array) -> tuple[Array, float, Array, Array]:
+    """The duals without their noise, their support function, K'y and the sizes of its summands.
+
+    A column in which next to nothing cancels has only noise for summands, if the duals are a
+    certificate at all. What is left without the rows that read it is checked as strictly.
+    """
+    for attempt in range(_PRUNINGS + 1):
+        y, support = _within_domains(layout, y)
+        tilt, summands = layout.adjoint(y), layout.column_sizes(y)
+        is_open = np.isinf(np.where(tilt > 0, layout.program.lower, layout.program.upper))
+        is_noise = is_open & (np.abs(tilt) > _UNCANCELLED * summands)
+        if attempt == _PRUNINGS or not is_noise.any():
+            break
+        y = y * (layout.row_sizes(is_noise * 1.0) == 0)
+    return y, support, tilt, summands
+
+
 def _within_domains(layout: Layout, y: Array) -> tuple[Array, float]:
     """The duals that only the terms' domains can hold, and the support function of those."""
     y, support = np.where(np.isfinite(y), y, 0.0), 0.0
@@ -94,18 +116,37 @@ def is_feasible(point: Point, tolerance: float) -> bool:
     return point.is_finite and violation <= tolerance
 
 
+def pruned_ray(layout: Layout, direction: Array) -> Array:
+    """Without the entries that a bound stops, or that break a row in which little else moves."""
+    program = layout.program
+    direction = direction * np.isinf(np.where(direction > 0, program.upper, program.lower))
+    for _ in range(_PRUNINGS):
+        misses = [far.spread(far.violation(*rows)) for far, *rows in _far_terms(layout, direction)]
+        is_broken = join(misses) > _UNCANCELLED
+        if not is_broken.any():
+            break
+        direction = direction * (layout.column_sizes(is_broken * 1.0) == 0)
+    return direction
+
+
+def _far_terms(layout: Layout, direction: Array) -> Iterator[tuple[Function, Array, Array]]:
+    """Each term's recession function, its argument and the sizes of that argument's summands."""
+    image, sizes = layout.apply(direction), layout.row_sizes(direction)
+    for function, rows in layout:
+        z, size = image[rows], sizes[rows]
+        if isinstance(function, QuadraticForm):
+            z, size = function.matrix @ z, abs(function.matrix) @ size
+        yield function.recession(), z, size
+
+
 def is_descending_ray(layout: Layout, direction: Array) -> bool:
     """Whether the constraints allow the direction for ever, and the objective falls along it."""
     program = layout.program
     is_stopped = np.where(direction > 0, program.upper, -program.lower) < np.inf
     if (is_stopped & (direction != 0)).any() or not np.abs(direction).max() < INFINITE:
         return False
-    image, sizes = layout.apply(direction), layout.row_sizes(direction)
     slope, gross = program.cost @ direction, np.abs(program.cost) @ np.abs(direction)
-    for function, rows in layout:
-        z, size, far = image[rows], sizes[rows], function.recession()
-        if isinstance(function, QuadraticForm):
-            z, size = function.matrix @ z, abs(function.matrix) @ size
+    for far, z, size in _far_terms(layout, direction):
         if not (far.violation(z, size) <= RAY_SLACK).all():
             return False
         if not far.is_constraint:

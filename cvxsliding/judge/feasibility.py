@@ -38,12 +38,12 @@ def lengths(point: Point, reach: Array, unforced_share: float, tolerance: float)
     extents[np.abs(x) <= DUST] += DUST / tolerance
     finest = _finest(tolerance) * np.abs(x)
     # Without the objective to notice, rounding at a point that has drifted could hide a conflict.
-    coarsest = np.where(is_unforced, layout.largest_constant / DRIFT / tolerance, np.inf)
+    coarsest = np.where(is_unforced, point.largest_constant / DRIFT / tolerance, np.inf)
     return np.maximum(np.minimum(extents, reach), np.minimum(finest, coarsest))
 
 
 def _undrifted(point: Point, lengths: Array) -> Array:
-    return np.minimum(lengths, DRIFT * point.layout.largest_constant)
+    return np.minimum(lengths, DRIFT * point.largest_constant)
 
 
 def measures(point: Point, lengths: Array, tolerance: float) -> Array:

@@ -94,6 +94,7 @@ class Judge:
         return certificates.contradiction(point, y, tolerance, unforced_share)
 
     def unboundedness(self, x: Array, direction: Array) -> str | None:
+        direction = certificates.pruned_ray(self.layout, direction)
         if not certificates.is_descending_ray(self.layout, direction):
             return None
         point = self._point(self._tightened(x))

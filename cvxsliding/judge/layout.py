@@ -79,17 +79,32 @@ class Layout:
         return is_curved
 
     @cached_property
-    def largest_constant(self) -> float:
-        """In the units of x, or infinity if the program has no constant."""
-        norms = self.row_size_bounds(np.ones(self.size))
-        bounds = np.abs(np.concatenate([self.program.lower, self.program.upper]))
-        largest = bounds.max(initial=0.0, where=np.isfinite(bounds))
+    def constant_lengths(self) -> Array:
+        """Each row's constant in the units of x."""
+        norms, lengths = self.row_size_bounds(np.ones(self.size)), np.zeros(self.height)
         for function, rows in self:
             constants = np.abs(function.anchors(np.zeros(function.size), self.offset[rows]))
             pooled = function.spread(function.grouped(norms[rows]).max(axis=1))
-            lengths = constants / np.where(norms[rows] > 0, norms[rows], pooled)
-            largest = lengths.max(initial=largest, where=pooled > 0)
+            units = np.where(norms[rows] > 0, norms[rows], pooled)
+            lengths[rows] = constants / np.where(pooled > 0, units, np.inf)
+        return lengths
+
+    @cached_property
+    def farthest_constant(self) -> float:
+        """With the bounds, and infinity if the program has no constant."""
+        lengths = np.abs(join([self.constant_lengths, self.program.lower, self.program.upper]))
+        largest = lengths.max(initial=0.0, where=np.isfinite(lengths))
         return float(largest) if largest > DUST else np.inf
+
+    @cached_property
+    def is_pulling(self) -> Array:
+        """The rows that may draw x away from zero: all but the constraints that zero meets."""
+        is_pulling = ~self.is_constraint
+        for function, rows in self:
+            if function.is_constraint:
+                offset = self.offset[rows]
+                is_pulling[rows] = function.spread(function.violation(offset, np.abs(offset)) != 0)
+        return is_pulling
 
     def by_row(self, values: Array) -> Array:
         """The sums of a value for each entry."""

@@ -121,7 +121,7 @@ class Optimality:
         is_faint = (errors > 1) & (self.duals.own == 0)
         if not is_faint.any():
             return errors
-        longest = max(layout.largest_constant, np.abs(point.x).max())
+        longest = max(layout.farthest_constant, np.abs(point.x).max())
         lengths = np.maximum(layout.extents(point.x, point.size_bounds), longest)[is_faint]
         fall = HARMLESS_DISTANCE * (self.size[is_faint] @ lengths)
         return np.where(is_faint, np.minimum(errors, fall / self.allowed), errors)

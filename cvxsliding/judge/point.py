@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxsliding.arrays import Array
+from cvxsliding.arrays import Array, clip
 from cvxsliding.caching import cached_property
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.judge.layout import Layout
@@ -10,6 +10,8 @@ from cvxsliding.judge.tolerances import CONSTANT_EXCUSE, DRIFT, DUST, RESOLUTION
 
 # A bound on a nested atom reaches the data through this many rows: t >= u, u >= |Ax - b|.
 _HOPS = 2
+# A point has reached a limit if it leaves less than this share of it unused.
+_REACHED = 1e-2
 
 
 class Point:
@@ -74,18 +76,44 @@ class Point:
         """The diagonal of the objective's Hessian."""
         return self.layout.weighted_squares(self.bends)
 
+    @cached_property
+    def _is_telling(self) -> Array:
+        """The rows whose constants say how large x may be. A limit does so only once reached."""
+        layout = self.layout
+        return layout.is_pulling | (np.abs(self.z) <= _REACHED * np.abs(layout.offset))
+
+    @cached_property
+    def largest_constant(self) -> float:
+        """In the units of x. Where none tells, the least limit, or infinity if there is none."""
+        program, lengths = self.layout.program, self.layout.constant_lengths
+        largest, limits = lengths.max(initial=0.0, where=self._is_telling), [lengths]
+        if self.layout.has_limits:
+            largest = max(largest, np.abs(clip(0.0 * self.x, program.lower, program.upper)).max())
+            for bound in (program.lower, program.upper):
+                is_reached = np.abs(self.x - bound) <= _REACHED * np.abs(self.x)
+                largest = np.abs(bound).max(initial=largest, where=is_reached)
+                limits.append(np.abs(bound))
+        if largest > DUST:
+            return float(largest)
+        return min(float(one.min(initial=np.inf, where=one > DUST)) for one in limits)
+
     def undrifted(self, sizes: Array) -> Array:
         """Row sizes, each cut down to what the constants of its term can account for."""
         sizes = sizes.copy()
         for _, rows in self.layout:
-            if (largest := np.abs(self.layout.offset[rows]).max()) > DUST:
-                sizes[rows] = np.minimum(sizes[rows], DRIFT * largest)
+            constants = np.abs(self.layout.offset[rows])
+            for largest in (
+                constants.max(),
+                constants.max(initial=0, where=self._is_telling[rows]),
+            ):
+                if largest > DUST:
+                    sizes[rows] = np.minimum(sizes[rows], DRIFT * largest)
         return sizes
 
     @cached_property
     def magnitudes(self) -> Array:
         """|x|, cut down to what the program's constants can account for."""
-        return np.minimum(np.abs(self.x), DRIFT * self.layout.largest_constant)
+        return np.minimum(np.abs(self.x), DRIFT * self.largest_constant)
 
     def zero_level(self, share: float = RESOLUTION) -> float:
         """What moving x by this share of itself changes in the objective's own terms.
