@@ -108,10 +108,6 @@ class Function(ABC):
         """A lower bound on the value."""
         return 0.0
 
-    def reference(self, z: Array) -> float:
-        """The scale against which a value counts as zero, where z is the size of the data."""
-        return float(np.nan_to_num(np.abs(self.values(z)), posinf=0.0).sum())
-
     def typical_slopes(self, sizes: Array) -> Array:
         """The size of the subgradient where the entries have these sizes. It guides scaling."""
         return self.pooled(np.maximum(np.abs(self.subgradient(sizes)), -self.subgradient(-sizes)))

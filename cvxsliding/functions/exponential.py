@@ -51,9 +51,6 @@ class Exp(Weighted):
     def recession(self) -> Function:
         return Piecewise.nonpositive(self.size)
 
-    def reference(self, z: Array) -> float:
-        return super().reference(np.minimum(z, 0.0))
-
     def typical_slopes(self, sizes: Array) -> Array:
         return self.weight
 

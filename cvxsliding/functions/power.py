@@ -69,10 +69,6 @@ class Power(Weighted):
     def recession(self) -> Function:
         return Piecewise.zero(self.size)
 
-    def reference(self, z: Array) -> float:
-        # A high power of a residual is tiny long before the residual is.
-        return super().reference(z) * 1e-6 ** max(self.p - 2, 0.0)
-
     def kind(self) -> Hashable:
         return Power, self.p
 
