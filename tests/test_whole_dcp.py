@@ -192,6 +192,15 @@ def test_a_logarithm_without_weight_can_be_evaluated_at_the_solution():
     assert problem.objective.value == pytest.approx(problem.value)
 
 
+def test_a_quotient_that_is_zero_over_zero_at_the_optimum():
+    rng = np.random.default_rng(0)
+    x, scale = cp.Variable(30), cp.Variable()
+    residual = rng.standard_normal((10, 30)) @ x - rng.standard_normal(10)
+    problem = minimise(cp.quad_over_lin(residual, scale) + 10 * scale + 0.1 * cp.norm1(x))
+    assert_solved(problem)
+    assert problem.objective.value == pytest.approx(problem.value)
+
+
 def test_an_empty_domain_is_infeasible():
     x = cp.Variable(3)
     problem = minimise(-cp.geo_mean(x), cp.sum(x) <= -1)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
-from cvxsliding.arrays import Array, Matrix
+from cvxsliding.arrays import Array, Matrix, dense
 from cvxsliding.frontend.context import Context
 from cvxsliding.frontend.errors import unsupported
 from cvxsliding.frontend.evaluation import Formula
@@ -38,6 +38,8 @@ def expand(context: Context, node: Node) -> Affine:
     context.include([level, *constraints], node)
     if constraints:
         _keep_bounds(context, node)
+    if kind(node) == "quad_over_lin":
+        _keep_denominator_positive(context, node)
     return placeholder(context, node, context.affine(level))
 
 
@@ -94,3 +96,21 @@ def _keep_bounds(context: Context, node: Node) -> None:
         is_bound = term.argument.compact().entry_counts() == 1
         if is_bound.any():
             context.domains.append(term.restricted(np.flatnonzero(is_bound)))
+
+
+def _keep_denominator_positive(context: Context, node: Node) -> None:
+    """At an optimum of 0 / 0, a variable can be exactly zero where a residual is only tiny.
+
+    The variable then rises to the size of the residual, which makes the quotient as tiny.
+    """
+    rows = context.affine(node.args[1]).compact()
+    entries, numerator = rows.entries, _reader(context, node.args[0])
+    if rows.entry_counts()[0] != 1 or entries.values[0] < 0:
+        return
+
+    def least(x: Array) -> Array:
+        if entries.values @ x[entries.columns] + rows.offset[0] > 0:
+            return x[entries.columns]
+        return (np.linalg.norm(dense(numerator(x))) - rows.offset) / entries.values
+
+    context.definitions.append(Definition(entries.columns, least))
