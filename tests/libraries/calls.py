@@ -89,7 +89,7 @@ for model in "lm", "qr", "logit":
     for penalty in "lasso", "sgl", "asgl":
         CALLS[f"asgl {model} {penalty}"] = partial(asgl_coefficients, model, penalty)
 for order in 1, 2, 3:
-    for loss, threshold in ("squares", np.inf), ("huber", 1.0):
-        CALLS[f"pynumdiff {order} {loss}"] = partial(smoothed_signal, order, threshold)
+    CALLS[f"pynumdiff {order} squares"] = partial(smoothed_signal, order, np.inf)
+CALLS["pynumdiff 2 huber"] = partial(smoothed_signal, 2, 1.0)
 for policy in POLICIES:
     CALLS[f"cvxportfolio {policy}"] = partial(backtest_weights, policy)

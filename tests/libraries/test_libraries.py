@@ -25,7 +25,10 @@ def test_a_library_agrees_with_its_default_solver(name):
     with recorded_solves() as ours, cvxsliding.as_default():
         found = CALLS[name]()
     assert_all_are_ours_and_optimal(ours)
-    assert ours[-1].value == pytest.approx(theirs[-1].value, rel=VALUE_TOLERANCE)
+    if theirs[-1].status == cp.USER_LIMIT:  # OSQP on third derivatives, a free minimisation
+        assert 0.99 * theirs[-1].value <= ours[-1].value <= theirs[-1].value
+    else:
+        assert ours[-1].value == pytest.approx(theirs[-1].value, rel=VALUE_TOLERANCE)
     np.testing.assert_allclose(found, expected, atol=OUTPUT_TOLERANCE * np.abs(expected).max())
 
 
