@@ -94,3 +94,12 @@ def test_steps_that_keep_failing_are_seldom_tried(monkeypatch):
         solve(problem)
         assert problem.status == cp.OPTIMAL
     assert 3 <= len(tries) <= 6
+
+
+@pytest.mark.parametrize("target", [0.0, 0.5])
+def test_a_last_answer_without_any_force_is_no_obstacle(target):
+    x, p = cp.Variable(8), cp.Parameter()
+    problem = minimise(cp.norm1(A @ (x - target)) * target, A @ x <= p)
+    for p.value in 9.0, 10.0, 11.0:
+        solve(problem)
+        assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(0, abs=1e-9)

@@ -96,7 +96,8 @@ class Conditions:
         lengths = np.maximum(np.abs(x), np.sqrt(shared))
         lengths = np.maximum(lengths, _LEAST_LENGTH * lengths.max())
         forces = np.abs(layout.program.cost) + self._by_column(magnitudes * np.abs(y)[entries.rows])
-        self._energy = float(forces @ lengths) / max(int(np.count_nonzero(forces)), 1)
+        # Where nothing pulls or all is zero, the error is not a number, and no step is taken.
+        self._energy = forces @ lengths / np.count_nonzero(forces)
         self.metric = (forces + _LEAST_ENERGY * self._energy / lengths) / lengths
         self.metric += self._by_column(squares * np.where(bends < np.inf, bends, 0)[entries.rows])
         self.steps = self._by_row(squares / self.metric[entries.columns])
