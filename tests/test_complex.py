@@ -122,6 +122,27 @@ def test_rounding_in_an_imaginary_part_is_no_equation(size):
     assert problem.solve(method="rf_sliding") == pytest.approx(expected, rel=2e-6)
 
 
+def random_model(seed, unit=1.0, origin=0.0):
+    """The same model for every unit and origin of its variable."""
+    rng = np.random.default_rng(seed)
+    A, b, C = (rng.standard_normal((*s, 2)) @ [1, 1j] for s in ((7, 5), (7,), (2, 5)))
+    x = cp.multiply(unit, cp.Variable(5, complex=True) - origin)
+    fit = [cp.sum_squares, cp.norm, cp.norm1, cp.norm_inf][rng.integers(4)](A @ x - b)
+    penalty = [cp.norm1, cp.sum_squares, lambda z: cp.norm1(cp.diff(z))][rng.integers(3)](x)
+    limits = [C @ x == 0.1, cp.abs(x) <= 0.3, cp.real(C @ x) >= 0.1, cp.norm(x) <= 0.4]
+    return minimise(fit + 0.3 * penalty, *(limit for limit in limits if rng.random() < 0.4))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_random_models_in_other_units_and_far_from_zero(seed):
+    rng = np.random.default_rng(seed)
+    unit = 10 ** rng.uniform(-4, 4, 5) * np.exp(2j * np.pi * rng.random(5))
+    problem = random_model(seed, unit, 1e4j / unit)
+    solve(problem)
+    assert problem.status == cp.OPTIMAL
+    assert problem.value == pytest.approx(clarabel(random_model(seed)), rel=2e-6)
+
+
 def test_parameters_and_warm_starts():
     x, seen = cp.Variable(4, complex=True), cp.Parameter(3, complex=True)
     problem = minimise(cp.sum_squares(TARGET @ x - seen) + cp.norm1(x))
