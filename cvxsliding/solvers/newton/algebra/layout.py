@@ -107,7 +107,7 @@ class Layout:
         else:
             counts = self.sparse_part.column_counts()
             entries, flops = counts.sum(), counts @ counts
-        return entries + size, SPARSE_FLOP_WORK * flops + 12 * (entries + size)
+        return float(entries + size), float(SPARSE_FLOP_WORK * flops + 12 * (entries + size))
 
     @property
     def _solve_work(self) -> float:
@@ -221,7 +221,7 @@ def best_layout(matrix: Symmetric) -> Layout:
     masks = {int(mask.sum()): mask for mask in (needed | extra for extra in extras)}
     masks.pop(int(needed.sum()), None)
     # No sparse factor is cheaper than this, so a border that comes close saves the count.
-    least_sparse = (12 + 2 * SOLVES_PER_FACTOR) * len(matrix.rows) + 42 * matrix.size
+    least_sparse: float = (12 + 2 * SOLVES_PER_FACTOR) * len(matrix.rows) + 42 * matrix.size
     least_sparse += _ordering_work(matrix)
     plain, best = Layout(matrix, needed), None
     for count, mask in sorted(masks.items()):

@@ -68,7 +68,7 @@ def _purified(vector: Array, sizes: Array, growth: Array) -> Iterator[Array]:
     counts, has_grown = {0}, growth > sizes / 2
     masks = [has_grown & (sizes > level * sizes.max(initial=0.0)) for level in _NOISE_LEVELS]
     for is_kept in [*masks, sizes > _NEARLY * sizes.max(initial=0.0)]:
-        if (count := np.count_nonzero(is_kept)) not in counts:
+        if (count := int(is_kept.sum())) not in counts:
             counts.add(count)
             yield vector * is_kept
 

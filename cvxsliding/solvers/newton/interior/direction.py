@@ -94,7 +94,7 @@ class Search:
         unsettled = min(sum(part.error for part in self.parts) / self.total, 0.5)
         self.sigma = max((1 - predictor.longest) ** 3, unsettled)
         # The curvature of a predictor that could not go far says little about the step.
-        mu, trust = self.sigma * path.mu, min(1.0, 2 * predictor.longest)
+        mu, trust = self.sigma * path.mu, min(1.0, 4 * predictor.longest)
         targets = [
             part.target(mu, trust * (ds + tau * part.s), dy + tau * part.y)
             for part, (ds, dy) in zip(self.parts, predictor.pairs, strict=True)

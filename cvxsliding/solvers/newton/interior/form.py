@@ -1,31 +1,23 @@
 """A model as the barrier method takes it: a quadratic, and rows of a few kinds."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from cvxsliding.arrays import Array, consecutive_slices, join
 from cvxsliding.functions.base import Function
-from cvxsliding.functions.nonsymmetric import ExponentialCone, PowerCone
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.quadratic_form import QuadraticForm
-from cvxsliding.functions.second_order import SecondOrderCone
-from cvxsliding.functions.spectral import SemidefiniteCone
 from cvxsliding.functions.square import Square
+from cvxsliding.judge.tolerances import DUST, RESOLUTION
 from cvxsliding.model.blocks import Block
 from cvxsliding.model.model import Duals, Model
 from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.entries import Entries
 from cvxsliding.solvers.newton.algebra.symmetric import spread
+from cvxsliding.solvers.newton.interior.arrangement import CONES, arranged
 from cvxsliding.solvers.newton.interior.lifting import Lifting, squared
-from cvxsliding.solvers.newton.interior.parts.base import Part
-from cvxsliding.solvers.newton.interior.parts.curves import Curves
 from cvxsliding.solvers.newton.interior.parts.intervals import Intervals
-from cvxsliding.solvers.newton.interior.parts.nonsymmetric import Exponential, Power
-from cvxsliding.solvers.newton.interior.parts.second_order import SecondOrder
-from cvxsliding.solvers.newton.interior.parts.semidefinite import Semidefinite
 from cvxsliding.solvers.newton.interior.quadratic import Quadratic
 
 # A graph with more unknowns than this for each entry, as of a wide SLOPE, is left to other methods.
@@ -38,7 +30,7 @@ class _Reading:
 
     rows: slice
     mixing: Entries | None = None
-    constant: Array | None = None
+    constant: Array | float = 0.0
 
 
 class Form:
@@ -53,7 +45,8 @@ class Form:
         self._in_cones, self._near = in_cones, near
         self.model, self._lifting = model, Lifting(model.size)
         self._pieces: list[tuple[Function, Affine]] = []
-        self._height, self._levels = 0, []  # type: ignore[var-annotated]
+        self._levels: list[Affine] = []
+        self._height = 0
         self._readings: dict[Block, _Reading] = {}
         forms = []
         for block in [loss.block for loss in model.f.losses] + model.nonsmooth:
@@ -84,7 +77,7 @@ class Form:
             ends = np.full(function.size, np.inf)
             function = Piecewise(-ends, ends, 1 / function.smoothness())
         is_curve = function.is_smooth and function.width == 1 and not self._in_cones
-        if is_curve or isinstance(function, Piecewise) or type(function) in _CONES:
+        if is_curve or isinstance(function, Piecewise) or type(function) in CONES:
             self._readings[block] = _Reading(self._add(function, argument))
         else:
             self._add_graph(block, argument)
@@ -118,32 +111,31 @@ class Form:
         self._bounds = _Reading(self._add(Piecewise.nonpositive(count), rows), entries)
 
     def _arrange(self) -> None:
-        """Join the pieces of each kind, in the order and with the signs that their parts want."""
         written = Affine.stacked([rows for _, rows in self._pieces]).compact()
-        kinds: dict[Hashable, list[tuple[Function, Array]]] = {}
-        slices = consecutive_slices([rows.size for _, rows in self._pieces])
-        for (function, _), at in zip(self._pieces, slices, strict=True):
-            kind = Piecewise if isinstance(function, Piecewise) else function.kind()
-            kinds.setdefault(kind, []).append((function, np.arange(at.start, at.stop)))
-        is_single = written.entry_counts() == 1
-        linear, folded = _intervals(*_joined(kinds.pop(Piecewise)), is_single)
-        before, after = [], []
-        for function, rows in map(_joined, kinds.values()):
-            if function.is_constraint:
-                before.append(_cones(function, rows))
-            else:
-                curves = _Placed(Curves(function), rows, np.ones(len(rows)))
-                (after if is_single[rows].all() else before).append(curves)
-        placed = [*before, linear, *after]
+        is_single, functions = written.entry_counts() == 1, [g for g, _ in self._pieces]
+        placed, folded = arranged(functions, is_single, self._settled_values(written))
         self.parts = [one.part for one in placed]
         self.slices = consecutive_slices([part.size for part in self.parts])
         self.pieces = list(zip(self.parts, self.slices, strict=True))
-        assert isinstance(linear.part, Intervals)
-        self.intervals, self.linear = linear.part, self.slices[len(before)]
+        ((self.intervals, self.linear),) = [
+            (part, at) for part, at in self.pieces if isinstance(part, Intervals)
+        ]
         self._origins, self._signs = join([p.rows for p in placed]), join([p.signs for p in placed])
         self.rows = written.take(self._origins).scaled(self._signs)
         self.first_single = self.linear.stop - folded
         self.singles = self.rows.entries.where(is_single[self._origins][self.rows.entries.rows])
+        self.intervals.emphasise(
+            np.bincount(self.rows.entries.rows, None, self.rows.size)[self.linear]
+        )
+
+    def _settled_values(self, rows: Affine) -> Array:
+        """The values of the rows that read no free unknown, with rounding zeroed, or else NaN."""
+        x, entries = np.full(self.size, np.nan), rows.entries
+        x[self.fixed] = self.model.chi.lower[self.fixed]
+        z = entries.apply(x) + rows.offset
+        z[rows.entry_counts() < 0] = np.nan
+        sizes = np.bincount(entries.rows, np.abs(entries.values * x[entries.columns]), rows.size)
+        return np.where(np.abs(z) <= RESOLUTION * sizes + DUST, 0.0, z)
 
     def relax(self, x: Array) -> None:
         """Move the linear constraints on the model's own variables as far as x misses them."""
@@ -177,48 +169,7 @@ class Form:
         return duals, of_bounds
 
 
-class _Placed(NamedTuple):
-    """A part, with the rows as first written that it takes, and their signs."""
-
-    part: Part
-    rows: Array
-    signs: Array
-
-
 def _without_chains(rows: Affine) -> Affine:
     if not rows.chains:
         return rows
     return Affine(Entries.of(rows.operator(rows.columns().max() + 1).matrix()), rows.offset)
-
-
-def _joined(pieces: list[tuple[Function, Array]]) -> tuple[Function, Array]:
-    functions = [function for function, _ in pieces]
-    return functions[0].joined(functions[1:]), join([rows for _, rows in pieces])
-
-
-# For each cone: its part, and the order and signs of its entries in the part's slack.
-_CONES = {
-    SecondOrderCone: lambda k: (SecondOrder(k.groups, k.width), np.roll(np.arange(k.width), 1), 1),
-    ExponentialCone: lambda k: (Exponential(k.groups), [0, 2, 1], [-1, 1, 1]),
-    PowerCone: lambda k: (Power(k.exponent), [0, 1, 2], 1),
-    SemidefiniteCone: lambda k: (Semidefinite(k.groups, k.order), np.arange(k.width), 1),
-}
-
-
-def _cones(cone: Function, rows: Array) -> _Placed:
-    part, order, signs = _CONES[type(cone)](cone)
-    signs = -np.ones(cone.width) * signs
-    return _Placed(part, cone.grouped(rows)[:, order].T.ravel(), signs.repeat(cone.groups))
-
-
-def _intervals(function: Function, rows: Array, is_single: Array) -> tuple[_Placed, int]:
-    assert isinstance(function, Piecewise)
-    is_flipped = (function.lower == -np.inf) & (function.upper < np.inf)
-    lower = np.where(is_flipped, -function.upper, function.lower)
-    upper = np.where(is_flipped, np.inf, function.upper)
-    sides = (lower > -np.inf).astype(np.int8) + (upper < np.inf)
-    is_folded = is_single[rows] & (sides > 0)
-    order = np.where(is_folded, 5 - sides, sides).argsort(kind="stable")
-    order = order[(lower < upper)[order]]
-    part = Intervals(lower[order], upper[order], function.softness[order])
-    return _Placed(part, rows[order], 1.0 - 2 * is_flipped[order]), int(is_folded[order].sum())

@@ -62,7 +62,7 @@ class Barrier:
                 continue
             settling, refusals = Settling(path), refusals + 1
             offers = 0
-            for point in settling.points(_SPARE * self.tol * 10 ** (refusals - 1)):
+            for point in settling.points(_SPARE * self.tol * 10 ** (refusals - 1), refusals > 1):
                 self.meter.newton_steps += settling.factorisations
                 offers += 1
                 yield self._candidate(path, *point)
@@ -79,6 +79,12 @@ class Barrier:
         form = path.form
         primal, dual = path.primal_error / path.extent, path.dual_error / path.force
         error = (path.gap + abs(path.y @ path.primal)) / (path.scale + TINY)
+        # On a curved boundary, an objective of zero is known only against the work of the duals.
+        work = sum(
+            np.abs(y[at]) @ np.abs(path.z[at]) for part, at in form.pieces if part.edge_count
+        )
+        if work:
+            error = min(error, 10 * max(abs(path.objective), error * path.scale) / work)
         shortfall = max(error, primal, dual) / (_SPARE * self.tol)
         gauge = Gauge(path.objective, primal, dual, shortfall if shortfall >= 0 else np.inf)
 

@@ -26,6 +26,8 @@ _ZERO = 1e-6
 _LEAST_SIZE = 1e-3
 # A step this small against x updates the residuals, rather than computing them afresh.
 _SMALL_MOVE = 1e-5
+# A change of tau below this shows no sign of divergence.
+_STEADY = 0.6
 _MOST_STEPS = 200
 # Over this many steps, the homogeneous residuals must at least halve.
 _STALL_STEPS = 10
@@ -37,6 +39,8 @@ class Path:
         self.units = units = balanced(form)
         self.origin = self.x = Start(form, system, units, x).x
         self.degree = sum(part.degree for part in self.parts)
+        self.is_linear = form.quadratic.is_linear and len(self.parts) == 1 and self.degree > 0
+        self.is_linear &= not form.intervals.is_soft
         self.kappa = units.primal * units.dual
         self.first_extent, self.first_force = units.primal, units.dual
         self.strength, self.needs_refining = _FIRST_STRENGTH, False
@@ -139,6 +143,15 @@ class Path:
         self.needs_refining = best.is_refined or (self.needs_refining and best.error > 0.01)
         return best
 
+    def _lengths(self, direction: Direction, share: float) -> tuple[float, float]:
+        """In a linear program that is not diverging, the side that is not blocked goes further."""
+        if not self.is_linear or abs(direction.tau) > _STEADY or direction.longest == 1:
+            return self.length, self.length
+        (ds, dy), part, most = direction.pairs[0], self.parts[0], 1 / (1 + direction.tau)
+        crowdings = -(ds / part.s).min(), -(dy / part.y).min()
+        primal, dual = (share / direction.longest / max(one, 1 / most) for one in crowdings)
+        return max(primal, self.length), max(dual, self.length)
+
     def _advance(self, direction: Direction, share: float) -> None:
         """By a share of the step of the homogeneous model."""
         units, tau = self.units, 1 + share * direction.tau
@@ -146,9 +159,10 @@ class Path:
         self.kappa += share * (direction.kappa - (1 + direction.tau) * self.kappa)
         self.kappa /= tau
         self._remaining.append(self._remaining[-1] * max(1 - share * (1 - direction.sigma), 1e-3))
+        primal, dual = self._lengths(direction, share)
         for (part, at), (ds, dy) in zip(self.form.pieces, direction.pairs, strict=True):
-            part.advance(self.length, ds, dy, direction.y[at])
-        move = self.length * direction.x
+            part.advance((primal, dual), ds, dy, direction.y[at])
+        move = primal * direction.x
         self.x, moved = self.x + move, _size(move / units.columns)
         if moved > _SMALL_MOVE * _size(self.x / units.columns):
             self._evaluate()

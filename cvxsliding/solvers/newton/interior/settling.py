@@ -22,15 +22,18 @@ class Settling:
     def __init__(self, path: Path) -> None:
         self.path, self.form = path, path.form
         intervals, self.factorisations = self.form.intervals, 0
+        self._has_cones = any(part.edge_count for part in path.parts)
         ds, dy = path.direction.pairs[self.form.parts.index(intervals)]
         self.is_idle = dy / intervals.y < ds / intervals.s
 
-    def points(self, allowed: float) -> Iterator[tuple[Array, Array]]:
+    def points(self, allowed: float, insists: bool) -> Iterator[tuple[Array, Array]]:
         """Those that miss the linear constraints by at most this share of the size of x.
 
-        Polishing costs a factorisation, so it is done only if the first point will not do.
+        Polishing costs a factorisation, so it is done only if the first point will not do. It may
+        leave a cone, so there it waits for a caller who insists.
         """
-        for settle in (self._extrapolated, self._polished):
+        polishes = insists or not self._has_cones
+        for settle in (self._extrapolated, self._polished)[: 1 + polishes]:
             with suppress(np.linalg.LinAlgError):
                 x, y = settle()
                 if self._miss(x) <= allowed:

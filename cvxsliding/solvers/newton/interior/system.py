@@ -41,7 +41,9 @@ def _assembled(form: Form, rows: Affine) -> Symmetric:
     size, kept = form.size, form.first_single
     is_free = np.ones(size, dtype=bool)
     is_free[form.fixed] = False
-    firsts, seconds, signs, extra = [], [], [np.ones(size), -np.ones(kept)], size + kept
+    firsts: list[Array] = []
+    seconds: list[Array] = []
+    signs, extra = [np.ones(size), -np.ones(kept)], size + kept
     for part, at in zip(form.parts, form.slices, strict=True):
         count = len(part.extra_signs)
         nodes = np.concatenate([size + np.arange(at.start, at.stop), extra + np.arange(count)])
@@ -79,7 +81,7 @@ def _assembled(form: Form, rows: Affine) -> Symmetric:
 
 
 def _support(entries: Entries) -> int:
-    return np.count_nonzero(np.bincount(entries.columns))
+    return int(np.count_nonzero(np.bincount(entries.columns)))
 
 
 class System:

@@ -6,6 +6,9 @@ import numpy as np
 
 from cvxsliding.arrays import Array
 
+Lengths = tuple[float, float]
+"""Of the primal and of the dual step."""
+
 _NO_EDGES = np.zeros(0, dtype=np.intp)
 
 
@@ -16,7 +19,7 @@ class Part(ABC):
     """
 
     size: int
-    degree: int
+    degree: float
     """The central path has s @ y = degree * mu."""
     s: Array
     y: Array
@@ -90,8 +93,8 @@ class Part(ABC):
         """What z has to cancel."""
         return self.s
 
-    def advance(self, length: float, ds: Array, dy: Array, of_rows: Array) -> None:
-        self.s, self.y = self.s + length * ds, self.y + length * dy
+    def advance(self, lengths: Lengths, ds: Array, dy: Array, of_rows: Array) -> None:
+        self.s, self.y = self.s + lengths[0] * ds, self.y + lengths[1] * dy
 
 
 class Cones(Part):

@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxsliding.arrays import Array, clip
 from cvxsliding.functions.base import Function
-from cvxsliding.solvers.newton.interior.parts.base import Part
+from cvxsliding.solvers.newton.interior.parts.base import Lengths, Part
 
 # How far W may stray from its natural size, where the curvature vanishes or is infinite.
 _WIDEST_RANGE = 1e14
@@ -62,5 +62,5 @@ class Curves(Part):
         rounding = 1e-24 * (self.y @ (w * self.y) + self.z @ (self.z / w))
         return self.error <= _MOST_BENDING**2 * (move @ (w * move)) + rounding
 
-    def advance(self, length: float, ds: Array, dy: Array, of_rows: Array) -> None:
+    def advance(self, lengths: Lengths, ds: Array, dy: Array, of_rows: Array) -> None:
         self.z, self.y = self._next

@@ -3,7 +3,13 @@
 import numpy as np
 
 from cvxsliding.arrays import Array, clip
-from cvxsliding.solvers.newton.interior.parts.base import Part
+from cvxsliding.solvers.newton.interior.parts.base import Lengths, Part
+
+# Of its interval, by which a dual starts inside.
+_INSET = 0.3
+# A product that would start this many times above mu is centred instead.
+_FAR = 30
+_ENTRIES_PER_WEIGHT = 30
 
 
 class Intervals(Part):
@@ -15,41 +21,60 @@ class Intervals(Part):
 
     def __init__(self, lower: Array, upper: Array, softness: Array) -> None:
         self.lower, self.upper, self.softness, self.size = lower, upper, softness, len(lower)
-        sided, paired = np.count_nonzero(lower > -np.inf), np.flatnonzero(upper < np.inf)
+        sided, paired = int((lower > -np.inf).sum()), np.flatnonzero(upper < np.inf)
         self.below = slice(self.size - sided, self.size)
         self.above = slice(paired[0], paired[-1] + 1) if len(paired) else slice(0, 0)
         self.degree, self._split = sided + len(paired), sided
+        self._weights = np.ones(sided + len(paired))
         self.has_pairs, self.is_soft = bool(len(paired)), bool(softness.any())
         self._soft, self._is_kink = np.flatnonzero(softness), softness[self.above] == 0
 
     def violations(self, z: Array) -> Array:
         return np.where((self.lower == 0) & (self.upper == np.inf), z, np.abs(z))
 
+    def emphasise(self, lengths: Array) -> None:
+        """Keep the product of each long inequality at a multiple of mu.
+
+        Its dual sets those of all its variables. With the weight of one among so many, every
+        change of that dual would cut the step short.
+        """
+        weights = np.maximum((self.upper == np.inf) * lengths / _ENTRIES_PER_WEIGHT, 1.0)
+        self._weights = np.concatenate([weights[self.below], weights[self.above]])
+        self.degree = float(self._weights.sum())
+
     def start(self, z: Array, margins: Array, mu: float) -> None:
-        self.s = np.maximum(-z, margins)[self.below]
-        self.y = mu / self.s
+        slacks, at = np.maximum(-z, margins)[self.below], self.above
+        self.y = mu / slacks
+        self.s = slacks * self._weights[: self._split]
         if self.has_pairs:
-            at, skipped = self.above, self.below.start
-            lower, upper, most = self.lower[at], self.upper[at], mu / margins[at]
-            # The centre for this z, except that a heavy penalty starts as a constraint would.
-            lean = z[at] * (upper - lower) / (2 * mu)
-            near = (upper - lower) / (1 + np.abs(lean) + np.hypot(lean, 1))
-            far = upper - lower - near
-            low = clip(np.where(lean > 0, far, near), -most - lower, most - lower)
-            high = clip(np.where(lean > 0, near, far), upper - most, upper + most)
-            self.y[at.start - skipped : at.stop - skipped] = low
-            self.y = np.concatenate([self.y, high])
-            self.s = mu / self.y
+            (low, high), (low_slack, high_slack) = self._pairs_at(z[at], mu / margins[at], mu)
+            own = slice(at.start - self.below.start, at.stop - self.below.start)
+            self.y[own], self.s[own] = low, low_slack
+            self.y, self.s = np.concatenate([self.y, high]), np.concatenate([self.s, high_slack])
         self._duals = np.zeros(self.size)
         self._duals[self.below] = self.lower[self.below] + self.y[: self._split]
+
+    def _pairs_at(self, z: Array, most: Array, mu: float) -> tuple[Array, Array]:
+        """The dual's distances from both ends, and their slacks, which differ by z.
+
+        The dual starts next to zero, where it upsets no column, unless z is far from the kink.
+        """
+        lower, upper = self.lower[self.above], self.upper[self.above]
+        width = upper - lower
+        inset = np.minimum(_INSET * width, most)
+        low = clip(-lower, inset, width - inset)
+        gaps, leans = np.array([low, width - low]), np.array([-z, z])
+        is_far = leans * gaps > _FAR * mu
+        gaps = np.where(is_far, mu / leans, np.where(is_far[::-1], width - mu / leans[::-1], gaps))
+        return gaps, np.where(is_far, leans, np.maximum(leans, 0.0) + mu / gaps)
 
     @property
     def duals(self) -> Array:
         return self._duals
 
-    def advance(self, length: float, ds: Array, dy: Array, of_rows: Array) -> None:
-        super().advance(length, ds, dy, of_rows)
-        self._duals = self._duals + length * of_rows
+    def advance(self, lengths: Lengths, ds: Array, dy: Array, of_rows: Array) -> None:
+        super().advance(lengths, ds, dy, of_rows)
+        self._duals = self._duals + lengths[1] * of_rows
 
     def value(self, z: Array) -> float:
         at, soft = self.above, self._soft
@@ -106,11 +131,12 @@ class Intervals(Part):
         return self._ratios * dy
 
     def target(self, mu: float, ds: Array, dy: Array) -> Array:
-        return (mu - ds * dy) / self.y
+        return (mu * self._weights - ds * dy) / self.y
 
     def recentring(self, mu: float, scale: float, ds: Array, dy: Array) -> Array:
         products = (scale * self.s + ds) * (scale * self.y + dy)
-        return np.maximum(clip(products, mu / 10, 10 * mu) - products, -10 * mu) / self.y
+        mus = mu * self._weights
+        return np.maximum(clip(products, mus / 10, 10 * mus) - products, -10 * mus) / self.y
 
     def crowding(self, ds: Array, dy: Array, least: float) -> float:
         if not self.degree:

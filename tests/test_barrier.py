@@ -1,0 +1,197 @@
+"""The barrier method: for each cause of a cliff, a model with a bound on its steps or its fill."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from cvxsliding.frontend.context import Reusable
+from cvxsliding.frontend.parser import parse
+from cvxsliding.solvers import route
+from cvxsliding.solvers.meter import Meter
+from cvxsliding.solvers.newton import sequence
+from cvxsliding.solvers.newton.interior.costs import barrier_plan
+from cvxsliding.solvers.newton.interior.parts.nonsymmetric import Exponential, Power
+from cvxsliding.solvers.newton.interior.parts.second_order import SecondOrder
+from cvxsliding.solvers.newton.interior.parts.semidefinite import Semidefinite
+from cvxsliding.solvers.newton.planning import Planner
+from cvxsliding.splitting.split import Split
+from tests.helpers import clarabel, minimise, regression, solve
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    """Solves with the barrier alone, compares with Clarabel, and returns the number of steps."""
+
+    def barrier_only(model, meter, tol, *_):
+        yield from sequence.Barrier(barrier_plan(model), meter, tol).proposals()
+
+    def count(problem, status=cp.OPTIMAL, value=None):
+        expected = clarabel(problem) if status == cp.OPTIMAL and value is None else value
+        stats = solve(problem, warm_start=False)
+        assert problem.status == status
+        assert {row.phase for row in stats.history} == {"barrier"}
+        if status == cp.OPTIMAL:
+            assert problem.value == pytest.approx(expected, rel=2e-6)
+        return stats.newton_steps
+
+    monkeypatch.setattr("cvxsliding.frontend.solve.default_route", barrier_only)
+    return count
+
+
+def model_of(problem):
+    return Split(parse(problem, Reusable()).program).model
+
+
+CONES = [
+    SecondOrder(4, 3),
+    SecondOrder(2, 9),
+    Exponential(4),
+    Power(np.array([0.1, 0.5, 0.7])),
+    Semidefinite(2, 3),
+]
+
+
+@pytest.mark.parametrize("cone", CONES, ids=lambda cone: f"{type(cone).__name__}{cone.width}")
+def test_a_cone_scales_its_dual_to_its_slack(cone):
+    rng = np.random.default_rng(0)
+    cone.start(rng.standard_normal(cone.size), np.ones(cone.size), 2.0)
+    assert cone.s @ cone.y == pytest.approx(2.0 * cone.degree)
+    cone.linearise()
+    np.testing.assert_allclose(cone.target(2.0, *np.zeros((2, cone.size))), cone.s, atol=1e-8)
+
+    ds, dy = rng.standard_normal((2, cone.size))
+    length = 1 / cone.crowding(ds, dy, 0.01)
+    cone.advance((0.7 * length,) * 2, ds, dy, dy)
+    assert (cone.violations(-cone.s) <= 0).all()
+    diagonal, edges = cone.linearise()
+    np.testing.assert_allclose(cone.scaled(cone.y), cone.s, atol=1e-8)
+
+    whole, size = np.diag(diagonal), cone.size
+    whole[cone.edges()] = whole[cone.edges()[::-1]] = edges
+    further = whole[:size, size:] / diagonal[size:] @ whole[size:, :size]
+    np.testing.assert_allclose((whole[:size, :size] - further) @ dy, cone.scaled(dy), atol=1e-8)
+
+
+def transport(size):
+    plan, costs = cp.Variable((size, size), nonneg=True), np.random.default_rng(0).random(size**2)
+    margins = cp.sum(plan, axis=1) == 1 / size, cp.sum(plan, axis=0) == 1 / size
+    return minimise(costs @ cp.vec(plan, order="F"), *margins), plan
+
+
+def test_a_degenerate_model_with_dependent_rows_ends_on_its_vertex(steps):
+    problem, plan = transport(25)
+    assert steps(problem) <= 16
+    assert np.count_nonzero(plan.value) == 25
+
+
+def test_a_transport_plan_is_eliminated_as_a_diagonal():
+    layout = barrier_plan(model_of(transport(130)[0])).layout
+    assert layout.is_diagonal and len(layout.border) == 260
+
+
+BOUNDED = {
+    "power under two": lambda z: cp.sum(cp.abs(z) ** 1.5),
+    "p-norm": lambda z: cp.pnorm(z, 3),
+    "largest": lambda z: cp.sum_largest(z, 4),
+    "sum of norms": lambda z: cp.sum(cp.norm(cp.reshape(z, (3, 8), order="F"), axis=0)),
+    "log-sum-exp": cp.log_sum_exp,
+    "logistic": lambda z: cp.sum(cp.logistic(z)) - 15,
+    "huber": lambda z: cp.sum(cp.huber(z, 0.1)),
+    "nuclear": lambda z: cp.normNuc(cp.reshape(z, (4, 6), order="F")),
+    "eigenvalue": lambda z: cp.sigma_max(cp.reshape(z, (4, 6), order="F")),
+}
+
+
+@pytest.mark.parametrize("is_bound", [False, True])
+@pytest.mark.parametrize("name", BOUNDED)
+def test_every_function_and_every_bound_on_one_has_a_barrier(name, is_bound, steps):
+    rng, x = np.random.default_rng(0), cp.Variable(6)
+    atom, fit = BOUNDED[name](rng.standard_normal((24, 6)) @ x), cp.sum_squares(x - np.arange(6))
+    assert steps(minimise(fit, atom <= 4) if is_bound else minimise(fit + atom)) <= 25
+
+
+def test_a_bound_on_the_tail_of_many_scenarios_takes_few_steps(steps):
+    rng, w = np.random.default_rng(0), cp.Variable(20, nonneg=True)
+    returns = (
+        rng.normal(0.05, 0.03, 20) + rng.standard_t(5, (2000, 20)) + rng.normal(size=(2000, 1))
+    )
+    limits = cp.sum(w) == 1, cp.sum_largest(-returns @ w, 100) <= 240
+    assert steps(minimise(-returns.mean(axis=0) @ w, *limits)) <= 25
+
+
+@pytest.mark.parametrize("shift", [0.0, 1e6])
+@pytest.mark.parametrize("limit", [1e8, 1e20])
+def test_idle_rows_and_a_far_origin_cost_no_steps(shift, limit, steps):
+    design, target = regression(30, 8)
+    x = cp.Variable(8)
+    plain = minimise(cp.norm1(design @ x - target), cp.diff(x) >= 0)
+    moved = x - shift
+    idle = [x <= limit, design[:3] @ x >= -limit, cp.norm(x) <= limit]
+    far = minimise(cp.norm1(design @ moved - target), cp.diff(moved) >= 0, *idle)
+    assert steps(far, value=clarabel(plain)) <= steps(plain) + 4
+
+
+def test_certificates_come_from_the_iterates(steps):
+    rows, x = np.random.default_rng(0).standard_normal((12, 8)), cp.Variable(8)
+    crossed = rows @ x <= 1, rows.sum(axis=0) @ x >= 13
+    assert steps(minimise(cp.sum_squares(x), *crossed), cp.INFEASIBLE) <= 12
+    dependent = rows[:4] @ x == 1, rows[:4].sum(axis=0) @ x == 5
+    assert steps(minimise(cp.norm1(x), *dependent), cp.INFEASIBLE) <= 12
+    apart = cp.norm(x) <= 1, cp.log_sum_exp(x) <= 0
+    assert steps(minimise(cp.sum(x), *apart), cp.INFEASIBLE) <= 15
+    assert steps(minimise(rows[0] @ x, rows[:5] @ x <= -1), cp.UNBOUNDED) <= 25
+
+
+def storage(hours):
+    flow = cp.Variable((2, hours), bounds=[-1, 1])
+    level = cp.cumsum(flow, axis=1)
+    return minimise(cp.sum(flow @ np.sin(np.arange(hours))), level >= 0, level <= 4)
+
+
+def derivative(length):
+    top = cp.Variable(length)
+    return minimise(cp.norm1(cp.cumsum(cp.cumsum(top)) - np.sin(np.arange(length))) + cp.tv(top))
+
+
+def landing(length):
+    speed, thrust = cp.Variable((3, length + 1)), cp.Variable((3, length))
+    limits = cp.diff(speed, axis=1) == thrust - 0.1, cp.norm(speed, axis=0) <= 9, speed[:, 0] == 1
+    return minimise(cp.sum(cp.norm(thrust, axis=0)), *limits)
+
+
+@pytest.mark.parametrize("build", [storage, derivative, landing])
+def test_a_step_is_linear_in_the_horizon(build, steps):
+    short, long = (barrier_plan(model_of(build(length))).layout for length in (300, 3000))
+    assert long.work <= 12 * short.work and long.memory <= 12 * short.memory
+    assert steps(build(100)) <= 25
+
+
+@pytest.mark.parametrize("shape", [(600, 12), (12, 600)])
+def test_dense_data_beside_an_identity_leaves_a_border_of_its_shorter_side(shape, steps):
+    design, target = regression(*shape)
+    x = cp.Variable(shape[1])
+    problem = minimise(cp.norm1(x), cp.norm(design @ x - target) <= 0.9 * np.linalg.norm(target))
+    layout = barrier_plan(model_of(problem)).layout
+    (panel,) = layout.matrix.panels
+    assert panel.array.shape == (600, 12) and len(layout.border) <= 20
+    assert steps(problem) <= 20
+
+
+def test_zeros_of_entries_and_of_groups_are_exact(steps):
+    design, target = regression(40, 24)
+    x, weight = cp.Variable(24), 0.3 * np.abs(design.T @ target).max()
+    groups = cp.sum(cp.norm(cp.reshape(x, (3, 8), order="F"), axis=0))
+    for penalty in (cp.norm1(x), groups):
+        steps(minimise(cp.sum_squares(design @ x - target) + 2 * weight * penalty))
+        assert (x.value == 0).any() and np.abs(x.value[x.value != 0]).min() > 1e-5
+
+
+def test_no_step_is_planned_that_would_far_outlast_the_time_limit(monkeypatch):
+    design, target = regression(1500, 700)
+    model = model_of(minimise(cp.norm1(design @ cp.Variable(700) - target)))
+    meter = Meter(model.f.tally, 0.0)
+    planner = Planner(model, meter)
+    assert planner.best.barrier and planner.least_work <= planner.best.work < np.inf
+    monkeypatch.setattr(Meter, "time_left", 1e-4)
+    assert planner.best.work == np.inf
+    assert not list(route.finish_proposals(model, planner, meter, 1e-6, None))
