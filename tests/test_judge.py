@@ -218,3 +218,11 @@ def test_a_point_that_drifts_towards_an_idle_limit_widens_no_allowance():
     assert judge.optimality(Answer(np.array([1.0, 5, 5]), duals, np.zeros(3))).status == "optimal"
     drifted = Answer(np.array([5000.0, 5e16, 5e16]), duals, np.zeros(3))
     assert judge.optimality(drifted).status is None
+
+
+def test_a_valley_below_the_cancellation_is_seen_in_few_columns():
+    years = np.linspace(1950, 2000, 40)
+    design, target = np.vander(years, 5), np.sin(years / 8)
+    left, singular, right = np.linalg.svd(design / np.linalg.norm(design, axis=0), False)
+    near = right[:4].T @ (left[:, :4].T @ target / singular[:4]) / np.linalg.norm(design, axis=0)
+    assert status(program(np.zeros(5), squares(design, target)), near) is None

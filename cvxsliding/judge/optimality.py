@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxsliding.arrays import EPSILON, TINY, Array
 from cvxsliding.caching import cached_property
-from cvxsliding.judge import feasibility
+from cvxsliding.judge import feasibility, valleys
 from cvxsliding.judge.descent import Descent, Fall
 from cvxsliding.judge.multipliers import Multipliers
 from cvxsliding.judge.tolerances import (
@@ -136,7 +136,14 @@ class Optimality:
         unrest = self._unrest(excuses_rounding)[fall.columns]
         proven_part = self.duals.mismatch + fall.total(fall.is_bounded & (unrest > 1))
         mixed = max(proven_part / allowed, unrest[~fall.is_bounded].max(initial=0.0))
-        return float(min(self.bound / allowed, mixed, unrest.max(initial=0.0)))
+        estimate = min(mixed, unrest.max(initial=0.0))
+        if estimate <= 1:
+            estimate = max(estimate, self._in_valleys)
+        return float(min(self.bound / allowed, estimate))
+
+    @cached_property
+    def _in_valleys(self) -> float:
+        return valleys.missing_share(self.duals) / self.tolerances.duals
 
     def _unrest(self, excuses_rounding: bool) -> Array:
         """Each entry of the residual, over the most at which its variable counts as settled.

@@ -30,6 +30,8 @@ MOST_EXCUSED = 1e-5
 LEVERAGE = 1e5
 # A slope is harmless if it gains nothing over this many times the largest size in the program.
 HARMLESS_DISTANCE = 100.0
+# Singular values of columns of unit length that make a valley, and that count as dependence.
+FLAT, NULL = 1e-5, 1e-13
 # Columns count as independent if their Gram matrix, with a unit diagonal, is at least this.
 INDEPENDENCE = 1e-6
 
