@@ -24,7 +24,7 @@ _STEP_SHARE = 0.03
 # Under a plain ridge the inner problem is the whole problem, and a pause only serves to test it.
 _STEP_SHARE_OF_A_RIDGE = 1e-3
 # It also pauses for the outer loop's test after so many passes over the data.
-_FEWEST_PASSES, _MOST_PASSES = 10, 20
+_PASSES_OF_DATA, _PASSES_OF_STRUCTURE = 10, 20
 # Rows longer than this are data. They are shuffled, which would cost more than a short row does.
 _LONGEST_STRUCTURAL_ROW = 8
 # Momentum reaches a half after this many rounds. Shuffled rows mostly converge before they need it.
@@ -94,7 +94,7 @@ class RowLoop:
         rows = h.offset, stiffness * self._unit_rates, kinks.lower, kinks.upper
         problem = root * v, root * origin, 1 / float(stiffness)
         self.y, self._seed = self.y.copy(), self._seed + _has_long_rows(h)
-        passes = min(max(most_steps, _FEWEST_PASSES), _MOST_PASSES)
+        passes = _PASSES_OF_DATA if _has_long_rows(h) else _PASSES_OF_STRUCTURE
         state = self.y, self.pull / root, *self._advances
         settings = float(passes * h.operator.stored), self._share, self._lag
         self.steps, self._age = ascend(
