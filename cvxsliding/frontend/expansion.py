@@ -30,6 +30,8 @@ def expand(context: Context, node: Node) -> Affine:
     rule = stock_rule(node)
     if rule is None:
         raise unsupported(node, f"CVXPY has no rule that turns the atom {kind(node)} into cones")
+    for arg in node.args:  # so that an error names this atom, and not one of its cones
+        context.finite(context.affine(arg), node)
     args = [
         arg if id(arg) not in context.curved and arg.is_affine() else context.stand_in(arg)
         for arg in node.args
