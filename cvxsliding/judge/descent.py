@@ -71,7 +71,7 @@ class Descent:
     def _ranges(self) -> tuple[Array, Array]:
         layout, single = self.layout, self.layout.singles
         lower, upper = layout.program.lower.copy(), layout.program.upper.copy()
-        if not layout.has_limits:
+        if not (layout.has_bounds or (layout.is_constraint & (layout.counts == 1)).any()):
             return lower, upper
         least, most = layout.intervals
         # The range of each row's value.
@@ -80,6 +80,7 @@ class Descent:
             if isinstance(function, Ball):
                 top[rows] = function.spread(function.radius)
                 bottom[rows] = -top[rows]
+        single = single.where(layout.is_constraint[single.rows])
         offset, is_rising = layout.offset[single.rows], single.values > 0
         ends = [(end[single.rows] - offset) / single.values for end in (bottom, top)]
         np.maximum.at(lower, single.columns, np.where(is_rising, *ends))
@@ -170,7 +171,7 @@ class Fall:
     def _against_penalties(self) -> tuple[Array, Array]:
         """The slope of the penalty that each variable meets downhill, and the gain before that."""
         residual, at = self.residual, self.columns
-        if not np.isfinite(self.height) or self.descent.convexity.all():
+        if not np.isfinite(self.height) or self.descent.convexity[at].all():
             return np.zeros(len(at)), np.zeros(len(at))
         (up_slopes, up_starts), (down_slopes, down_starts) = self.descent.penalties
         slopes = np.where(residual < 0, up_slopes[at], down_slopes[at])

@@ -65,12 +65,21 @@ def measures(point: Point, lengths: Array, tolerance: float) -> Array:
 def slight_violation(point: Point, tolerance: float) -> float | None:
     """Against the rows' sizes, if so small that no reach could make it count."""
     layout, finest = point.layout, _finest(tolerance)
-    if not layout.has_limits:
+    if not layout.has_limits or _meets_linear_limits(point):
         return 0.0
     sizes = layout.row_sizes(point.magnitudes, layout.is_constraint)
     sizes = np.where(layout.counts == 0, np.abs(layout.offset), finest * sizes)
     violation = worst_violation(point, finest * point.magnitudes, sizes)
     return violation * min(finest, 1.0) if violation <= tolerance else None
+
+
+def _meets_linear_limits(point: Point) -> bool:
+    """Whether there are only such limits, and the point meets them exactly."""
+    layout, program = point.layout, point.layout.program
+    least, most = layout.intervals
+    is_broken = ((point.z > 0) & (most == np.inf)) | ((point.z < 0) & (least == -np.inf))
+    is_within = not layout.has_bounds or ((point.x >= program.lower) & (point.x <= program.upper))
+    return not (layout.is_curved.any() or is_broken.any()) and bool(np.all(is_within))
 
 
 def worst_violation(point: Point, lengths: Array, measures: Array) -> float:

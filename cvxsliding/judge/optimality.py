@@ -95,6 +95,10 @@ class Optimality:
         duals, share = self.duals, self.tolerances.duals
         if not self.point.layout.has_limits:
             return 0.0
+        if self.descent.convexity.all():  # these forces cost no pass over the entries
+            by_ridge = float(_over(self.size, share * self._natural_forces).max())
+            if by_ridge <= 1:
+                return by_ridge
         size = self.size * (duals.held > 0)
         if (size <= share * duals.least_summands).all():
             return float(_over(size, share * duals.least_summands).max())
