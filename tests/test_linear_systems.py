@@ -98,7 +98,7 @@ def test_long_sparse_rows_become_a_panel():
 
 def test_refinement_removes_a_regularisation_that_outweighs_a_few_pivots():
     diagonal, b = np.array([1e-9, 3e-9, 1.0, 2.0]), np.ones(4)
-    solution, error = refined(
+    solution, error, _ = refined(
         lambda v: diagonal * v, lambda r: r / (diagonal + 1e-7), b, np.zeros(4), np.full(4, 1e8)
     )
     assert error <= 1

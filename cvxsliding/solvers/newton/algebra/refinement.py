@@ -1,6 +1,7 @@
 """Iterative refinement, accelerated by a minimal-residual method."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,20 +12,26 @@ _MOST_STEPS = 10
 _STALL = 0.9
 
 
+class Refined(NamedTuple):
+    solution: Array
+    error: float
+    first_error: float
+
+
 def refined(
     product: Callable[[Array], Array],
     solve: Callable[[Array], Array],
     b: Array,
     guess: Array,
     weights: Array,
-) -> tuple[Array, float]:
-    """A better solution and the norm of its weighted residual, which should come to at most 1.
+) -> Refined:
+    """A better solution, whose weighted residual should come to a norm of at most 1.
 
     The factors behind `solve` are those of a regularised matrix, so they err in a few directions.
     Plain refinement would crawl along those, where conjugate residuals take a step for each.
     """
     residual = weights * (b - product(guess))
-    error = float(np.sqrt(residual @ residual))
+    error = first_error = float(np.sqrt(residual @ residual))
     basis: list[tuple[Array, Array]] = []
     while error > 1 and len(basis) < _MOST_STEPS:
         direction = solve(residual / weights)
@@ -41,4 +48,4 @@ def refined(
             break
         guess, error = guess + step * direction, remaining
         basis.append((direction, image))
-    return guess, error
+    return Refined(guess, error, first_error)

@@ -45,7 +45,7 @@ def _balanced(path: Path, y: Array) -> Array:
     form, system, nothing = path.form, path.system, np.zeros(len(y))
     b = system.right_side(-form.operator.adjoint(y), nothing)
     allowed = ROUNDING * np.sqrt(form.squares.adjoint(y * y)) + TINY**0.25
-    solution, _ = system.refined(b, system.solve(b), (allowed, path.allowed(1.0)[1]))
+    solution = system.refined(b, system.solve(b), (allowed, path.allowed(1.0)[1])).solution
     return y + system.steps(solution, nothing)[1]
 
 

@@ -47,7 +47,8 @@ class Direction:
     """The step to the boundary in the homogeneous model, or 1."""
     error: float = 0.0
     """Of the solve, against what is allowed."""
-    is_refined: bool = False
+    first_error: float = 0.0
+    """The same before any refinement."""
 
     @property
     def b(self) -> Array:
@@ -68,7 +69,8 @@ class Search:
 
     def __init__(self, path: "Path", allowed: tuple[Array, Array]) -> None:
         self.path, self.system, self.parts, self.allowed = path, path.system, path.parts, allowed
-        self.total, self.sigma = path.gap + path.kappa, 0.0
+        self.total, self.sigma, self.first_error = path.gap + path.kappa, 0.0, 0.0
+        self.scaling: Solved | None = None
         self.slacks = self._on_rows([part.s for part in self.parts])
 
     def best(self) -> Direction:
@@ -76,8 +78,9 @@ class Search:
         newton = self._solved(-path.dual, self.slacks - path.primal)
         if not path.degree:
             return self._refined(self._direction(newton, None, path.kappa, 0.0))
-        self.scaling = self._solved(-path.dual, newton.rows + self.slacks)
-        self.resistance = max(self.total + self._work(self.scaling), path.kappa)
+        if not path.is_steady:
+            self.scaling = self._solved(-path.dual, newton.rows + self.slacks)
+            self.resistance = max(self.total + self._work(self.scaling), path.kappa)
         best = self._corrected(self._homogeneous(newton, None, 0.0, 0.0))
         for _ in range(path.corrections):
             if best.longest > _LONG_ENOUGH:
@@ -116,12 +119,12 @@ class Search:
         # A falling tau stretches the step, and its errors with it.
         solved, share = direction.solved, min(max(1 + direction.tau, 0.01), 1.0)
         allowed = share * self.allowed[0], share * self.allowed[1]
-        solution, error = self.system.refined(solved.b, solved.solution, allowed)
+        solution, error, first_error = self.system.refined(solved.b, solved.solution, allowed)
         if solution is not solved.solution or error > 1:
             solved = replace(solved, solution=solution)
             arguments = direction.targets, direction.kappa, direction.tau
             direction = self._direction(solved, *arguments, keeps_rows=True)
-            direction.is_refined = True
+        direction.first_error = max(self.first_error, first_error)
         direction.error = error if error >= 0 else np.inf
         return direction
 
@@ -135,6 +138,8 @@ class Search:
     def _homogeneous(
         self, solved: Solved, targets: list[Array] | None, kappa: float, excess: float
     ) -> Direction:
+        if self.scaling is None:
+            return self._direction(solved, targets, kappa, 0.0)
         tau = (excess - self._work(solved)) / self.resistance
         return self._direction(solved.plus(tau, self.scaling), targets, kappa, tau)
 
@@ -171,7 +176,8 @@ class Search:
         b = self.system.right_side(columns, rows)
         solution = self.system.solve(b)
         if self.path.needs_refining:
-            solution, _ = self.system.refined(b, solution, self.allowed)
+            solution, _, error = self.system.refined(b, solution, self.allowed)
+            self.first_error = max(self.first_error, error)
         return Solved(b, rows, solution)
 
     def _work(self, solved: Solved) -> float:

@@ -20,6 +20,8 @@ from cvxsliding.solvers.newton.interior.units import balanced
 _FIRST_STRENGTH, _LEAST_STRENGTH, _MOST_STRENGTH = 1e-7, 1e-10, 1e-3
 # A solve may leave this share of the residuals as its own error, and has failed if it leaves all.
 _SOLVE_ERROR = 1e-2
+# Only an unrefined solve that errs by this many times as much would mislead the predictor.
+_ROUGH = 10
 # An objective this small against the products of x and y is taken for zero.
 _ZERO = 1e-6
 # The sizes of x and y count as no less than this share of those at the start.
@@ -27,7 +29,9 @@ _LEAST_SIZE = 1e-3
 # A step this small against x updates the residuals, rather than computing them afresh.
 _SMALL_MOVE = 1e-5
 # A change of tau below this shows no sign of divergence.
-_STEADY = 0.6
+_SLOW = 0.6
+# After one below this, tau stays as it is for some steps.
+_STILL, _STEADY_STEPS = 0.03, 2
 _MOST_STEPS = 200
 # Over this many steps, the homogeneous residuals must at least halve.
 _STALL_STEPS = 10
@@ -43,6 +47,7 @@ class Path:
         self.is_linear &= not form.intervals.is_soft
         self.kappa = units.primal * units.dual
         self.first_extent, self.first_force = units.primal, units.dual
+        self._steady_steps = 0
         self.strength, self.needs_refining = _FIRST_STRENGTH, False
         self.tilt, self.steps, self._remaining = np.zeros(form.size), 0, [1.0]
         self._evaluate()
@@ -55,6 +60,11 @@ class Path:
         left = self._remaining
         is_stalled = len(left) > _STALL_STEPS and left[-1] > left[-1 - _STALL_STEPS] / 2
         return is_stalled or left[-1] < 1e-40 or self.steps >= _MOST_STEPS
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether tau has all but stopped changing, so that a step can spare the solve for it."""
+        return self._steady_steps > 0
 
     @property
     def scale(self) -> float:
@@ -140,12 +150,12 @@ class Path:
             strength *= 10
         if best is None:
             raise np.linalg.LinAlgError("no regularisation makes the factors stable")
-        self.needs_refining = best.is_refined or (self.needs_refining and best.error > 0.01)
+        self.needs_refining = best.first_error > _ROUGH
         return best
 
     def _lengths(self, direction: Direction, share: float) -> tuple[float, float]:
         """In a linear program that is not diverging, the side that is not blocked goes further."""
-        if not self.is_linear or abs(direction.tau) > _STEADY or direction.longest == 1:
+        if not self.is_linear or abs(direction.tau) > _SLOW or direction.longest == 1:
             return self.length, self.length
         (ds, dy), part, most = direction.pairs[0], self.parts[0], 1 / (1 + direction.tau)
         crowdings = -(ds / part.s).min(), -(dy / part.y).min()
@@ -158,6 +168,10 @@ class Path:
         self.direction, self.length, self.steps = direction, share / tau, self.steps + 1
         self.kappa += share * (direction.kappa - (1 + direction.tau) * self.kappa)
         self.kappa /= tau
+        if self.is_steady:
+            self._steady_steps -= 1
+        elif abs(direction.tau) < _STILL:
+            self._steady_steps = _STEADY_STEPS
         self._remaining.append(self._remaining[-1] * max(1 - share * (1 - direction.sigma), 1e-3))
         primal, dual = self._lengths(direction, share)
         for (part, at), (ds, dy) in zip(self.form.pieces, direction.pairs, strict=True):

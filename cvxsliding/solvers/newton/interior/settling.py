@@ -73,7 +73,7 @@ class Settling:
         b = path.system.right_side(
             -form.quadratic.linearised(x)[1] - form.operator.adjoint(y), rows
         )
-        solution, _ = path.system.refined(b, path.system.solve(b), path.allowed(0.0))
+        solution = path.system.refined(b, path.system.solve(b), path.allowed(0.0)).solution
         dx, dy = path.system.steps(solution, rows)
         return self._exact(x + dx, y + dy)
 

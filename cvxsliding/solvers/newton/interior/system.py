@@ -13,7 +13,7 @@ from cvxsliding.solvers.newton.algebra.layout import (
     dense_work,
     densified,
 )
-from cvxsliding.solvers.newton.algebra.refinement import refined
+from cvxsliding.solvers.newton.algebra.refinement import Refined, refined
 from cvxsliding.solvers.newton.algebra.symmetric import Panel, Symmetric
 from cvxsliding.solvers.newton.interior.form import Form
 from cvxsliding.solvers.newton.interior.lifting import multiplied_out
@@ -152,7 +152,7 @@ class System:
         b[self.form.fixed] = 0.0
         return b
 
-    def refined(self, b: Array, guess: Array, allowed: tuple[Array, Array]) -> tuple[Array, float]:
+    def refined(self, b: Array, guess: Array, allowed: tuple[Array, Array]) -> Refined:
         """Until the errors of the columns and of the rows are those allowed."""
         return refined(self.matrix.apply, self.solve, b, guess, self._weights(allowed))
 
