@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxsliding.arrays import Array, consecutive_slices, join
 from cvxsliding.functions.base import Function
+from cvxsliding.functions.epigraph import Epigraph
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.functions.square import Square
@@ -48,6 +49,7 @@ class Form:
         self._levels: list[Affine] = []
         self._height = 0
         self._readings: dict[Block, _Reading] = {}
+        self.fixed = np.flatnonzero(model.chi.lower == model.chi.upper)
         forms = []
         for block in [loss.block for loss in model.f.losses] + model.nonsmooth:
             assert block.term is not None
@@ -59,7 +61,6 @@ class Form:
         for rows in self._lifting.equalities:
             self._add(Piecewise.zero(rows.size), rows)
         self.size = self._lifting.size
-        self.fixed = np.flatnonzero(model.chi.lower == model.chi.upper)
         self.quadratic = Quadratic(model.f, self._levels, forms, self.size)
         self._arrange()
         self.operator = self.rows.operator(self.size)
@@ -82,20 +83,50 @@ class Form:
         else:
             self._add_graph(block, argument)
 
+    def _on_edge(self, block: Block, argument: Affine) -> Array:
+        """The groups of a bound whose function is fixed where it has no finite slope."""
+        function = block.function
+        if not (isinstance(function, Epigraph) and len(self.fixed)):
+            return np.zeros(0, dtype=np.intp)
+        inner, domain = function.inner, function.inner.domain()
+        z = function.parts(self._settled_values(argument.compact()))[0]
+        is_edge = domain is not None and inner.width == 1
+        return np.flatnonzero(is_edge & (z == 0) & np.isfinite(inner.values(np.zeros(inner.size))))
+
+    def _add_edges(self, block: Block, argument: Affine, groups: Array) -> Entries:
+        """Their cones would have no interior, so they become plain limits on their levels."""
+        function, zeros = block.function, np.zeros(len(groups))
+        assert isinstance(function, Epigraph)
+        inner, count = function.inner.restricted(groups), len(groups)
+        rows = argument.take(2 * groups + 1).scaled(-1.0).shifted(inner.values(zeros))
+        slopes = np.column_stack([inner.subgradient(zeros), zeros - 1]).ravel()
+        mixing = Entries(np.arange(count).repeat(2), function.group_rows(groups), slopes, count)
+        self._add(Piecewise.nonpositive(count), rows)
+        return mixing
+
     def _add_graph(self, block: Block, argument: Affine) -> None:
         """The graph is drawn on placeholders, from whose columns the block's dual is read."""
         local, start = Lifting(0, _MOST_PER_ENTRY * max(argument.size, 200)), self._height
         sizes = None if self._near is None else np.abs(block.image(self._near))
-        level, cones = block.function.graph(local.unknowns(argument.size), local.unknowns, sizes)
+        function, z, mixings = block.function, local.unknowns(argument.size), []
+        if len(edges := self._on_edge(block, argument)):
+            mixings.append(self._add_edges(block, argument, edges))
+            rest = np.setdiff1d(np.arange(function.groups), edges)
+            if not len(rest):
+                self._readings[block] = _Reading(slice(start, self._height), mixings[0])
+                return
+            function, kept = function.restricted(rest), function.group_rows(rest)
+            z, sizes = z.take(kept), None if sizes is None else sizes[kept]
+        level, cones = function.graph(z, local.unknowns, sizes)
         added = local.size - argument.size
         inner = Affine.stacked([argument, self._lifting.unknowns(added)]) if added else argument
         level = level.summed()
         self._levels.append(level.after(inner))
         slopes = np.bincount(level.entries.columns, level.entries.values, local.size)
         drawn = [_without_chains(rows) for _, rows in cones]
-        for (function, _), rows in zip(cones, drawn, strict=True):
-            self._add(function, rows.after(inner))
-        mixing = Entries.stacked([rows.entries for rows in drawn])
+        for (cone, _), rows in zip(cones, drawn, strict=True):
+            self._add(cone, rows.after(inner))
+        mixing = Entries.stacked(mixings + [rows.entries for rows in drawn])
         mixing = mixing.where(mixing.columns < argument.size)
         self._readings[block] = _Reading(
             slice(start, self._height), mixing, slopes[: argument.size]
@@ -130,7 +161,7 @@ class Form:
 
     def _settled_values(self, rows: Affine) -> Array:
         """The values of the rows that read no free unknown, with rounding zeroed, or else NaN."""
-        x, entries = np.full(self.size, np.nan), rows.entries
+        x, entries = np.full(self._lifting.size, np.nan), rows.entries
         x[self.fixed] = self.model.chi.lower[self.fixed]
         z = entries.apply(x) + rows.offset
         z[rows.entry_counts() < 0] = np.nan

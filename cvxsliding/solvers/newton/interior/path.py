@@ -30,6 +30,7 @@ _LEAST_SIZE = 1e-3
 _SMALL_MOVE = 1e-5
 # A change of tau below this shows no sign of divergence.
 _SLOW = 0.6
+_BENT_STEPS = 2
 # After one below this, tau stays as it is for some steps.
 _STILL, _STEADY_STEPS = 0.03, 2
 _MOST_STEPS = 200
@@ -100,7 +101,8 @@ class Path:
         reach = (abs(self.objective) + self.gap) / units.dual
         units.primal = min(self.extent, max(reach, primal_move, _LEAST_SIZE * units.primal))
         # A row that is 1e20 from binding has a residual of 1e4, which means nothing.
-        distances = join([part.pooled(np.abs(self.z[at])) for part, at in form.pieces])
+        forces = self.force / units.rows
+        distances = join([part.leeway(self.z[at], forces[at]) for part, at in form.pieces])
         self._row_units = units.rows + distances / self.extent
         self.primal_error = _size(self.primal / self._row_units)
         self.dual_error = _size(self.dual * units.columns)
@@ -124,6 +126,8 @@ class Path:
             if all(part.trusts(length, dy) for part, (_, dy) in pairs):
                 return self._advance(direction, share)
             share *= 0.6
+            # Scaling the whole point gains nothing where a function bends away from the step.
+            self._steady_steps = _BENT_STEPS + 1
         raise np.linalg.LinAlgError("the step leaves the graph of a function")
 
     def _stable_direction(self) -> Direction:

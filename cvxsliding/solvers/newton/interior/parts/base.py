@@ -79,6 +79,10 @@ class Part(ABC):
         """Whether the linearisation holds for a step this long. `advance` takes the last asked."""
         return True
 
+    def leeway(self, z: Array, forces: Array) -> Array:
+        """Sizes against which a residual of each row is small, given usual sizes of the duals."""
+        return self.pooled(np.abs(z))
+
     def on_rows(self, slacks: Array) -> Array:
         return slacks
 

@@ -31,11 +31,15 @@ class Curves(Part):
         return self.function.typical_slopes(sizes)
 
     def start(self, z: Array, margins: Array, mu: float) -> None:
-        self._natural = margins**2 / mu
+        self._w = self._natural = margins**2 / mu
         self.z, self.y = self.function.resolve(z, self._natural / 10)
 
     def row_slacks(self) -> Array:
         return -self.z
+
+    def leeway(self, z: Array, forces: Array) -> Array:
+        """Where the function is flat, z may lag far behind without changing y."""
+        return np.abs(z) + np.minimum(self._w * forces, 1e3 * np.abs(self.z))
 
     def value(self, z: Array) -> float:
         return float(self.function.values(self.z).sum() + self.y @ (z - self.z))
