@@ -19,8 +19,10 @@ from cvxsliding.solvers.newton.semismooth.whitening import make_finish
 _ROUNDS_BEFORE_DOUBT = 12
 # A point whose errors are below this is a good start for semismooth steps.
 _NEAR = 1e-4
-# After a barrier that failed, the multipliers may cost this many times as much.
+# After one method has failed, the other may cost this many times as much.
 _LAST_RESORT = 30
+# Semismooth steps that have outrun their plan go on until they have cost this share of a barrier.
+_PATIENCE = 0.2
 
 
 def finish_proposals(
@@ -32,15 +34,34 @@ def finish_proposals(
         return
     if start and start.gauge.shortfall * tol < _NEAR and dense.work <= 2 * planner.least_work:
         yield from _from_near(make_finish(model, planner.semismooth, meter, tol), start)
-    if best.barrier:
-        barrier = Barrier(best.barrier, meter, tol)
-        yield from barrier.proposals()
-        is_affordable = dense.work <= max(_LAST_RESORT * best.work, 100 * CHEAP_WORK)
-        if not (is_affordable and planner.has_time_for(dense.step_work)):
-            return
+    if not best.barrier:
+        yield from _multipliers_then_barrier(model, planner, meter, tol, start)
+        return
+    barrier = Barrier(best.barrier, meter, tol)
+    yield from barrier.proposals()
+    is_affordable = dense.work <= max(_LAST_RESORT * best.work, 100 * CHEAP_WORK)
+    if is_affordable and planner.has_time_for(dense.step_work):
         starts = filter(None, (start, barrier.best))
         start = min(starts, key=lambda one: one.gauge.shortfall, default=None)
-    yield from _by_multipliers(model, make_finish(model, planner.semismooth, meter, tol), start)
+        yield from _by_multipliers(model, make_finish(model, planner.semismooth, meter, tol), start)
+
+
+def _multipliers_then_barrier(
+    model: Model, planner: Planner, meter: Meter, tol: float, start: Candidate | None
+) -> Iterator[Proposal]:
+    """Semismooth steps looked far cheaper. If they crawl or fail, the barrier still has a turn."""
+    plan, first_step, spent = planner.best, meter.newton_steps, 0.0
+    proposals = _by_multipliers(model, make_finish(model, planner.semismooth, meter, tol), start)
+    for proposal in proposals:
+        yield proposal
+        spent = (meter.newton_steps - first_step) * plan.step_work
+        if spent > plan.work and planner.barrier and spent > _PATIENCE * planner.barrier.work:
+            break
+    other = planner.barrier
+    is_affordable = other and other.work <= _LAST_RESORT * max(spent, plan.work)
+    if other and is_affordable and planner.has_time_for(other.step_work):
+        yield from Barrier(other, meter, tol).proposals()
+    yield from proposals
 
 
 def _from_near(finish: Finish, start: Candidate) -> Iterator[Candidate]:
