@@ -195,3 +195,22 @@ def test_no_step_is_planned_that_would_far_outlast_the_time_limit(monkeypatch):
     monkeypatch.setattr(Meter, "time_left", 1e-4)
     assert planner.best.work == np.inf
     assert not list(route.finish_proposals(model, planner, meter, 1e-6, None))
+
+
+def test_a_root_of_a_variable_fixed_at_zero_needs_no_interior(steps):
+    def travel_time(speeds):
+        return cp.sum(cp.inv_pos(speeds[1:] + speeds[:-1]))
+
+    squares, inner = cp.Variable(12), cp.Variable(10)
+    padded = cp.hstack([0, inner, 0])
+    plain = minimise(travel_time(cp.hstack([0, cp.sqrt(inner), 0])), cp.abs(cp.diff(padded)) <= 3)
+    limits = cp.abs(cp.diff(squares)) <= 3, squares[0] == 0, squares[-1] == 0
+    assert steps(minimise(travel_time(cp.sqrt(squares)), *limits), value=clarabel(plain)) <= 20
+
+
+def test_a_smooth_function_far_from_its_optimum_does_not_look_infeasible(steps):
+    counts, logs = (
+        np.histogram(np.random.default_rng(0).gamma(3, size=999), 200)[0],
+        cp.Variable(200),
+    )
+    assert steps(minimise(cp.sum(cp.exp(logs)) - counts @ logs / 999, cp.diff(logs, 2) <= 0)) <= 35

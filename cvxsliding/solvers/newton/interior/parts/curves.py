@@ -32,6 +32,8 @@ class Curves(Part):
 
     def start(self, z: Array, margins: Array, mu: float) -> None:
         self._w = self._natural = margins**2 / mu
+        if self.function.domain() is not None:
+            z = np.maximum(z, margins)
         self.z, self.y = self.function.resolve(z, self._natural / 10)
 
     def row_slacks(self) -> Array:
