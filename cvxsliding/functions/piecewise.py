@@ -2,11 +2,11 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from cvxsliding.arrays import TINY, Array, clip
+from cvxsliding.caching import cached_property
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.curvature import Curvature
 from cvxsliding.functions.graph import Graph, Unknowns, filled
