@@ -6,7 +6,7 @@ import weakref
 import cvxpy as cp
 import numpy as np
 
-from cvxsliding.arrays import Array, clip
+from cvxsliding.arrays import Array
 from cvxsliding.errors import Refusal
 from cvxsliding.frontend import results
 from cvxsliding.frontend.context import Reusable
@@ -110,8 +110,7 @@ class Solve:
             blocks = self.split.model.nonsmooth
             if [len(block.offset) for block in blocks] == [len(y) for y in kept.duals]:
                 duals = dict(zip(blocks, kept.duals, strict=True))
-        chi = self.split.model.chi
-        return clip(self.split.units * x[self.split.live], chi.lower, chi.upper), duals
+        return self.split.start(x), duals
 
     def _answer(self, outcome: Outcome) -> Answer | None:
         """To the program as parsed. A good one is kept as the next start."""

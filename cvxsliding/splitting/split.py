@@ -14,6 +14,7 @@ from cvxsliding.program import Answer, Program, Term, Undo
 from cvxsliding.splitting import presolve
 from cvxsliding.splitting.assignment import Assignment
 from cvxsliding.splitting.bounds import extract_bounds
+from cvxsliding.splitting.cliques import split_sparse_matrices
 from cvxsliding.splitting.frobenius import frobenius_units, in_units
 from cvxsliding.splitting.merging import add_sorted_sums, merge
 from cvxsliding.splitting.rows import Pass, dual_of
@@ -50,6 +51,8 @@ class Split:
             if self._run(rewrite(self.program)):
                 self._run(merge(self.program))
                 self._extract_bounds()
+        if not as_published and self._run(split_sparse_matrices(self.program)):
+            self._run(merge(self.program))
         self.live = self._live_columns()
         self._run(self._without_idle_columns())
         self.units = frobenius_units(self.program) if as_published else np.ones(len(self.live))
@@ -94,6 +97,11 @@ class Split:
                     answer.duals[before] = answer.duals[after]
 
         return Program(old.cost[live], old.constant, old.lower[live], old.upper[live], terms), undo
+
+    def start(self, x: Array) -> Array:
+        """A point of the program as one of the model. Columns that presolve has added are zero."""
+        padded = np.pad(x, (0, max(self.live[-1] + 1 - len(x), 0)))
+        return clip(self.units * padded[self.live], self.model.chi.lower, self.model.chi.upper)
 
     def answer(self, x: Array, duals: Duals | None = None) -> Answer:
         """A point of the model and its duals as an answer to the merged program."""

@@ -1,0 +1,43 @@
+"""Units for the rows of a symmetric matrix. Scaling both sides alike keeps it semidefinite."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr
+
+from cvxsliding.arrays import Array
+from cvxsliding.functions.triangles import triangle
+from cvxsliding.operators.affine import Affine
+
+# Each round takes weight from the coefficients that fit badly, such as a constant of 1e-17.
+_ROUNDS = 4
+# Where a row's unit and a variable's unit explain the same coefficients, the variable's is taken.
+_COLUMN_PREFERENCE = 10.0
+# Along a band, an exact fit would add up the scatter of the coefficients into wild units.
+_DAMPING = 0.3
+
+
+def balancing_factors(matrix: Affine, order: int) -> Array:
+    """A power of two for each packed entry, which takes the units of its row and column out.
+
+    The logarithm of each coefficient is fitted as the sum of three: of its row, of its column, and
+    of its variable, where the constants count as one more variable.
+    """
+    entries, constants = matrix.entries, np.flatnonzero(matrix.offset)
+    entries = entries.where(entries.values != 0)
+    places = np.concatenate([entries.rows, constants])
+    if not len(places):
+        return np.ones(matrix.size)
+    owners = np.concatenate([entries.columns, np.full(len(constants), -1)])
+    owners = np.unique(owners, return_inverse=True)[1]
+    logs = np.log2(np.abs(np.concatenate([entries.values, matrix.offset[constants]])))
+    logs -= np.median(logs)
+    rows, columns, _ = triangle(order)
+    unknowns = np.column_stack([rows[places], columns[places], order + owners]).ravel()
+    shares = np.tile([1.0, 1.0, _COLUMN_PREFERENCE], len(places))
+    design = sp.csr_array((shares, (np.arange(len(places)).repeat(3), unknowns)))
+    weights = np.ones(len(places))
+    for _ in range(_ROUNDS):
+        fit = lsqr(sp.diags_array(weights) @ design, weights * logs, _DAMPING, 1e-4, 1e-4)[0]
+        weights = 1 / np.maximum(np.abs(design @ fit - logs), 1.0)
+    powers = np.round(np.median(fit[:order]) - fit[:order])
+    return 2.0 ** (powers[rows] + powers[columns])
