@@ -96,6 +96,17 @@ def test_unpickled_variables_and_parameters_are_the_originals():
     np.testing.assert_allclose(limit.variables()[0].value, 2.0, rtol=1e-5)
 
 
+def test_ids_from_another_process_are_not_given_out_again():
+    y = cp.Variable(2)
+    expected = clarabel(minimise(cp.quad_over_lin(y[0] - 1, 1 - y[1]) + cp.sum_squares(y)))
+    ahead = cp.Variable().id + 500
+    xs = [cp.Variable(var_id=ahead + i) for i in range(100)]
+    problem = minimise(cp.quad_over_lin(xs[0] - 1, 1 - xs[1]) + cp.sum_squares(cp.hstack(xs)))
+    while cp.Variable().id < ahead:
+        pass
+    assert_optimum(problem, expected)
+
+
 def test_different_variables_with_one_id_are_an_error():
     x = cp.Variable(3, name="x")
     with pytest.raises(ValueError, match="x and y differ but have the same id"):

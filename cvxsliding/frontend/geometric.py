@@ -11,6 +11,7 @@ from cvxpy.reductions.solution import Solution
 from cvxsliding.frontend.errors import not_continuous, shorten
 from cvxsliding.frontend.evaluation import parameter_value, post_order
 from cvxsliding.frontend.kinds import Node
+from cvxsliding.frontend.tree import reserve_ids
 from cvxsliding.program import Program
 
 
@@ -19,6 +20,7 @@ class Logarithmic:
 
     def __init__(self, problem: cp.Problem) -> None:
         _check(problem)
+        reserve_ids([*problem.variables(), *problem.parameters(), *problem.constraints])
         self.original, reduction = problem, Dgp2Dcp()
         self.problem, inverse = reduction.apply(problem)
         self._logarithms: dict[Node, Node] = reduction.canon_methods._variables

@@ -31,12 +31,18 @@ def objective_at(parsed: Parsed, x: Array) -> float:
     return float(values[id(tree.objective)].sum().real)
 
 
-def reported(parsed: Parsed, x: Array) -> tuple[Array, float]:
-    """A point, at which CVXPY can evaluate the objective if that is possible, and the value."""
+def reported(parsed: Parsed, x: Array, judged: float = np.nan) -> tuple[Array, float]:
+    """A point, at which CVXPY can evaluate the objective if that is possible, and the value.
+
+    Where it cannot, the program's objective counts, best as it was `judged`: at the very edge of
+    a domain, another order of summation can land outside.
+    """
     if np.isfinite(value := objective_at(parsed, x)):
         return x, value
     inside = np.where((x == 0) & (parsed.program.upper > 0), _INSIDE, x)
-    bound = parsed.tree.sense * _program_value(parsed.program, x)
+    bound = parsed.tree.sense * (
+        judged if np.isfinite(judged) else _program_value(parsed.program, x)
+    )
     if np.isfinite(bound) and np.isclose(value := objective_at(parsed, inside), bound, atol=0):
         return inside, value
     return x, bound
@@ -58,11 +64,12 @@ def store(
     answer: Answer | None,
     stats: SlidingStats,
     times: tuple[float, float],
+    judged: float = np.nan,
 ) -> float:
     """Set the values, duals, status and statistics. `times` is for the setup and the solve."""
     x, value = np.zeros(0), parsed.tree.sense * (np.inf if status == cp.INFEASIBLE else -np.inf)
     if answer:
-        x, value = reported(parsed, answer.x)
+        x, value = reported(parsed, answer.x, judged)
     primal = {s.variable.id: s.stored_value(x) if answer else None for s in parsed.slots}
     for variable in parsed.tree.variables:
         variable.save_value(primal[variable.id])

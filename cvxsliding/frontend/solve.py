@@ -146,7 +146,10 @@ class Solve:
         )
         answer, seconds = self._answer(outcome), time.perf_counter() - meter.started
         times = self.setup_time, seconds - self.setup_time
-        value = results.store(self.problem, self.parsed, outcome.status, answer, stats, times)
+        judged = verdict.objective if verdict else np.nan
+        value = results.store(
+            self.problem, self.parsed, outcome.status, answer, stats, times, judged
+        )
         if self.table:
             self.table.summarise(outcome.status, value, stats, seconds)
         return value

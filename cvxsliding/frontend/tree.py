@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 from cvxsliding.arrays import Array, Matrix, dense
 from cvxsliding.frontend.errors import shorten, unsupported
@@ -49,6 +50,7 @@ class Tree:
         self.fixed = [node for node in self.nodes if not self.has_parameters(node)]
         self.changing = [node for node in self.nodes if self.has_parameters(node)]
         self.variables = [node for node in self.nodes if kind(node) == "Variable"]
+        reserve_ids(self._leaves.values())
 
     def fork(self) -> "Tree":
         """A copy that can take the values of Parameters, and more nodes."""
@@ -144,6 +146,11 @@ class Tree:
             f"{shorten(root)} has NaN or infinite data, or a division by zero{inside}. Remove "
             "or replace those entries; only the bound of an inequality may be infinite."
         )
+
+
+def reserve_ids(nodes: Iterable[Node]) -> None:
+    """A problem from another process may hold ids that CVXPY would give to our new variables."""
+    ID_COUNTER.count = max([ID_COUNTER.count, *(node.id + 1 for node in nodes)])
 
 
 def _holds_parameters(node: Node) -> bool:
