@@ -7,6 +7,8 @@ import cvxpy as cp
 import numpy as np
 
 FIRM = (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
+# CVXPY itself cannot compile every DCP model.
+FAILURES = (cp.SolverError, NotImplementedError, TypeError, ValueError)
 
 
 @dataclass
@@ -39,8 +41,7 @@ def run_clarabel(problem, accuracy):
     for variable in problem.variables():
         variable.value = None  # CVXPY's sum_largest fails on a matrix that has a value
     settings = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], accuracy)
-    # CVXPY itself cannot compile every DCP model.
-    with contextlib.suppress(cp.SolverError, NotImplementedError, TypeError, ValueError):
+    with contextlib.suppress(*FAILURES):
         problem.solve(solver=cp.CLARABEL, warm_start=False, **settings)
         return problem.status
     return None

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, ExpCone, Inequality, PowCone3D, PowConeND
 
-from tests.rewritings.reference import FIRM, move_to, run_clarabel
+from tests.rewritings.reference import FAILURES, FIRM, move_to, run_clarabel
 
 SOLVED, UNSOLVED, WRONG = "solved", "unsolved", "wrong"
 DOUBTFUL = "doubtful"
@@ -159,11 +159,12 @@ def _lagrangian_bound(problem, reference, duals):
     for position, variable in enumerate(problem.variables()):
         centre, radius = reference.point[position], reference.size(position)
         box += [variable >= centre - radius, variable <= centre + radius]
-    relaxed = cp.Problem(cp.Minimize(lagrangian), box)
+    level = cp.Variable()  # CVXPY cannot compile every such sum as an objective
+    relaxed = cp.Problem(cp.Minimize(level), [lagrangian <= level, *box])
     for accuracy in (1e-9, 1e-8, 1e-7, 1e-6):
         if run_clarabel(relaxed, accuracy) == cp.OPTIMAL:
-            return relaxed.solution.opt_val  # its point can lie just outside a domain
-    with contextlib.suppress(cp.SolverError):
+            return relaxed.value
+    with contextlib.suppress(*FAILURES):
         relaxed.solve(solver=cp.SCS, eps=1e-8)
-        return relaxed.solution.opt_val if relaxed.status == cp.OPTIMAL else None
+        return relaxed.value if relaxed.status == cp.OPTIMAL else None
     return None
