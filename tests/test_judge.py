@@ -226,3 +226,12 @@ def test_a_valley_below_the_cancellation_is_seen_in_few_columns():
     left, singular, right = np.linalg.svd(design / np.linalg.norm(design, axis=0), False)
     near = right[:4].T @ (left[:, :4].T @ target / singular[:4]) / np.linalg.norm(design, axis=0)
     assert status(program(np.zeros(5), squares(design, target)), near) is None
+
+
+def test_long_rows_do_not_make_a_small_objective_zero_far_from_the_origin():
+    """Minimise the height of x above 1e6, beside slack rows that read every variable."""
+    size, signs = 40, np.random.default_rng(0).choice([-1.0, 1.0], (60, 40))
+    rows = below(np.vstack([-np.eye(size), signs]), [-1e6] * size + [1e8] * 60)
+    judge = Judge(program([1] * size, rows, constant=1e-3 - size * 1e6), 1e-6)
+    duals = {rows: np.concatenate([np.ones(size), np.zeros(60)])}
+    assert judge.optimality(Answer(np.full(size, 1e6 + 1e-5), duals, np.zeros(size))).status is None

@@ -10,6 +10,8 @@ from cvxsliding.judge.tolerances import CONSTANT_EXCUSE, DRIFT, DUST, RESOLUTION
 
 # A bound on a nested atom reaches the data through this many rows: t >= u, u >= |Ax - b|.
 _HOPS = 2
+# A variable with this share of its rows' size has a size of its own, which no hop may inflate.
+_OWN_SIZE = 1e-3
 # A point has reached a limit if it leaves less than this share of it unused.
 _REACHED = 1e-2
 
@@ -151,6 +153,7 @@ class Point:
                     if function.is_constraint:
                         sizes[rows] = function.spread(function.grouped(sizes[rows]).max(axis=1))
                 extents = layout.extents(self.magnitudes, sizes)
+                extents = np.where(self.magnitudes > _OWN_SIZE * extents, self.magnitudes, extents)
                 if hop + 1 < _HOPS and not layout.large:
                     sizes = self.undrifted(layout.row_sizes(extents))
             change += np.abs(cost) @ extents
