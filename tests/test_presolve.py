@@ -141,3 +141,11 @@ def test_a_conflict_shows_through_a_substitution():
     problem = minimise(cp.sum_squares(y) + cp.sum(y), y == x + 1, cp.sum(y) <= 5)
     solve(problem)
     assert problem.status == cp.INFEASIBLE
+
+
+def test_a_row_that_crosses_an_earlier_row_once_others_are_fixed():
+    x, a = cp.Variable(2), cp.Variable()
+    for limit in (a == 1, a <= 1):
+        problem = minimise(-cp.log(a), x == 5, limit, x + a >= 8)
+        solve(problem)
+        assert problem.status == cp.INFEASIBLE

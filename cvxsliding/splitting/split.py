@@ -135,7 +135,9 @@ class Split:
             for undo in reversed(self._undos):
                 undo(answer)
                 if undo is relaxing:
-                    answer.duals.update((term, INFINITE * y) for term, y in duals.items())
+                    for term, y in duals.items():
+                        answer.duals[term] = INFINITE * y
+                        answer.bound_duals += INFINITE * _held_by_bounds(term, y, len(answer.x))
             yield _shrunk(answer)
 
     def _presolved(self, x: Array, duals: Duals, has_gradients: bool) -> Answer:
@@ -166,6 +168,14 @@ def _shifted(program: Program, shifts: dict[Term, Array]) -> Pass:
 
     terms = [moved.get(term, term) for term in program.terms]
     return (replace(program, terms=terms), undo) if moved else None
+
+
+def _held_by_bounds(term: Term, y: Array, size: int) -> Array:
+    """A row may cross a bound that an earlier pass made of another row, which needs a dual too."""
+    entries = term.argument.entries
+    pushes = entries.values * y[entries.rows]
+    total, summands = (np.bincount(entries.columns, p, size) for p in (pushes, np.abs(pushes)))
+    return np.where(np.abs(total) > summands / 2, -total, 0.0)
 
 
 def _from_infinity(values: Array) -> Array:
