@@ -214,3 +214,14 @@ def test_a_smooth_function_far_from_its_optimum_does_not_look_infeasible(steps):
         cp.Variable(200),
     )
     assert steps(minimise(cp.sum(cp.exp(logs)) - counts @ logs / 999, cp.diff(logs, 2) <= 0)) <= 35
+
+
+def test_the_units_of_a_large_array_cost_no_steps(steps):
+    (design, target), x = regression(60, 200), cp.Variable(200)
+
+    def classifier(unit):
+        loss = cp.sum(cp.logistic(-cp.multiply(np.sign(target), unit * design @ x)))
+        return minimise(loss + unit * cp.norm1(x))
+
+    plain = classifier(1.0)
+    assert steps(classifier(1e5), value=clarabel(plain)) <= steps(plain) + 2

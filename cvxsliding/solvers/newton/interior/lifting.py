@@ -94,7 +94,8 @@ def squared(rows: Affine, size: int) -> Operator:
     for left, core, right in rows.chains:
         by_row = core.squares.apply(np.ones(core.shape[1]))
         by_column = core.squares.adjoint(np.ones(core.shape[0]))
-        chains.append(Chain(left, RankOne(by_row / (by_row.sum() + TINY), by_column), right))
+        alike = RankOne(np.sqrt(by_row / (by_row.sum() + TINY)), np.sqrt(by_column))
+        chains.append(Chain(left, alike, right))
     return Affine(rows.entries, rows.offset, tuple(chains)).operator(size).squares
 
 

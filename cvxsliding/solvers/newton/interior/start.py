@@ -13,7 +13,10 @@ _EQUALITY_WEIGHT = 1e-4
 _MOST_MOVES = 12
 # Sizes after the moves may be this much smaller than those before the last one.
 _LEAST_SHARE = 1e-3
-_PRIMAL, _DUAL = 1.0, 1.0
+# A penalty starts with slacks that fit its rows, and so needs less margin than a broken constraint.
+_PENALTY_SHARE = 0.2
+# Moves go on while each leaves less than this share of the violation.
+_CLOSING = 0.6
 
 
 class Start:
@@ -54,9 +57,10 @@ class Start:
         curvature = self.form.quadratic.diagonal * units.columns**2
         reach = np.where(curvature > 0, gradient / (curvature + TINY), 0.0)
         reach *= np.abs(reach) * units.columns > DUST
+        pulls = np.hypot(self.pull, join([part.anchors() for part in self.form.parts]))
         # Too small a guess costs a few steps, where too large a one costs digits.
         slack = np.minimum(_median(-self.outside[self.outside < 0]), 1.0)
-        units.primal = _typical(self.pull / units.rows, reach, slack)
+        units.primal = _typical(pulls / units.rows, reach, slack)
         springs = units.primal * _median(curvature[curvature > 0])
         units.dual = _typical(np.concatenate([gradient, self._slope()]), springs)
 
@@ -89,16 +93,14 @@ class Start:
         units, intervals = self.units, self.form.intervals
         outside = np.maximum(self.outside, 0.0)
         outside[self._unsided] *= intervals.softness[: intervals.below.start] > 0
+        outside[self.form.linear][intervals.above] *= _PENALTY_SHARE
         slacks = -self.outside[self.outside < 0]
         guess = np.array([units.primal])
         sizes = _typical(outside, guess), *np.minimum(_median(slacks), guess)
-        units.primal = _PRIMAL * max(*sizes, _LEAST_SHARE * units.primal)
+        units.primal = max(*sizes, _LEAST_SHARE * units.primal)
         y = self._solve(-self._gradient(), np.zeros(len(self.z)))[1]
         sizes = _typical(y * units.rows, np.array([units.dual])), *self._slope()
-        units.dual = _DUAL * max(*sizes, _LEAST_SHARE * units.dual)
-
-
-_CLOSING = 0.6
+        units.dual = max(*sizes, _LEAST_SHARE * units.dual)
 
 
 def _typical(*candidates: Array) -> float:

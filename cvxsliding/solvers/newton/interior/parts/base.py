@@ -63,6 +63,10 @@ class Part(ABC):
         """Units for the rows that leave the cone as it is."""
         return units
 
+    def anchors(self) -> Array:
+        """The sizes of z at which something happens whatever the data, or zeros."""
+        return np.zeros(self.size)
+
     def slopes(self, sizes: Array) -> Array:
         """The sizes that the duals are bound to have, where z has the given ones, or zeros."""
         return np.zeros(self.size)

@@ -27,6 +27,9 @@ class Curves(Part):
     def violations(self, z: Array) -> Array:
         return np.abs(z) if self.function.domain() is None else -z
 
+    def anchors(self) -> Array:
+        return self.function.anchors(self.s, self.s)
+
     def slopes(self, sizes: Array) -> Array:
         return self.function.typical_slopes(sizes)
 

@@ -5,8 +5,8 @@ import numpy as np
 from cvxsliding.arrays import Array, clip
 from cvxsliding.solvers.newton.interior.parts.base import Lengths, Part
 
-# Of its interval, by which a dual starts inside.
-_INSET = 0.3
+# Shares of its interval: a dual starts at zero if that is so far inside, and else at the inset.
+_LEAST_ROOM, _INSET = 0.005, 0.3
 # A product that would start this many times above mu is centred instead.
 _FAR = 30
 _ENTRIES_PER_WEIGHT = 30
@@ -62,7 +62,8 @@ class Intervals(Part):
         lower, upper = self.lower[self.above], self.upper[self.above]
         width = upper - lower
         inset = np.minimum(_INSET * width, most)
-        low = clip(-lower, inset, width - inset)
+        has_room = np.minimum(-lower, upper) > _LEAST_ROOM * width
+        low = np.where(has_room, -lower, clip(-lower, inset, width - inset))
         gaps, leans = np.array([low, width - low]), np.array([-z, z])
         is_far = leans * gaps > _FAR * mu
         gaps = np.where(is_far, mu / leans, np.where(is_far[::-1], width - mu / leans[::-1], gaps))
