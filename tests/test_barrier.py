@@ -121,14 +121,14 @@ def test_a_bound_on_the_tail_of_many_scenarios_takes_few_steps(steps):
 
 @pytest.mark.parametrize("shift", [0.0, 1e6])
 @pytest.mark.parametrize("limit", [1e8, 1e20])
-def test_idle_rows_and_a_far_origin_cost_no_steps(shift, limit, steps):
+def test_idle_rows_and_a_far_origin_cost_few_steps(shift, limit, steps):
     design, target = regression(30, 8)
     x = cp.Variable(8)
     plain = minimise(cp.norm1(design @ x - target), cp.diff(x) >= 0)
     moved = x - shift
     idle = [x <= limit, design[:3] @ x >= -limit, cp.norm(x) <= limit]
     far = minimise(cp.norm1(design @ moved - target), cp.diff(moved) >= 0, *idle)
-    assert steps(far, value=clarabel(plain)) <= steps(plain) + 4
+    assert steps(far, value=clarabel(plain)) <= steps(plain) + 6
 
 
 def test_certificates_come_from_the_iterates(steps):

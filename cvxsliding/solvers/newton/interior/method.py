@@ -31,7 +31,7 @@ class Barrier:
     def __init__(self, plan: BarrierPlan, meter: Meter, tol: float) -> None:
         self.plan, self.meter, self.tol, self.model = plan, meter, tol, plan.form.model
         self.best: Candidate | None = None
-        self._metric, self._has_diverged = np.ones(self.model.size), False
+        self._metric, self._conflicts = np.ones(self.model.size), 0
         self._feasible: Array | None = None
 
     def proposals(self) -> Iterator[Proposal]:
@@ -39,12 +39,12 @@ class Barrier:
         x = self._within_bounds(np.zeros(self.model.size))
         yield from self._follow(self.plan, x)
         is_near = self.best is not None and self.best.gauge.primal_residual < _NEARLY_FEASIBLE
-        if self._feasible is None and (self._has_diverged or not is_near):
+        if self._feasible is None and (self._conflicts or not is_near):
             yield from self._project(x)
         if self.best:
             x = self.best.x
         plan = barrier_plan(self.model, in_cones=True, near=x)
-        if plan and self._has_diverged and self._feasible is not None:
+        if plan and self._conflicts and self._feasible is not None:
             # The judge has found no conflict, so the constraints cross only within its tolerance.
             plan.form.relax(x := self._feasible)
         yield from self._follow(plan, x)
@@ -99,9 +99,11 @@ class Barrier:
         return clip(x[: self.model.size], self.model.chi.lower, self.model.chi.upper)
 
     def _certificates(self, path: Path) -> Iterator[Proposal]:
-        for conflict in certificates.conflicts(path):
-            self._has_diverged = True
-            yield conflict
+        if conflicts := list(certificates.conflicts(path)):
+            yield from conflicts
+            self._conflicts += 1
+            if self._conflicts == _PATIENCE and self._feasible is None:
+                yield from self._project(self._within_bounds(path.origin))
         for direction in certificates.directions(path):
             if self._feasible is None:
                 yield from self._project(self._within_bounds(path.origin))
@@ -118,7 +120,7 @@ class Barrier:
                 yield Conflict(conflict.x, (duals, conflict.duals[1]))
             if path.primal_error < least:
                 self._feasible, least = self._within_bounds(path.x), path.primal_error
-            if least < _FEASIBLE * path.extent:
+            if least < _FEASIBLE * max(path.extent, path.first_extent):
                 return
 
 

@@ -14,7 +14,7 @@ from cvxsliding.solvers.newton.interior.direction import Direction, Search
 from cvxsliding.solvers.newton.interior.form import Form
 from cvxsliding.solvers.newton.interior.start import Start
 from cvxsliding.solvers.newton.interior.system import System
-from cvxsliding.solvers.newton.interior.units import balanced
+from cvxsliding.solvers.newton.interior.units import balanced, by_forces
 
 # Of the regularisation. Its square is the rounding that a pivot must outweigh.
 _FIRST_STRENGTH, _LEAST_STRENGTH, _MOST_STRENGTH = 1e-7, 1e-10, 1e-3
@@ -22,6 +22,10 @@ _FIRST_STRENGTH, _LEAST_STRENGTH, _MOST_STRENGTH = 1e-7, 1e-10, 1e-3
 _SOLVE_ERROR = 1e-2
 # Only an unrefined solve that errs by this many times as much would mislead the predictor.
 _ROUGH = 10
+# A solve that errs by this much after refinement is held back by the regularisation.
+_HINDERED = 3
+# Duals that have grown this much are a certificate, whose weak entries are only noise.
+_DIVERGED = 1e5
 # An objective this small against the products of x and y is taken for zero.
 _ZERO = 1e-6
 # The sizes of x and y count as no less than this share of those at the start.
@@ -48,7 +52,7 @@ class Path:
         self.is_linear &= not form.intervals.is_soft
         self.kappa = units.primal * units.dual
         self.first_extent, self.first_force = units.primal, units.dual
-        self._steady_steps = 0
+        self._steady_steps, self._is_hindered = 0, False
         self.strength, self.needs_refining = _FIRST_STRENGTH, False
         self.tilt, self.steps, self._remaining = np.zeros(form.size), 0, [1.0]
         self._evaluate()
@@ -66,6 +70,13 @@ class Path:
     def is_steady(self) -> bool:
         """Whether tau has all but stopped changing, so that a step can spare the solve for it."""
         return self._steady_steps > 0
+
+    @property
+    def rates(self) -> tuple[Array, Array]:
+        """For the regularisation. Once that has hindered a solve, each column has its own."""
+        if self._is_hindered and self.force < _DIVERGED * self.first_force:
+            return by_forces(self.form, self.units, self.gradient, self.y).rates
+        return self.units.rates
 
     @property
     def scale(self) -> float:
@@ -133,10 +144,10 @@ class Path:
     def _stable_direction(self) -> Direction:
         """The regularisation rises while that cures unstable factors, and falls if it hinders."""
         scalings, allowed = [part.linearise() for part in self.parts], self.allowed(_SOLVE_ERROR)
-        best, strength = None, self.strength
+        best, strength, rates = None, self.strength, self.rates
         while strength <= _MOST_STRENGTH:
             try:
-                self.system.factor(scalings, self.units.rates, strength)
+                self.system.factor(scalings, rates, strength)
             except np.linalg.LinAlgError:
                 strength *= 10
                 continue
@@ -154,6 +165,7 @@ class Path:
             strength *= 10
         if best is None:
             raise np.linalg.LinAlgError("no regularisation makes the factors stable")
+        self._is_hindered |= best.error > _HINDERED
         self.needs_refining = best.first_error > _ROUGH
         return best
 

@@ -65,7 +65,7 @@ class Settling:
             np.where(self.is_idle, _CONTRAST, 1 / _CONTRAST)
         )
         self.factorisations += 1
-        path.system.factor(scalings, path.units.rates, path.strength)
+        path.system.factor(scalings, path.rates, path.strength)
         rows = join([part.row_slacks() for part in form.parts])
         rows[at] = -form.intervals.softness * y[at]
         rows = -(rows + form.operator.apply(x) + form.rows.offset)

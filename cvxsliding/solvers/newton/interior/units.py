@@ -1,13 +1,14 @@
 """Units for the unknowns and the rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxsliding.arrays import TINY, Array, fill_zeros, join
+from cvxsliding.arrays import TINY, Array, clip, fill_zeros, join
 from cvxsliding.solvers.newton.interior.form import Form
 
 _MOST_BALANCING_ROUNDS = 8
+_WIDEST_FORCES = 1e8
 
 
 @dataclass
@@ -41,6 +42,19 @@ def balanced(form: Form) -> Units:
         variances *= change
         if change.max() < 2 * change.min():
             break
-    rows = np.sqrt(squares.apply(variances) / np.maximum(counts, 1))
-    pooled = [part.pooled(rows[at]) for part, at in zip(form.parts, form.slices, strict=True)]
-    return Units(np.sqrt(variances), fill_zeros(join(pooled)))
+    return _with_rows(form, np.sqrt(variances), counts)
+
+
+def by_forces(form: Form, units: Units, gradient: Array, y: Array) -> Units:
+    """With larger units where the forces are weak, which the regularisation would overpower."""
+    forces = np.sqrt(gradient**2 + form.squares.adjoint(y * y)) * units.columns
+    boosts = np.sqrt(clip(units.dual / (forces + TINY), 1.0, _WIDEST_FORCES))
+    counts = form.squares.apply(units.columns**2) / units.rows**2
+    return replace(
+        _with_rows(form, units.columns * boosts, counts), primal=units.primal, dual=units.dual
+    )
+
+
+def _with_rows(form: Form, columns: Array, counts: Array) -> Units:
+    rows = np.sqrt(form.squares.apply(columns**2) / np.maximum(counts, 1))
+    return Units(columns, fill_zeros(join([part.pooled(rows[at]) for part, at in form.pieces])))
