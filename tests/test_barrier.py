@@ -225,3 +225,9 @@ def test_the_units_of_a_large_array_cost_no_steps(steps):
 
     plain = classifier(1.0)
     assert steps(classifier(1e5), value=clarabel(plain)) <= steps(plain) + 2
+
+
+def test_bounds_on_several_norms_beside_a_fixed_variable(steps):
+    points, radii = cp.Variable((3, 4)), cp.Variable(4)
+    limits = cp.norm(points, axis=0) <= radii, points[:, 0] == 1, cp.sum(points, axis=1) == 7
+    assert steps(minimise(cp.max(radii), *limits)) <= 15

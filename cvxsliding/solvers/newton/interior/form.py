@@ -85,13 +85,13 @@ class Form:
 
     def _on_edge(self, block: Block, argument: Affine) -> Array:
         """The groups of a bound whose function is fixed where it has no finite slope."""
-        function = block.function
+        function, none = block.function, np.zeros(0, dtype=np.intp)
         if not (isinstance(function, Epigraph) and len(self.fixed)):
-            return np.zeros(0, dtype=np.intp)
-        inner, domain = function.inner, function.inner.domain()
+            return none
+        if (inner := function.inner).width > 1 or inner.domain() is None:
+            return none
         z = function.parts(self._settled_values(argument.compact()))[0]
-        is_edge = domain is not None and inner.width == 1
-        return np.flatnonzero(is_edge & (z == 0) & np.isfinite(inner.values(np.zeros(inner.size))))
+        return np.flatnonzero((z == 0) & np.isfinite(inner.values(np.zeros(inner.size))))
 
     def _add_edges(self, block: Block, argument: Affine, groups: Array) -> Entries:
         """Their cones would have no interior, so they become plain limits on their levels."""

@@ -14,6 +14,8 @@ from cvxsliding.solvers.newton.interior.path import Path
 
 # In a polishing step, the weights of idle and of tight sides are moved this much further apart.
 _CONTRAST = 1e8
+# Against the natural step: long enough to swallow what the barrier leaves of a zero.
+_PIN_STEP = 1e-2
 
 
 class Settling:
@@ -97,15 +99,8 @@ class Settling:
             is_plain = isinstance(function, Piecewise | Cone) or function.is_spectral
             if isinstance(operator, Selection) and not is_plain and function.domain() is None:
                 duals = duals or form.block_duals(y)[0]
-                step = function.pooled(
-                    operator.scale**2 / self.path.units.rates[0][operator.columns]
-                )
-                step *= _PIN_STEP
-                z = function.resolve(block.image(x[: form.model.size]) + step * duals[block], step)[
-                    0
-                ]
-                x[operator.columns[z == 0]] = -(block.offset / operator.scale)[z == 0] + 0.0
-
-
-# Against the natural step: long enough to swallow what the barrier leaves of a zero.
-_PIN_STEP = 1e-2
+                rates = self.path.units.rates[0][operator.columns]
+                step = _PIN_STEP * function.pooled(operator.scale**2 / rates)
+                shifted = block.image(x[: form.model.size]) + step * duals[block]
+                is_zero = function.resolve(shifted, step)[0] == 0
+                x[operator.columns[is_zero]] = -(block.offset / operator.scale)[is_zero] + 0.0

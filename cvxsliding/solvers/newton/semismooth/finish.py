@@ -22,7 +22,6 @@ class Finish:
         self.bounds = _bound_rows(model.chi.lower, model.chi.upper)
         self.blocks = Blocks(planner.varying + ([self.bounds] if self.bounds else []), model.size)
         self.system = planner.best.build(self.quadratic, self.blocks.operator)
-        self.is_direct = planner.best.is_direct
         scales = model.scales
         self.metric = scales.metric
         sizes, rates = dict(scales.image_sizes), dict(scales.rates)
