@@ -18,11 +18,15 @@ from cvxsliding.solvers.newton.interior.path import Path
 _NOISE_LEVELS = (1e-13, 0.0, 1e-9, 1e-5)
 # A certificate is worth proposing once it misses by less than this share of its size.
 _NEARLY = 1e-8
+# The duals of a fit without costs cancel too, but only a certificate's outgrow their start so far.
+_GROWN = 100
 
 
 def conflicts(path: Path) -> Iterator[Conflict]:
     """From the duals, or from their last step, which shows inconsistent equalities sooner."""
     form, units, step = path.form, path.units, path.length * path.direction.y
+    if path.force < _GROWN * path.first_force:
+        return
     for y, tilt in ((path.y, path.tilt), (step, path.tilt - path.earlier_tilt)):
         tilt = np.abs(tilt) * units.columns
         tilt[form.fixed] = 0.0
