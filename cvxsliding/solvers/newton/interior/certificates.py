@@ -20,12 +20,15 @@ _NOISE_LEVELS = (1e-13, 0.0, 1e-9, 1e-5)
 _NEARLY = 1e-8
 # The duals of a fit without costs cancel too, but only a certificate's outgrow their start so far.
 _GROWN = 100
+# And each step at least doubles them, as tau falls.
+_FALLING = -0.5
 
 
 def conflicts(path: Path) -> Iterator[Conflict]:
     """From the duals, or from their last step, which shows inconsistent equalities sooner."""
     form, units, step = path.form, path.units, path.length * path.direction.y
-    if path.force < _GROWN * path.first_force:
+    is_growing = path.force > _GROWN * path.first_force and path.direction.tau < _FALLING
+    if not (is_growing or path.has_diverged):
         return
     for y, tilt in ((path.y, path.tilt), (step, path.tilt - path.earlier_tilt)):
         tilt = np.abs(tilt) * units.columns

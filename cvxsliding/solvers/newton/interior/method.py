@@ -101,7 +101,7 @@ class Barrier:
     def _certificates(self, path: Path) -> Iterator[Proposal]:
         if conflicts := list(certificates.conflicts(path)):
             yield from conflicts
-            self._conflicts += 1
+            self._conflicts += path.has_diverged
             if self._conflicts == _PATIENCE and self._feasible is None:
                 yield from self._project(self._within_bounds(path.origin))
         for direction in certificates.directions(path):

@@ -25,7 +25,7 @@ _ROUGH = 10
 # A solve that errs by this much after refinement is held back by the regularisation.
 _HINDERED = 3
 # Duals that have grown this much are a certificate, whose weak entries are only noise.
-_DIVERGED = 1e5
+_DIVERGED = 1e6
 # An objective this small against the products of x and y is taken for zero.
 _ZERO = 1e-6
 # The sizes of x and y count as no less than this share of those at the start.
@@ -72,9 +72,13 @@ class Path:
         return self._steady_steps > 0
 
     @property
+    def has_diverged(self) -> bool:
+        return self.force > _DIVERGED * self.first_force
+
+    @property
     def rates(self) -> tuple[Array, Array]:
         """For the regularisation. Once that has hindered a solve, each column has its own."""
-        if self._is_hindered and self.force < _DIVERGED * self.first_force:
+        if self._is_hindered and not self.has_diverged:
             return by_forces(self.form, self.units, self.gradient, self.y).rates
         return self.units.rates
 
