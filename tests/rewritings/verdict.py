@@ -51,9 +51,20 @@ def point_fault(problem, reference, point, reported, own_excess=None):
     allowed = VALUE_TOLERANCE * abs(reference.value) + reference.doubt + NEAR_ZERO
     for value in (reported, *filter(np.isfinite, [np.sum(problem.objective.value)])):
         if not abs(value - reference.value) <= allowed:
+            if value is not reported and _wobble(problem, point) > allowed:
+                return DOUBTFUL, f"CVXPY's own value {value} is mostly rounding at this point"
             is_better = _sense(problem) * (value - reference.value) < 0 and violation <= 1e-12
             return DOUBTFUL if is_better else WRONG, f"value {value}, expected {reference.value}"
     return None
+
+
+def _wobble(problem, point):
+    """How the objective varies with the last digits, as `matrix_frac` does if nearly singular."""
+    rng, values = np.random.default_rng(0), []
+    for _ in range(4):
+        move_to(problem, [x * (1 + 1e-15 * rng.standard_normal(np.shape(x))) for x in point])
+        values.append(np.sum(problem.objective.value))
+    return np.ptp(values)
 
 
 def dual_fault(problem, reference, duals, idle_gap=0.0):
