@@ -12,6 +12,9 @@ from cvxsliding.judge.tolerances import CONSTANT_EXCUSE, DRIFT, DUST, RESOLUTION
 _HOPS = 2
 # A variable with this share of its rows' size has a size of its own, which no hop may inflate.
 _OWN_SIZE = 1e-3
+# Terms above this share of their summands are not zero themselves. A far origin may then raise the
+# level of zero only this many times.
+_CANCELLING, _MOST_SHIFT = 1e3 * RESOLUTION, 100.0
 # A point has reached a limit if it leaves less than this share of it unused.
 _REACHED = 1e-2
 
@@ -157,4 +160,6 @@ class Point:
                 if hop + 1 < _HOPS and not layout.large:
                     sizes = self.undrifted(layout.row_sizes(extents))
             change += np.abs(cost) @ extents
-        return float(change)
+        # Terms that cancel each other, as in kl_div, have a size that no shift of x changes.
+        own = np.abs(self.slopes) @ np.abs(self.z)
+        return float(min(change, _MOST_SHIFT * own) if own > _CANCELLING * change else change)
