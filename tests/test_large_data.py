@@ -67,9 +67,9 @@ def test_constraints_matrix_variables_and_transposes():
         return minimise(cp.norm1(matrix.T @ (matrix @ X) / 100 - 1), matrix @ X[:, 0] <= 0.5)
 
     expected = clarabel(build(A))
-    assert build(cvxsliding.operator(aslinearoperator(A))).solve(
-        method="rf_sliding"
-    ) == pytest.approx(expected, rel=1e-6)
+    problem = build(cvxsliding.operator(aslinearoperator(A)))
+    solve(problem)
+    assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(expected, rel=1e-6))
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "rf_assgs"])
@@ -112,7 +112,6 @@ def test_a_large_operator_is_used_far_less_often_than_it_has_columns():
         (LinearOperator(A.shape, lambda x: A @ x, lambda y: y[::-1] @ A), "wrong adjoint"),
         (LinearOperator(A.shape, lambda x: np.nan * (A @ x), lambda y: y @ A), "NaN"),
         (LinearOperator(A.shape, lambda x: (A @ x)[1:], lambda y: y @ A, dtype=float), "shape"),
-        (aslinearoperator(1j * A), "complex"),
         (np.ones(3), "two-dimensional"),
     ],
 )

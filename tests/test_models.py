@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks.workloads import OPTIMA, WORKLOADS
-from cvxsliding import jit
+from cvxsliding.solvers.sliding import choice
 from tests import random_models
 from tests.helpers import (
     assert_feasible,
@@ -86,7 +86,7 @@ def sparse_solutions(x, levels):
     ],
 )
 def test_working_sets_find_the_whole_problems_optimum(name, monkeypatch):
-    monkeypatch.setattr(jit._ledger, "lost_work", 0.0)  # or compiled sweeps would take over
+    monkeypatch.setattr(choice, "repays_loading", lambda work: False)  # or sweeps would take over
     rng = np.random.default_rng(0)
     design = rng.standard_normal((100, 2000))
     target = design[:, :8].sum(axis=1) + 3 + rng.standard_normal(100)

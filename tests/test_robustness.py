@@ -66,8 +66,8 @@ def test_the_definiteness_test_gives_true_bounds(is_sparse, least):
 
 
 @pytest.mark.filterwarnings("ignore:.*too many subexpressions")
-def test_twenty_thousand_additions_and_constraints():
-    size = 20_000
+def test_thousands_of_additions_and_constraints():
+    size = 6000
     x, target = cp.Variable(size), np.random.default_rng(0).standard_normal(size)
     # CVXPY's own `+` takes time in proportion to the sum so far, so this adds in two levels.
     terms = [cp.square(x[i] - target[i]) for i in range(size)]

@@ -146,14 +146,14 @@ class Judge:
             yield test(self._null_duals(point))
         if first.violation > self.tolerances.feasibility or given.mismatch > first.allowed:
             return
-        # A variable that only slack rows read has nothing but noise among its summands.
+        # A variable that only slack or exactly fitted rows read has only noise for summands.
         sizes = layout.row_size_bounds(np.abs(point.x) + np.abs(point.x).mean())
         work, dropped = np.abs(given.y) * sizes, np.count_nonzero(given.y == 0)
         for function, rows in layout:  # a cone's dual stands or falls as a whole
             work[rows] = function.spread(function.group_sums(work[rows]))
-        for level in _NOISE_LEVELS if layout.is_constraint.any() else ():
+        for level in _NOISE_LEVELS:
             is_noise = work <= level * max(scale, point.zero_level() / RESOLUTION)
-            is_noise = (is_noise & layout.is_constraint) | (given.y == 0)
+            is_noise = (is_noise & ~given.is_gradient) | (given.y == 0)
             if dropped < (dropped := np.count_nonzero(is_noise)):
                 kept = np.where(given.is_gradient, np.nan, given.y * ~is_noise)
                 yield test(Multipliers(point, kept, given.of_bounds))
