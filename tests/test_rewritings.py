@@ -37,6 +37,10 @@ def test_a_treacherous_rewriting_gives_no_wrong_answer(seed):
     assert Trial(seed).run({}, seconds=0.5)[0] in (SOLVED, UNSOLVED)
 
 
+def test_a_smooth_function_in_chi_beside_a_flat_valley_is_solved():
+    assert Trial(14012).run({})[0] == SOLVED
+
+
 def projection():
     x = cp.Variable(3)
     limits = [cp.sum(x) == 1, x >= 0, cp.SOC(0.5 + x[2], x[:2])]

@@ -32,6 +32,9 @@ def make_finish(model: Model, planner: SystemPlanner, meter: Meter, tol: float) 
     plain = Finish(model, planner, meter, tol)
     if not (isinstance(plain.system, DenseSystem) and planner.is_explicit):
         return plain
+    # A smooth function in chi would move to f, and the two stacks would order their rows apart.
+    if any(block.function.is_smooth for block in model.nonsmooth):
+        return plain
     if _is_well_conditioned(plain, plain.system):
         return plain
     squares = _squares(model.f)
