@@ -55,7 +55,7 @@ def _compare(name: str, servers: list[subprocess.Popen[str]], repeats: int) -> l
 def main(settings: Settings) -> str:
     assert settings.against
     with _server(_ROOT) as this, _server(settings.against) as other:
-        repeats = 1 if settings.quick else 7
+        repeats = 1 if settings.quick else 15
         rows = settings.merged(
             "checkouts", WORKLOADS, lambda name, _: _compare(name, [this, other], repeats)
         )

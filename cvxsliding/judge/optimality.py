@@ -156,11 +156,19 @@ class Optimality:
         tolerance, and so long that the optimum lies well down it. So the entry must all but
         vanish, unless something shows that the variable takes no part in such a valley.
         """
-        duals = self.duals
+        duals, is_local = self.duals, self.descent.local_slopes > 0
+        if (
+            is_local.any() and is_local[self._fall.columns].all()
+        ):  # this may spare a pass over large data
+            unrest = np.zeros(len(self.size))
+            unrest[is_local] = self._unrest_under_penalties(is_local, duals.least_summands)
+            if unrest.max() <= 1:
+                return unrest
         settled = self.tolerances.cancellation * duals.summands + RESOLUTION * self._natural_forces
         unrest = _over(self.size, settled)
-        if (is_local := self.descent.local_slopes > 0).any():
-            unrest[is_local] = np.minimum(unrest[is_local], self._unrest_under_penalties(is_local))
+        if is_local.any():
+            penalised = self._unrest_under_penalties(is_local, duals.summands)
+            unrest[is_local] = np.minimum(unrest[is_local], penalised)
         if unrest.max() > 1 and len(columns := self.independent()):
             curvature = INDEPENDENCE * self.point.curvature[columns]
             gain = self.size[columns] ** 2 @ (1 / curvature) / 2
@@ -170,13 +178,13 @@ class Optimality:
             unrest = self._unless_harmless(np.minimum(unrest, excused))
         return unrest
 
-    def _unrest_under_penalties(self, chosen: Array) -> Array:
+    def _unrest_under_penalties(self, chosen: Array, summands: Array) -> Array:
         """A penalty on a variable, or on its difference from a neighbour, closes the valleys.
 
         The optimum is then taken to lie no farther off than the variables lie from each other.
         """
         size, slopes, tol = self.size[chosen], self.descent.local_slopes[chosen], self.tolerances
-        shares = _over(size, self.duals.summands[chosen] + slopes)
+        shares = _over(size, summands[chosen] + slopes)
         x = self.point.x[chosen]
         # The slopes weigh the variables, so that their units matter little.
         fall = size @ np.abs(x - slopes @ x / slopes.sum())

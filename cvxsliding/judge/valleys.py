@@ -16,7 +16,10 @@ def missing_share(duals: Multipliers) -> float:
     Along a valley, a residual that is tiny beside its summands takes wholly different duals to
     cancel. Zero where the program is too large to tell, or the residual is only rounding.
     """
-    layout, summands = duals.layout, duals.summands
+    layout = duals.layout
+    if np.count_nonzero(duals.residual) > _MOST_COLUMNS:
+        return 0.0
+    summands = duals.summands
     columns = np.flatnonzero((summands > 0) & (duals.of_bounds == 0))
     slopes = duals.residual[columns] / summands[columns]
     is_small = len(columns) <= _MOST_COLUMNS and layout.height * len(columns) <= _MOST_ENTRIES

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import cho_factor, cho_solve
 
 from cvxsliding.arrays import EPSILON, Array, Matrix, dense
+from cvxsliding.cholesky import cholesky_solver
 from cvxsliding.operators.base import (
     DENSE_ENTRY_WORK,
     FLOP_WORK,
@@ -51,10 +51,8 @@ def _by_the_smaller_side(rows: Matrix) -> Solve:
     gram = dense(rows @ rows.T if is_wide else rows.T @ rows)
     # The second summand keeps dependent rows from breaking the factorisation.
     gram[np.diag_indices(len(gram))] += 1 + 8 * len(gram) * EPSILON * gram.diagonal()
-    factor, transposed = cho_factor(gram, overwrite_a=True, check_finite=False), rows.T
-    if is_wide:
-        return lambda b: b - transposed @ cho_solve(factor, rows @ b, check_finite=False)
-    return lambda b: cho_solve(factor, b, check_finite=False)
+    solve, transposed = cholesky_solver(gram), rows.T
+    return (lambda b: b - transposed @ solve(rows @ b)) if is_wide else solve
 
 
 def _sparsely(rows: Matrix) -> Solve:

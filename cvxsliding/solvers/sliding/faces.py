@@ -1,9 +1,9 @@
 """Newton's step for a quadratic on one face of a separable penalty, which is a box."""
 
 import numpy as np
-import scipy.linalg
 
 from cvxsliding.arrays import Array
+from cvxsliding.cholesky import cholesky_solver
 
 
 def box_newton(hessian: Array, slopes: Array, least: Array, most: Array) -> Array:
@@ -14,10 +14,10 @@ def box_newton(hessian: Array, slopes: Array, least: Array, most: Array) -> Arra
     """
     move = np.zeros(len(slopes))
     try:
-        factor = scipy.linalg.cho_factor(hessian.T, overwrite_a=True, check_finite=False)
+        solve = cholesky_solver(hessian)
     except np.linalg.LinAlgError:
         return move
-    heading = scipy.linalg.cho_solve(factor, -slopes, check_finite=False)
+    heading = solve(-slopes)
     # What the held entries take from the inverse Hessian: the sum of the rows' outer products.
     taken, is_held = (
         np.zeros((len(slopes) // 4 + 1, len(slopes))),
@@ -33,10 +33,7 @@ def box_newton(hessian: Array, slopes: Array, least: Array, most: Array) -> Arra
         heading *= 1 - shares[first]
         move[first], is_held[first] = (most if heading[first] > 0 else least)[first], True
         unit = np.eye(1, len(slopes), first)[0]
-        column = (
-            scipy.linalg.cho_solve(factor, unit, check_finite=False)
-            - taken[:count, first] @ taken[:count]
-        )
+        column = solve(unit) - taken[:count, first] @ taken[:count]
         if not column[first] > 0:
             break
         taken[count] = column / np.sqrt(column[first])

@@ -1,7 +1,6 @@
 """A metric that knows how the columns of the data are correlated."""
 
 import numpy as np
-import scipy.linalg
 
 from cvxsliding.arrays import Array, fill_zeros
 from cvxsliding.memory import fits_in_memory
@@ -25,7 +24,7 @@ class GramMetric:
         terms = [loss.block.term for loss in f.losses if loss.block.term]
         chains = [chain for term in terms for chain in term.argument.chains if _is_plain(chain)]
         self._chain = max(chains, key=lambda chain: chain.core.stored, default=None)
-        self._factor: Array | None = None
+        self._inverse_root: Array | None = None
         self._price = np.inf
         if self._chain:
             core = self._chain.core
@@ -40,8 +39,8 @@ class GramMetric:
 
     def improve(self, spent: float) -> float:
         """Takes the correlations in once the work spent would have paid for them. Its own work."""
-        if self._factor is not None:
-            return 4 * DENSE_ENTRY_WORK * self._factor.size
+        if self._inverse_root is not None:
+            return 4 * DENSE_ENTRY_WORK * self._inverse_root.size
         if spent < self._price:
             return 0.0
         gram = self._data.gram(np.ones(self._data.shape[0]))
@@ -51,14 +50,14 @@ class GramMetric:
         scale = np.sqrt(np.maximum(shares, 0.0) / fill_zeros(gram.diagonal()))
         gram *= np.outer(scale, scale)
         np.fill_diagonal(gram, 1 + _SHIFT)
-        self._factor = scipy.linalg.cholesky(gram.T, overwrite_a=True, check_finite=False)
+        self._inverse_root = np.linalg.inv(np.linalg.cholesky(gram))
         return self._price
 
     def solve(self, vector: Array) -> Array:
         scaled = vector / self._root
-        if self._factor is not None:
+        if self._inverse_root is not None:
             sides = self._signs * scaled[self._columns]
-            solved = scipy.linalg.cho_solve((self._factor, False), sides, check_finite=False)
+            solved = self._inverse_root.T @ (self._inverse_root @ sides)
             scaled[self._columns] = self._signs * solved
         return scaled / self._root
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.linalg
 
 from cvxsliding.arrays import TINY, Array
 from cvxsliding.solvers.sliding.column_pool import Columns
@@ -56,9 +55,7 @@ class Quadratic:
         """
         loose, kept = np.flatnonzero(is_loose), np.flatnonzero(~is_loose)
         own, others = self.columns.chosen(loose), self.columns.chosen(kept)
-        inverse = scipy.linalg.solve_triangular(
-            np.linalg.cholesky(self.hessian(loose)), np.eye(len(loose)), lower=True
-        )
+        inverse = np.linalg.inv(np.linalg.cholesky(self.hessian(loose)))
         images = (
             self.weights * own.combined(np.ascontiguousarray(row), len(self.weights))
             for row in inverse

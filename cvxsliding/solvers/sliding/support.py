@@ -5,9 +5,9 @@ is only a start, so sliding and the judge still have the last word.
 """
 
 import numpy as np
-from scipy.linalg.blas import dtrsv
 
 from cvxsliding.arrays import Array, add_up
+from cvxsliding.cholesky import cholesky_solver
 from cvxsliding.model.model import Model
 from cvxsliding.operators.base import CALL_WORK, FLOP_WORK
 from cvxsliding.solvers.meter import Meter
@@ -37,12 +37,12 @@ def solve_on_support(model: Model, meter: Meter, x: Array, gradients_saved: int)
         hessian = add_up(loss.hessian().take(free, 0).take(free, 1) for loss in f.losses)
         hessian.flat[:: len(free) + 1] += f.ridge[free]
         try:
-            upper = np.linalg.cholesky(hessian).T
+            solve = cholesky_solver(hessian)
         except np.linalg.LinAlgError:  # more nonzeros than the data can tell apart
             return x
         slope = (point - near) / step - gradient + f.evaluate(near)[0][1]
         point = near.copy()
-        point[free] -= dtrsv(upper, dtrsv(upper, slope[free], trans=1))
+        point[free] -= solve(slope[free])
         gradient = f.evaluate(point)[0][1]
     point = prox(point - step * gradient)
     return point if f.evaluate(point)[0][0] + chi.value(point) < to_beat else x

@@ -1,6 +1,7 @@
 """Factors of the sparse interior and of the dense border."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import qdldl
 from scipy.linalg import lapack
 
 from cvxsliding.arrays import TINY, Array
+from cvxsliding.cholesky import cholesky_solver
 from cvxsliding.solvers.newton.algebra.fill import column_counts, flops_bound
 from cvxsliding.solvers.newton.algebra.symmetric import View
 
@@ -66,15 +68,11 @@ def dense_factor(matrix: Array, sign: float) -> Solve:
     matrix *= (sign or 1.0) * unit[:, None]
     left = (sign or 1.0) * unit
     if sign:
-        root, failure = lapack.dpotrf(matrix.T, lower=True, clean=False)
-        if not failure:
-            return lambda b: left * _two_triangles(root, unit * b)
+        with suppress(np.linalg.LinAlgError):
+            solve = cholesky_solver(matrix)
+            return lambda b: left * solve(unit * b)
     workspace = 64 * len(matrix)
     factor, pivots, failure = lapack.dsytrf(matrix.T, lower=True, lwork=workspace, overwrite_a=True)
     if failure:
         raise np.linalg.LinAlgError("a pivot is zero")
     return lambda b: left * lapack.dsytrs(factor, pivots, unit * b, lower=True)[0]
-
-
-def _two_triangles(root: Array, b: Array) -> Array:
-    return lapack.dtrtrs(root, lapack.dtrtrs(root, b, lower=True)[0], lower=True, trans=1)[0]

@@ -93,7 +93,7 @@ def spread(entries: Entries, vector: Array, size: int) -> Array:
 
 
 # Lines are converted and scaled this many entries at a time, which stay in the cache.
-_CHUNK_ENTRIES = 1 << 17
+_CHUNK_ENTRIES = 1 << 18
 
 
 def _chunks(array: Array) -> list[slice]:

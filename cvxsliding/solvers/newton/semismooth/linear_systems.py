@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.blas import dtrsv
 
 from cvxsliding.arrays import Array
+from cvxsliding.cholesky import cholesky_solver
 from cvxsliding.functions.curvature import Curvature
 from cvxsliding.model.smooth import Smooth
 from cvxsliding.operators.base import Operator
@@ -93,11 +93,9 @@ def _cholesky(total: Array, margin: Array) -> Solve:
     for _ in range(10):
         diagonal += margin
         try:
-            upper = np.linalg.cholesky(total).T
+            return cholesky_solver(total)
         except np.linalg.LinAlgError:  # rounding has outweighed the shift
             margin = 100 * margin
-        else:
-            return lambda b: dtrsv(upper, dtrsv(upper, b, trans=1))
     return lambda b: np.zeros(len(b))
 
 
