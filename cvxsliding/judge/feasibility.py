@@ -10,6 +10,7 @@ import numpy as np
 from cvxsliding.arrays import EPSILON, TINY, Array
 from cvxsliding.judge.point import Point
 from cvxsliding.judge.tolerances import (
+    CANCELLATION,
     DRIFT,
     DUST,
     LEAST_EXTENT,
@@ -17,6 +18,9 @@ from cvxsliding.judge.tolerances import (
     ROUNDING,
     UNFORCED_SHARE,
 )
+
+# How far beyond what its constants account for a row is when the point has clearly drifted.
+_FAR_BEYOND = 100.0
 
 
 def reaches(point: Point, forces: Array) -> Array:
@@ -80,6 +84,18 @@ def _meets_linear_limits(point: Point) -> bool:
     is_broken = ((point.z > 0) & (most == np.inf)) | ((point.z < 0) & (least == -np.inf))
     is_within = not layout.has_bounds or ((point.x >= program.lower) & (point.x <= program.upper))
     return not (layout.is_curved.any() or is_broken.any()) and bool(np.all(is_within))
+
+
+def is_blurred(point: Point) -> bool:
+    """Whether the point has drifted so far that rounding decides if it meets a limit."""
+    layout = point.layout
+    has_constant = layout.is_constraint & (np.abs(layout.offset) > DUST)
+    if not has_constant.any() or (np.abs(point.x) == point.magnitudes).all():
+        return False
+    rounding = EPSILON * point.sizes
+    is_hidden = rounding > np.maximum(np.abs(point.z), CANCELLATION * np.abs(layout.offset))
+    has_drifted = point.sizes > _FAR_BEYOND * layout.row_sizes(point.magnitudes)
+    return bool((has_constant & has_drifted & is_hidden).any())
 
 
 def worst_violation(point: Point, lengths: Array, measures: Array) -> float:

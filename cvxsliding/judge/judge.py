@@ -60,7 +60,7 @@ class Judge:
         tests: list[Optimality] = []
         for test in self._tests(point, answer, spare_work):
             tests.append(test)
-            if test.shortfall <= 1 and test.rounding <= test.allowed:
+            if test.passes:
                 return self._verdict(OPTIMAL, test)
         closest = min(tests, key=lambda test: test.shortfall)
         return self._verdict(INACCURATE if closest.passes_but_for_rounding else None, closest)

@@ -78,6 +78,11 @@ class Optimality:
         return self._worst(excuses_rounding=False)
 
     @property
+    def passes(self) -> bool:
+        is_close = self.shortfall <= 1 and self.rounding <= self.allowed
+        return is_close and not feasibility.is_blurred(self.point)
+
+    @property
     def passes_but_for_rounding(self) -> bool:
         return self._worst(excuses_rounding=True) <= 1
 
