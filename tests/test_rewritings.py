@@ -32,7 +32,7 @@ def test_rewritten_models_are_solved(way):
 
 # Points that drift or lie far off, and equations of symmetry of which only rounding is left.
 # The last ends within rounding of the edge of a domain.
-@pytest.mark.parametrize("seed", [200, 273, 1217, 1238, 1532, 13844, 10022, 10580, 10742])
+@pytest.mark.parametrize("seed", [200, 273, 1217, 1238, 1532, 13844, 20851, 10022, 10580, 10742])
 def test_a_treacherous_rewriting_gives_no_wrong_answer(seed):
     assert Trial(seed).run({}, seconds=0.5)[0] in (SOLVED, UNSOLVED)
 

@@ -10,6 +10,7 @@ from cvxsliding.judge import feasibility, valleys
 from cvxsliding.judge.descent import Descent, Fall
 from cvxsliding.judge.multipliers import Multipliers
 from cvxsliding.judge.tolerances import (
+    FORM_DUST,
     HARMLESS_DISTANCE,
     INDEPENDENCE,
     MOST_EXCUSED,
@@ -80,6 +81,7 @@ class Optimality:
     @property
     def passes(self) -> bool:
         is_close = self.shortfall <= 1 and self.rounding <= self.allowed
+        is_close &= USUAL_ROUNDING * self.point.form_rounding <= max(self.allowed, FORM_DUST)
         return is_close and not feasibility.is_blurred(self.point)
 
     @property

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxsliding.arrays import Array, clip
+from cvxsliding.arrays import EPSILON, Array, clip
 from cvxsliding.caching import cached_property
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.judge.layout import Layout
@@ -101,6 +101,12 @@ class Point:
         if largest > DUST:
             return float(largest)
         return min(float(one.min(initial=np.inf, where=one > DUST)) for one in limits)
+
+    @cached_property
+    def form_rounding(self) -> float:
+        """In the values of quadratic forms, whose summands cancel along a null direction."""
+        forms = [(g, rows) for g, rows in self.layout if isinstance(g, QuadraticForm)]
+        return EPSILON * sum(float(g.hessian_diagonal() @ self.z[rows] ** 2) for g, rows in forms)
 
     def undrifted(self, sizes: Array) -> Array:
         """Row sizes, each cut down to what the constants of its term can account for."""

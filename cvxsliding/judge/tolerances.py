@@ -14,6 +14,9 @@ RESOLUTION = 1e-12
 # What rounding leaves of numbers near 1, as in 0.3 - 0.1 - 0.2. It counts only where a row holds
 # nothing else that it could be compared with.
 DUST = 1e-14
+# A singular quadratic form whose least value is zero shows only its rounding, and has no size to
+# compare that with. Up to this much counts as zero.
+FORM_DUST = 1e-9
 # Summands this many times larger than every constant beside them have only cancelled each other.
 # They come from a point that has drifted, and widen no allowance.
 DRIFT = 1e4
