@@ -21,7 +21,7 @@ from cvxsliding.functions.euclidean import Norm2
 from cvxsliding.functions.exponential import Exp, LogSumExp
 from cvxsliding.functions.logistic import Logistic
 from cvxsliding.functions.maximum import Max
-from cvxsliding.functions.nuclear import Nuclear
+from cvxsliding.functions.nuclear import Nuclear, SigmaMax
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.power import PNorm, Power
 from cvxsliding.functions.sorted_sum import SortedSum
@@ -214,12 +214,15 @@ def _log_sum_exp(context: Context, node: Node) -> Affine:
     return affine if width == 1 else context.lift(LogSumExp(weight, width), affine, node)
 
 
-def _nuclear(context: Context, node: Node) -> Affine:
-    arg = node.args[0]
-    positions = np.atleast_2d(context.positions(arg.shape))
-    positions = positions.T if positions.shape[0] > positions.shape[1] else positions
-    function = Nuclear(np.ones(1), arg.size, len(positions))
-    return context.lift(function, context.affine(arg).take(positions.ravel()), node)
+def _of_singular_values(function: type[Nuclear | SigmaMax]) -> Rule:
+    def rule(context: Context, node: Node) -> Affine:
+        arg = node.args[0]
+        positions = np.atleast_2d(context.positions(arg.shape))
+        positions = positions.T if positions.shape[0] > positions.shape[1] else positions
+        norm = function(np.ones(1), arg.size, len(positions))
+        return context.lift(norm, context.affine(arg).take(positions.ravel()), node)
+
+    return rule
 
 
 TAKE_COMPLEX = ("abs", "norm1", "norm_inf", "Pnorm", "quad_over_lin", "QuadForm")
@@ -242,5 +245,6 @@ ATOM_RULES: dict[str, Callable[[Context, Node], Affine | None]] = {
     "logistic": _elementwise(Logistic),
     "exp": _elementwise(Exp),
     "log_sum_exp": _log_sum_exp,
-    "normNuc": _nuclear,
+    "normNuc": _of_singular_values(Nuclear),
+    "sigma_max": _of_singular_values(SigmaMax),
 }

@@ -1,4 +1,4 @@
-"""Rules for the atoms that have a domain, and for those of eigenvalues and singular values."""
+"""Rules for the atoms that have a domain, and for those of eigenvalues."""
 
 from collections.abc import Callable
 
@@ -12,7 +12,6 @@ from cvxsliding.functions.base import Function
 from cvxsliding.functions.eigenvalues import LambdaMax, NegativeLogDet
 from cvxsliding.functions.graph import interleaved
 from cvxsliding.functions.half_line import Entropy, LowPower, NegativeLog
-from cvxsliding.functions.nuclear import SigmaMax
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.relative_entropy import RelativeEntropy
 from cvxsliding.functions.triangles import packed, packed_size
@@ -119,14 +118,6 @@ def _asymmetric(matrices: Array) -> Array:
     return np.abs(matrices - matrices.swapaxes(1, 2)) > allowed
 
 
-def _sigma_max(context: Context, node: Node) -> Affine:
-    arg = node.args[0]
-    places = np.atleast_2d(context.positions(arg.shape))
-    places = places.T if places.shape[0] > places.shape[1] else places
-    function = SigmaMax(np.ones(1), arg.size, len(places))
-    return context.lift(function, context.affine(arg).take(places.ravel()), node)
-
-
 DOMAIN_RULES: dict[str, Callable[[Context, Node], Affine | None]] = {
     "log": _log,
     "log1p": _log,
@@ -136,5 +127,4 @@ DOMAIN_RULES: dict[str, Callable[[Context, Node], Affine | None]] = {
     "kl_div": _kl_div,
     "log_det": _log_det,
     "lambda_max": _lambda_max,
-    "sigma_max": _sigma_max,
 }
