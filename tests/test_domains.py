@@ -158,3 +158,30 @@ def test_the_metric_follows_a_logarithm_far_from_its_start(monkeypatch):
     with pytest.warns(UserWarning, match="inaccurate"):
         history = solve(problem, max_iters=60).history
     assert history[-1].objective == pytest.approx(clarabel(problem), rel=0.05)
+
+
+EDGES = {
+    "power": lambda z: cp.sum(z**1.5),
+    "entr": lambda z: -cp.sum(cp.entr(z)) / 1e3,
+    "harmonic_mean": lambda z: -cp.harmonic_mean(z) / 1e3,
+}
+
+
+@pytest.mark.parametrize("atom", EDGES)
+@pytest.mark.parametrize("origin", [0.0, 1e5])
+def test_a_constraint_on_the_edge_of_its_domain_has_a_value(atom, origin):
+    rng, x = np.random.default_rng(1), cp.Variable(6)
+    z = rng.standard_normal((5, 6)) @ (x - origin) - 0.7 + 0.9
+    limit = EDGES[atom](z) <= 100
+    problem = minimise(cp.sum_squares(z + np.array([3, 2, 1, -1, -2])), limit)
+    solve(problem)
+    assert problem.value == pytest.approx(14, rel=1e-6)
+    assert z.value.min() >= 0 and limit.violation() == 0
+
+
+def test_a_value_that_the_users_own_sums_cannot_show_is_inaccurate():
+    x = cp.Variable()
+    problem = minimise(cp.abs((x + 2.0**40) - 2.0**40 - 0.25) + 1e-3, x >= 0.3)
+    with pytest.warns(UserWarning, match="inaccurate"):
+        problem.solve(method="rf_sliding")
+    assert problem.status == cp.OPTIMAL_INACCURATE and x.value == pytest.approx(0.3)

@@ -12,7 +12,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 import cvxsliding
 from cvxsliding.frontend.context import Reusable
 from cvxsliding.frontend.parser import parse
-from cvxsliding.frontend.results import objective_at
+from cvxsliding.frontend.point import UserPoint
 from cvxsliding.operators.definiteness import sparse_root
 from tests.helpers import CVXPY_VERSION, clarabel, minimise, solve
 
@@ -211,7 +211,7 @@ def test_sparse_data_stays_sparse_in_parsing_and_evaluation():
     problem = minimise(cost, cp.quad_form(x, sp.csr_array(D.T @ D), assume_PSD=True) <= 1)
     tracemalloc.start()
     parsed = parse(problem, Reusable())
-    value = objective_at(parsed, np.arange(float(parsed.program.size)))
+    value = UserPoint(parsed, np.arange(float(parsed.program.size))).objective
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert value == pytest.approx(4 * 2000 + 1)

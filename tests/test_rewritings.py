@@ -37,6 +37,11 @@ def test_a_treacherous_rewriting_gives_no_wrong_answer(seed):
     assert Trial(seed).run({}, seconds=0.5)[0] in (SOLVED, UNSOLVED)
 
 
+@pytest.mark.parametrize("seed", [20963, 22847, 23102, 24128])
+def test_a_point_on_the_edge_of_a_constraints_domain_lies_inside(seed):
+    assert Trial(seed).run({})[0] == SOLVED
+
+
 def test_a_smooth_function_in_chi_beside_a_flat_valley_is_solved():
     assert Trial(14012).run({})[0] == SOLVED
 
@@ -70,4 +75,4 @@ def test_the_verdict_rejects_a_spoiled_dual(spoiled, factor):
     duals = [[side * (1 + 1e-6) for side in sides] for sides in reference.duals]
     assert dual_fault(problem, reference, duals) is None
     duals[spoiled] = [factor * side for side in duals[spoiled]]
-    assert dual_fault(problem, reference, duals) is not None
+    assert dual_fault(problem, reference, duals)[0] == WRONG

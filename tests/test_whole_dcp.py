@@ -18,7 +18,8 @@ from cvxsliding.frontend.context import Reusable
 from cvxsliding.frontend.evaluation import post_order
 from cvxsliding.frontend.kinds import kind
 from cvxsliding.frontend.parser import parse
-from cvxsliding.frontend.results import reported
+from cvxsliding.frontend.point import UserPoint
+from cvxsliding.frontend.results import reported_value
 from tests.helpers import CVXPY_VERSION, clarabel, minimise, solve
 
 MANUAL = (Path(__file__).parents[1] / "docs" / "supported-models.md").read_text()
@@ -161,7 +162,7 @@ def test_a_rewritten_atom_is_defined_by_its_own_value():
     point[0] = -1
     with np.errstate(invalid="ignore"):
         assert np.isnan(definition.least(point)).all()
-        assert not np.isnan(reported(parsed, point)[1])
+        assert not np.isnan(reported_value(UserPoint(parsed, point)))
 
 
 @pytest.mark.parametrize("sense", [1, -1])

@@ -74,6 +74,10 @@ class Context:
         """The placeholders that a constraint has replaced by their functions."""
         self.domains: list[Term] = []
         """The terms of all constraints, whether written or implied."""
+        self.confined: set[int] = set()
+        """The atoms that have a value only on a domain."""
+        self.approximated: list[Node] = []
+        """The atoms whose terms may differ from their values on purpose."""
         self.definitions: list[Definition] = []
         self.dual_values: dict[int, DualValues] = {}
         self._positions: dict[tuple[int, ...], Array] = {}

@@ -52,8 +52,9 @@ def placeholder(context: Context, node: Node, level: Affine) -> Affine:
     sign = -1.0 if context.curved[id(node)] == CONCAVE else 1.0
     columns = context.new_columns(node.size)
     context.require(Piecewise.nonpositive(node.size), level.scaled(sign).minus(columns), node)
-    # A quadrature differs from the atom's value on purpose, and a support function has no formula.
-    if not getattr(node, "quad_approx", None) and kind(node) != "SuppFuncAtom":
+    if getattr(node, "quad_approx", None):
+        context.approximated.append(node)
+    elif kind(node) != "SuppFuncAtom":  # which has no formula
         context.definitions.append(_definition(context, node, columns.entries.columns, sign))
     return columns.scaled(sign)
 

@@ -14,38 +14,19 @@ from cvxpy.reductions.solution import Solution
 from cvxsliding.arrays import Array, Matrix
 from cvxsliding.frontend.expansion import affine_values
 from cvxsliding.frontend.parser import Parsed
+from cvxsliding.frontend.point import UserPoint
 from cvxsliding.program import Answer, Program
 from cvxsliding.reporting.stats import SlidingStats
 
 SOLVER_NAME = "RF_SLIDING"
-# What stands for a zero at which CVXPY would evaluate 0 * log(0).
-_INSIDE = 1e-100
 
 
-def objective_at(parsed: Parsed, x: Array) -> float:
-    """The user's objective, by CVXPY's own definition of each atom."""
-    tree, slots = parsed.tree, parsed.context.slots
-    values = tree.constants | {id(v): slots[v.id].value(x) for v in tree.objective_variables}
-    for formula in tree.objective_formulas:
-        values[id(formula.node)] = formula([values[key] for key in formula.inputs])
-    return float(values[id(tree.objective)].sum().real)
-
-
-def reported(parsed: Parsed, x: Array, judged: float = np.nan) -> tuple[Array, float]:
-    """A point, at which CVXPY can evaluate the objective if that is possible, and the value.
-
-    Where it cannot, the program's objective counts, best as it was `judged`: at the very edge of
-    a domain, another order of summation can land outside.
-    """
-    if np.isfinite(value := objective_at(parsed, x)):
-        return x, value
-    inside = np.where((x == 0) & (parsed.program.upper > 0), _INSIDE, x)
-    bound = parsed.tree.sense * (
-        judged if np.isfinite(judged) else _program_value(parsed.program, x)
-    )
-    if np.isfinite(bound) and np.isclose(value := objective_at(parsed, inside), bound, atol=0):
-        return inside, value
-    return x, bound
+def reported_value(point: UserPoint, judged: float = np.nan) -> float:
+    """Where CVXPY cannot evaluate the objective, the program's counts, best as it was `judged`."""
+    if np.isfinite(point.objective):
+        return point.objective
+    own = judged if np.isfinite(judged) else _program_value(point.parsed.program, point.x)
+    return point.parsed.tree.sense * own
 
 
 def _program_value(program: Program, x: Array) -> float:
@@ -64,13 +45,10 @@ def store(
     answer: Answer | None,
     stats: SlidingStats,
     times: tuple[float, float],
-    judged: float = np.nan,
+    value: float,
 ) -> float:
     """Set the values, duals, status and statistics. `times` is for the setup and the solve."""
-    x, value = np.zeros(0), parsed.tree.sense * (np.inf if status == cp.INFEASIBLE else -np.inf)
-    if answer:
-        x, value = reported(parsed, answer.x, judged)
-    primal = {s.variable.id: s.stored_value(x) if answer else None for s in parsed.slots}
+    primal = {s.variable.id: s.stored_value(answer.x) if answer else None for s in parsed.slots}
     for variable in parsed.tree.variables:
         variable.save_value(primal[variable.id])
     dual: dict[int, Matrix] = {}

@@ -33,7 +33,11 @@ def apply_rule(context: Context, node: Node) -> None:
     elif name in AFFINE_RULES:
         _apply_linear(context, node)
     else:
+        domains, lifts = len(context.domains), len(context.lifts)
         context.affines[id(node)] = _nonlinear(context, node)
+        functions = [lift.term.function for lift in context.lifts[lifts:]]
+        if len(context.domains) > domains or any(function.domain() for function in functions):
+            context.confined.add(id(node))
 
 
 def _require_attributes(context: Context, variable: Node) -> None:

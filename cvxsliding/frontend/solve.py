@@ -10,8 +10,10 @@ from cvxsliding.arrays import Array
 from cvxsliding.errors import Refusal
 from cvxsliding.frontend import results
 from cvxsliding.frontend.context import Reusable
+from cvxsliding.frontend.domains import moved_inside
 from cvxsliding.frontend.explain import describe, refusal_error
 from cvxsliding.frontend.parser import parse
+from cvxsliding.frontend.point import UserPoint
 from cvxsliding.judge.judge import OPTIMAL, Judge
 from cvxsliding.model.blocks import Block
 from cvxsliding.model.smooth import Tally
@@ -132,7 +134,27 @@ class Solve:
             return self.split.unmerged(self.split.answer(self.start))
         return None
 
+    def _as_written(self, outcome: Outcome) -> tuple[Outcome, float]:
+        """The outcome that holds for the user's own expressions too, and their value."""
+        judge, sense = self.driver.judge, self.parsed.tree.sense
+        if not outcome.verdict:
+            if outcome.status != LIMIT:
+                return outcome, sense * (np.inf if outcome.status == cp.INFEASIBLE else -np.inf)
+            start = UserPoint(self.parsed, self.split.answer(self.start).x)
+            return outcome, results.reported_value(start)
+        point = UserPoint(self.parsed, outcome.verdict.answer.x)
+        if (x := moved_inside(point, judge.descent.lower, judge.descent.upper)) is not None:
+            outcome = self.driver.moved(outcome, x)
+        assert outcome.verdict
+        if outcome.verdict.answer.x is not point.x:
+            point = UserPoint(self.parsed, outcome.verdict.answer.x)
+        value = results.reported_value(point, outcome.verdict.objective)
+        if not self.parsed.context.approximated:
+            outcome = self.driver.confirmed(outcome, sense * value)
+        return outcome, value
+
     def _report(self, outcome: Outcome) -> float:
+        outcome, value = self._as_written(outcome)
         meter, verdict = self.meter, outcome.verdict
         stats = SlidingStats(
             self.options.algorithm,
@@ -146,9 +168,8 @@ class Solve:
         )
         answer, seconds = self._answer(outcome), time.perf_counter() - meter.started
         times = self.setup_time, seconds - self.setup_time
-        judged = verdict.objective if verdict else np.nan
         value = results.store(
-            self.problem, self.parsed, outcome.status, answer, stats, times, judged
+            self.problem, self.parsed, outcome.status, answer, stats, times, value
         )
         if self.table:
             self.table.summarise(outcome.status, value, stats, seconds)

@@ -36,6 +36,8 @@ class Verdict:
     """The worst of the errors, each over what is allowed of it. The test passes at 1."""
     gap: float | None = None
     primal_residual: float = np.inf
+    leeway: float = 0.0
+    """How far another evaluation of the objective may lie from this one."""
 
 
 class Judge:
@@ -72,6 +74,10 @@ class Judge:
             return replace(verdict, status=INACCURATE)
         gap = max(verdict.objective - max(lowers), 0.0)
         return replace(verdict, status=OPTIMAL if gap <= epsilon else INACCURATE, gap=gap)
+
+    def confirmation(self, verdict: Verdict, objective: float) -> str:
+        """The status of an optimal answer, given its objective by another order of summation."""
+        return OPTIMAL if abs(objective - verdict.objective) <= verdict.leeway else INACCURATE
 
     def infeasibility(self, answer: Answer) -> tuple[str | None, dict[Term, Array]]:
         """The status, or for a conflict too narrow to count, changes of constants that end it.
@@ -196,4 +202,5 @@ class Judge:
             test.shortfall,
             float(test.bound + test.most_rounding) if has_gap else None,
             test.violation,
+            test.leeway,
         )

@@ -10,6 +10,7 @@ from cvxsliding.judge import feasibility, valleys
 from cvxsliding.judge.descent import Descent, Fall
 from cvxsliding.judge.multipliers import Multipliers
 from cvxsliding.judge.tolerances import (
+    DUST,
     FORM_DUST,
     HARMLESS_DISTANCE,
     INDEPENDENCE,
@@ -72,6 +73,12 @@ class Optimality:
     @property
     def most_rounding(self) -> float:
         return self.rounding / USUAL_ROUNDING * ROUNDING / EPSILON
+
+    @property
+    def leeway(self) -> float:
+        """A variable that stands for an atom may exceed it by the error that is allowed."""
+        forms = ROUNDING / EPSILON * self.point.form_rounding
+        return 2 * self.allowed + self.most_rounding + forms + DUST
 
     @cached_property
     def shortfall(self) -> float:

@@ -105,6 +105,23 @@ class Driver:
                 return Outcome(OPTIMAL, verdict, residual)
         return None
 
+    def moved(self, outcome: Outcome, x: Array) -> Outcome:
+        """At a point next to the one that was judged, if that earns the same status."""
+        assert outcome.verdict
+        verdict = self.judge.optimality(replace(outcome.verdict.answer, x=x))
+        return (
+            replace(outcome, verdict=verdict)
+            if outcome.status in (verdict.status, LIMIT)
+            else outcome
+        )
+
+    def confirmed(self, outcome: Outcome, objective: float) -> Outcome:
+        """Given the objective as the user wrote it, whose summands may cancel where ours do not."""
+        assert outcome.verdict
+        if outcome.status != OPTIMAL or self.options.epsilon:
+            return outcome
+        return replace(outcome, status=self.judge.confirmation(outcome.verdict, objective))
+
     def interrupted(self) -> Outcome:
         return replace(self._judged(self._best), status=LIMIT) if self._best else Outcome(LIMIT)
 

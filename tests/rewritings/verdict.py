@@ -82,12 +82,16 @@ def dual_fault(problem, reference, duals, idle_gap=0.0):
         return WRONG, f"the duals of idle rows leave a gap of {idle_gap:.1e}"
     if _agree(duals, reference.duals):
         return None
-    bound = _lagrangian_bound(problem, reference, duals)
-    if bound is None:
-        return DOUBTFUL, "neither Clarabel nor SCS can minimise the Lagrangian"
-    if not (gap := _sense(problem) * reference.value - bound) <= allowed:
-        return WRONG, f"the duals leave a gap of {gap:.1e}, where {allowed:.1e} is allowed"
-    return None
+    optimum = _sense(problem) * reference.value
+    for claimed, reached in _lagrangian_minima(problem, reference, duals):
+        if optimum - claimed <= allowed:
+            return None
+        # A solver's claim alone condemns nothing: its own point must bear it out.
+        if (
+            gap := optimum - max(claimed, np.nan_to_num(reached, nan=claimed, posinf=claimed))
+        ) > allowed:
+            return WRONG, f"the duals leave a gap of {gap:.1e}, where {allowed:.1e} is allowed"
+    return DOUBTFUL, "neither Clarabel nor SCS can minimise the Lagrangian"
 
 
 def _sense(problem):
@@ -163,7 +167,8 @@ def _priced(constraint, sides):
     return -sum(cp.sum(cp.multiply(side, arg)) for side, arg in pairs)
 
 
-def _lagrangian_bound(problem, reference, duals):
+def _lagrangian_minima(problem, reference, duals):
+    """The least value that each solve claims, and the value at its point."""
     prices = sum(map(_priced, problem.constraints, duals))
     lagrangian = _sense(problem) * problem.objective.expr + prices
     box = []
@@ -171,11 +176,13 @@ def _lagrangian_bound(problem, reference, duals):
         centre, radius = reference.point[position], reference.size(position)
         box += [variable >= centre - radius, variable <= centre + radius]
     level = cp.Variable()  # CVXPY cannot compile every such sum as an objective
-    relaxed = cp.Problem(cp.Minimize(level), [lagrangian <= level, *box])
-    for accuracy in (1e-9, 1e-8, 1e-7, 1e-6):
-        if run_clarabel(relaxed, accuracy) == cp.OPTIMAL:
-            return relaxed.value
+    for goal, rows in ((level, [lagrangian <= level]), (lagrangian, [])):
+        relaxed = cp.Problem(cp.Minimize(goal), [*rows, *box])
+        for accuracy in (1e-9, 1e-8, 1e-7, 1e-6):
+            if run_clarabel(relaxed, accuracy) == cp.OPTIMAL:
+                yield relaxed.solution.opt_val, np.sum(lagrangian.value)
+                break
     with contextlib.suppress(*FAILURES):
         relaxed.solve(solver=cp.SCS, eps=1e-8)
-        return relaxed.value if relaxed.status == cp.OPTIMAL else None
-    return None
+        if relaxed.status == cp.OPTIMAL:
+            yield relaxed.solution.opt_val, np.sum(lagrangian.value)
