@@ -9,6 +9,7 @@ from cvxsliding.frontend.parser import parse
 from cvxsliding.solvers import route
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.newton import sequence
+from cvxsliding.solvers.newton.algebra import bordered, symmetric
 from cvxsliding.solvers.newton.interior.costs import barrier_plan
 from cvxsliding.solvers.newton.interior.parts.nonsymmetric import Exponential, Power
 from cvxsliding.solvers.newton.interior.parts.second_order import SecondOrder
@@ -36,6 +37,27 @@ def steps(monkeypatch):
 
     monkeypatch.setattr("cvxsliding.frontend.solve.default_route", barrier_only)
     return count
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e25])
+def test_rough_gram_matrices_serve_only_where_they_can(scale, steps, monkeypatch):
+    rng, uses = np.random.default_rng(0), []
+    design, x = rng.standard_normal((600, 20)), cp.Variable(20)
+    labels = np.sign(design.sum(axis=1) + rng.standard_normal(600))[:, None]
+
+    def classifier(unit):
+        hinge = cp.sum(cp.pos(1 - unit * labels * design @ x))
+        return minimise(hinge + unit**2 * cp.sum_squares(x))
+
+    def recording(panel, weights):
+        uses.append(panel)
+        return symmetric.rough_gram(panel, weights)
+
+    exact = steps(classifier(scale), value=(value := clarabel(classifier(1.0))))
+    monkeypatch.setattr(symmetric.Symmetric, "repays_roughness", True)
+    monkeypatch.setattr(bordered, "rough_gram", recording)
+    assert steps(classifier(scale), value=value) <= exact + 1
+    assert len(uses) > exact / 2 if scale == 1 else len(uses) == 1  # the squares overflow
 
 
 def model_of(problem):

@@ -38,7 +38,7 @@ def finish_proposals(
         yield from _multipliers_then_barrier(model, planner, meter, tol, start)
         return
     barrier = Barrier(best.barrier, meter, tol)
-    yield from barrier.proposals()
+    yield from barrier.proposals(start)
     is_affordable = dense.work <= max(_LAST_RESORT * best.work, 100 * CHEAP_WORK)
     if is_affordable and planner.has_time_for(dense.step_work):
         starts = filter(None, (start, barrier.best))

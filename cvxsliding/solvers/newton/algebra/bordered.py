@@ -9,10 +9,12 @@ from cvxsliding.arrays import Array, Matrix, consecutive_slices
 from cvxsliding.operators.entries import Entries
 from cvxsliding.solvers.newton.algebra.factors import Solve, dense_factor
 from cvxsliding.solvers.newton.algebra.layout import Layout
-from cvxsliding.solvers.newton.algebra.symmetric import View, gram, spread, times
+from cvxsliding.solvers.newton.algebra.symmetric import View, gram, rough_gram, spread, times
 
 # Above this share of nonzeros, a product with a dense array is faster through BLAS.
 _DENSE_SHARE = 0.05
+# With no more ports to a node than this, their pairs are few enough to be listed once.
+_FEW_PORTS = 4
 
 
 def factoriser(layout: Layout) -> Callable[[Array], Solve]:
@@ -46,6 +48,12 @@ class Bordered:
         self._outward = View(ports, nodes, np.arange(len(nodes)), shape)
         if layout.is_port_by_port and not layout.is_diagonal:
             self._colour_ports()
+        self._pairs: list[list[_Pairs]] = []
+        if layout.is_diagonal and self.arrays and np.bincount(nodes, None, 1).max() <= _FEW_PORTS:
+            self._pairs = [
+                [_Pairs(nodes, ports, above, at) for above in self.slices[: number + 1]]
+                for number, at in enumerate(self.slices)
+            ]
 
     def _on_border(self, entries: Entries) -> Entries:
         places = self.layout.place[entries.columns]
@@ -80,9 +88,12 @@ class Bordered:
         colours = np.arange(self._reach.nnz) - self._reach.indptr[:-1].repeat(counts)
         self._targets = colours * size + np.arange(size).repeat(counts)
 
-    def _inverse_on_ports(self, solve: Solve) -> Matrix:
-        """G."""
+    def _inverse_on_ports(self, solve: Solve) -> list[list[Matrix]]:
+        """The blocks of G down to its diagonal, column by column."""
         size, inward = len(self.layout.interior), self._inward.matrix
+        if self._pairs:
+            scaled = self._couplings * solve(np.ones(size))[self.layout.couplings[0]]
+            return [[one.summed(self._couplings, scaled) for one in row] for row in self._pairs]
         if self.layout.is_diagonal:
             scaled = inward.data * solve(np.ones(size)).repeat(np.diff(inward.indptr))
             reach = sp.csr_array((scaled, inward.indices, inward.indptr), shape=inward.shape)
@@ -91,7 +102,10 @@ class Bordered:
             solved = np.concatenate([solve(source) for source in sources.reshape(-1, size)])
             reach = self._reach
             reach.data = solved[self._targets]
-        return self._outward.matrix @ reach
+        inverse, slices = self._outward.matrix @ reach, self.slices
+        if len(slices) == 1:
+            return [[inverse]]
+        return [[inverse[above, at] for above in slices[: n + 1]] for n, at in enumerate(slices)]
 
     def _gram(self, number: int, inverse: Matrix) -> Array:
         """array' inverse array. That of least squares is the same at every step, and is kept."""
@@ -100,24 +114,25 @@ class Bordered:
             return times(array.T, inverse @ array)
         kept = self._grams.get(number)
         if kept is None or not np.array_equal(kept[0], weights):
-            kept = weights, np.sign(weights.sum()) * gram(array, np.abs(weights))
+            matrix, sign = self.layout.matrix, np.sign(weights.sum())
+            if matrix.is_rough:
+                return sign * rough_gram(matrix.panels[number], np.abs(weights))
+            kept = weights, sign * gram(array, np.abs(weights))
             self._grams[number] = kept
         return kept[1]
 
     def _subtract_by_ports(self, schur: Array, solve: Solve) -> None:
-        inverse, size, (own, *lines) = self._inverse_on_ports(solve), len(schur), self.slices
-        schur -= (inverse[own, own] if lines else inverse).toarray()
-        for number, (at, array, border) in enumerate(
-            zip(lines, self.arrays, self.maps, strict=True)
-        ):
-            if (square := inverse[at, at]).nnz:
-                schur -= _placed(self._gram(number, square), border, border, size)
-            for other, above in enumerate(self.slices[: number + 1]):
-                if (cross := inverse[above, at]).nnz:
-                    part, rows = _mixed(cross, array), None
+        own, *lines = self._inverse_on_ports(solve)
+        schur -= own[0].toarray()
+        for number, ((*crosses, square), border) in enumerate(zip(lines, self.maps, strict=True)):
+            if square.nnz:
+                schur -= _placed(self._gram(number, square), border, border, len(schur))
+            for other, cross in enumerate(crosses):
+                if cross.nnz:
+                    part, rows = _mixed(cross, self.arrays[number]), None
                     if other:
                         part, rows = times(self.arrays[other - 1].T, part), self.maps[other - 1]
-                    part = _placed(part, rows, border, size)
+                    part = _placed(part, rows, border, len(schur))
                     schur -= part + part.T
 
     def _to_interior(self, vector: Array) -> Array:
@@ -160,15 +175,41 @@ class Bordered:
         return solve
 
 
+class _Pairs:
+    """A block of G under a diagonal interior: a sum over the pairs of couplings at each node."""
+
+    def __init__(self, nodes: Array, ports: Array, rows: slice, columns: slice) -> None:
+        first, second = (
+            np.flatnonzero((at.start <= ports) & (ports < at.stop)) for at in (rows, columns)
+        )
+        second = second[nodes[second].argsort(kind="stable")]
+        starts, stops = (
+            nodes[second].searchsorted(nodes[first], side) for side in ("left", "right")
+        )
+        counts = stops - starts
+        self._first = first.repeat(counts)
+        self._second = second[np.arange(counts.sum()) + (stops - counts.cumsum()).repeat(counts)]
+        height, width = rows.stop - rows.start, columns.stop - columns.start
+        keys = (ports[self._first] - rows.start) * width + ports[self._second] - columns.start
+        keys, self._places = np.unique(keys, return_inverse=True)
+        self._view = View(keys // width, keys % width, np.arange(len(keys)), (height, width))
+
+    def summed(self, couplings: Array, scaled: Array) -> Matrix:
+        products = couplings[self._first] * scaled[self._second]
+        return self._view.read(np.bincount(self._places, products).astype(float, copy=False))
+
+
 def _mixed(mixer: Matrix, array: Array) -> Array:
     """mixer @ array, for a CSR mixer of which few rows may be filled."""
-    filled = np.flatnonzero(np.diff(mixer.indptr))
-    result, rows = np.zeros((mixer.shape[0], array.shape[1])), mixer[filled]
-    if rows.nnz > _DENSE_SHARE * len(filled) * len(array):
-        result[filled] = times(array.T, rows.toarray().T).T
+    counts, result = np.diff(mixer.indptr), np.zeros((mixer.shape[0], array.shape[1]))
+    filled = np.flatnonzero(counts)
+    if mixer.nnz > _DENSE_SHARE * len(filled) * len(array):
+        rows = np.zeros((len(filled), len(array)))
+        rows[np.arange(len(filled)).repeat(counts[filled]), mixer.indices] = mixer.data
+        result[filled] = times(array.T, rows.T).T
     else:
-        needed = np.unique(rows.indices)
-        result[filled] = rows[:, needed] @ array[needed]
+        needed = np.unique(mixer.indices)
+        result[filled] = mixer[filled][:, needed] @ array[needed]
     return result
 
 

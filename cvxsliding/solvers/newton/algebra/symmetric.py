@@ -22,6 +22,10 @@ class Panel:
     array: Array
     border: Entries
 
+    @cached_property
+    def line_squares(self) -> Array:
+        return np.einsum("ij,ij->i", self.array, self.array, dtype=float)
+
     def transposed(self) -> "Panel":
         return Panel(self.border, self.array.T, self.ports)
 
@@ -42,6 +46,15 @@ class Symmetric:
     panels: list[Panel] = field(default_factory=list)
     blocks: list[tuple[Array, Array]] = field(default_factory=list)
     """Nodes, and a constant dense matrix on them."""
+    is_rough: bool = False
+    """Whether the next factorisation may take the Gram matrices of the panels roughly."""
+
+    @property
+    def repays_roughness(self) -> bool:
+        return any(
+            panel.array.shape[1] >= _NARROWEST_ROUGH and panel.array.size >= _CHUNK_ENTRIES / 2
+            for panel in self.panels
+        )
 
     @cached_property
     def degrees(self) -> Array:
@@ -94,6 +107,11 @@ def spread(entries: Entries, vector: Array, size: int) -> Array:
 
 # Lines are converted and scaled this many entries at a time, which stay in the cache.
 _CHUNK_ENTRIES = 1 << 18
+# The Gram matrix of a narrower array costs less than the solves that may have to make up for it.
+_NARROWEST_ROUGH = 64
+# A rough Gram matrix leaves out the lightest lines, up to this share of its trace. A few heavy
+# lines can outweigh all others and yet not span the columns, so it keeps this many for each.
+_NEGLIGIBLE, _LINES_PER_COLUMN = 1e-4, 4
 
 
 def _chunks(array: Array) -> list[slice]:
@@ -110,10 +128,28 @@ def times(array: Array, other: Array) -> Array:
     return sum(array[:, at] @ other[at] for at in _chunks(array.T))  # type: ignore[return-value]
 
 
-def gram(array: Array, weights: Array) -> Array:
+def gram(array: Array, weights: Array, precision: type = float) -> Array:
     """array' diag(weights) array, for nonnegative weights."""
-    total, roots = np.zeros((array.shape[1],) * 2), np.sqrt(weights)[:, None]
-    for at in _chunks(array):
-        scaled = array[at] * roots[at]
+    # Against the largest, the weights that matter stay in the range of single precision.
+    unit, total = weights.max() or 1.0, np.zeros((array.shape[1],) * 2)
+    roots: Array = np.sqrt(weights / unit).astype(precision)[:, None]
+    used, height = np.flatnonzero(roots), _chunks(array)[0].stop
+    for start in range(0, len(used), height):
+        run = slice(start, start + height)
+        at = used[run] if len(used) < len(array) else run
+        scaled: Array = array[at].astype(precision)
+        scaled *= roots[at]
         total += scaled.T @ scaled
-    return total
+    return unit * total
+
+
+def rough_gram(panel: Panel, weights: Array) -> Array:
+    """Early weights are alike, and single precision will do. Late ones are mostly negligible."""
+    shares = weights * panel.line_squares
+    ordered = np.sort(shares)
+    sums = ordered.cumsum()
+    light = sums.searchsorted(_NEGLIGIBLE * sums[-1])
+    light = min(light, len(shares) - _LINES_PER_COLUMN * panel.array.shape[1])
+    if 2 * light < len(shares):
+        return gram(panel.array, weights, np.float32)
+    return gram(panel.array, weights * (shares >= ordered[light]))

@@ -34,10 +34,11 @@ class Barrier:
         self._metric, self._conflicts = np.ones(self.model.size), 0
         self._feasible: Array | None = None
 
-    def proposals(self) -> Iterator[Proposal]:
+    def proposals(self, start: Candidate | None = None) -> Iterator[Proposal]:
         """A path that fails is followed by one from its best point, in cones that suit that."""
         x = self._within_bounds(np.zeros(self.model.size))
-        yield from self._follow(self.plan, x)
+        is_feasible = start and not self.model.h.has_constraints
+        yield from self._follow(self.plan, x, start.x if start and is_feasible else None)
         is_near = self.best is not None and self.best.gauge.primal_residual < _NEARLY_FEASIBLE
         if self._feasible is None and (self._conflicts or not is_near):
             yield from self._project(x)
@@ -49,9 +50,11 @@ class Barrier:
             plan.form.relax(x := self._feasible)
         yield from self._follow(plan, x)
 
-    def _follow(self, plan: BarrierPlan | None, x: Array) -> Iterator[Proposal]:
+    def _follow(
+        self, plan: BarrierPlan | None, x: Array, rival: Array | None = None
+    ) -> Iterator[Proposal]:
         refusals = 0
-        for path in _steps(plan, x, self.meter):
+        for path in _steps(plan, x, self.meter, rival):
             self._metric = path.units.columns[: len(x)] ** -2
             plain = self._candidate(path, path.x, path.y)
             if self.best is None or plain.gauge.shortfall < self.best.gauge.shortfall:
@@ -124,14 +127,16 @@ class Barrier:
                 return
 
 
-def _steps(plan: BarrierPlan | None, x: Array, meter: Meter) -> Iterator[Path]:
+def _steps(
+    plan: BarrierPlan | None, x: Array, meter: Meter, rival: Array | None = None
+) -> Iterator[Path]:
     """The path after each step, until it can go no further."""
     if plan is None:
         return
     meter.check_time()
     with suppress(np.linalg.LinAlgError):
         padded = np.concatenate([x, np.zeros(plan.form.size - len(x))])
-        path = Path(plan.form, System(plan.form, plan.layout), padded, plan.corrections)
+        path = Path(plan.form, System(plan.form, plan.layout), padded, plan.corrections, rival)
         while not path.is_spent:
             meter.check_time()
             meter.newton_steps += 1

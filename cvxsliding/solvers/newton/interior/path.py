@@ -6,6 +6,8 @@ nothing here depends on where the origin lies, and a model without a solution di
 certificate.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from cvxsliding.arrays import TINY, Array, join
@@ -43,16 +45,19 @@ _STALL_STEPS = 10
 
 
 class Path:
-    def __init__(self, form: Form, system: System, x: Array, corrections: int = 0) -> None:
+    def __init__(
+        self, form: Form, system: System, x: Array, corrections: int = 0, rival: Array | None = None
+    ) -> None:
         self.form, self.system, self.parts, self.corrections = form, system, form.parts, corrections
         self.units = units = balanced(form)
-        self.origin = self.x = Start(form, system, units, x).x
+        self.origin = self.x = Start(form, system, units, x, rival).x
         self.degree = sum(part.degree for part in self.parts)
         self.is_linear = form.quadratic.is_linear and len(self.parts) == 1 and self.degree > 0
         self.is_linear &= not form.intervals.is_soft
         self.kappa = units.primal * units.dual
         self.first_extent, self.first_force = units.primal, units.dual
         self._steady_steps, self._is_hindered = 0, False
+        self._is_rough = system.matrix.repays_roughness
         self.strength, self.needs_refining = _FIRST_STRENGTH, False
         self.tilt, self.steps, self._remaining = np.zeros(form.size), 0, [1.0]
         self._evaluate()
@@ -149,6 +154,8 @@ class Path:
         """The regularisation rises while that cures unstable factors, and falls if it hinders."""
         scalings, allowed = [part.linearise() for part in self.parts], self.allowed(_SOLVE_ERROR)
         best, strength, rates = None, self.strength, self.rates
+        if self._is_rough and (rough := self._rough_direction(scalings, allowed)):
+            return rough
         while strength <= _MOST_STRENGTH:
             try:
                 self.system.factor(scalings, rates, strength)
@@ -172,6 +179,19 @@ class Path:
         self._is_hindered |= best.error > _HINDERED
         self.needs_refining = best.first_error > _ROUGH
         return best
+
+    def _rough_direction(
+        self, scalings: list[tuple[Array, Array]], allowed: tuple[Array, Array]
+    ) -> Direction | None:
+        """From rough Gram matrices, which serve while their solves mislead no predictor."""
+        self._is_rough = False
+        with suppress(np.linalg.LinAlgError):
+            self.system.factor(scalings, self.rates, self.strength, is_rough=True)
+            direction = Search(self, allowed).best()
+            if direction.error <= 1:
+                self._is_rough = direction.first_error <= _ROUGH
+                return direction
+        return None
 
     def _lengths(self, direction: Direction, share: float) -> tuple[float, float]:
         """In a linear program that is not diverging, the side that is not blocked goes further."""

@@ -22,12 +22,17 @@ _CLOSING = 0.6
 class Start:
     """Least squares on the rows that x breaks. Those with slack do not pull, however far off."""
 
-    def __init__(self, form: Form, system: System, units: Units, x: Array) -> None:
+    def __init__(
+        self, form: Form, system: System, units: Units, x: Array, rival: Array | None = None
+    ) -> None:
+        """The rival is another method's point, which meets every constraint."""
         self.form, self.system, self.units = form, system, units
         self._move_to(x)
         self._guess_sizes()
         self._factor()
         self._approach()
+        if rival is not None and len(rival) == form.size and len(form.parts) == 1:
+            self._take_if_lower(rival)
         self._measure_sizes()
         margins = units.primal * units.rows
         for part, at in form.pieces:
@@ -88,6 +93,16 @@ class Start:
             self._move_to(self.x + self._solve(-self._gradient() * is_curved, -self.pull)[0])
             if not np.linalg.norm(self.pull / rows) < _CLOSING * before:
                 break
+
+    def _take_if_lower(self, rival: Array) -> None:
+        """Least squares fits a one-sided penalty badly, since it pulls from both sides."""
+        own, value = self.x, self._objective()
+        self._move_to(rival)
+        if not self._objective() < value:
+            self._move_to(own)
+
+    def _objective(self) -> float:
+        return self.form.quadratic.linearised(self.x)[0] + self.form.intervals.value(self.z)
 
     def _measure_sizes(self) -> None:
         units, intervals = self.units, self.form.intervals

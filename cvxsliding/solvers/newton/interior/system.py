@@ -99,7 +99,11 @@ class System:
         self._is_interval = np.arange(self.kept) >= form.linear.start
 
     def factor(
-        self, scalings: list[tuple[Array, Array]], rates: tuple[Array, Array], strength: float
+        self,
+        scalings: list[tuple[Array, Array]],
+        rates: tuple[Array, Array],
+        strength: float,
+        is_rough: bool = False,
     ) -> None:
         """For what each part's `linearise` returns, with floors under the two diagonals."""
         form, values, edge = self.form, self.matrix.values, self.matrix.size
@@ -124,6 +128,7 @@ class System:
             self._is_interval, np.maximum(weights, floor), weights * (1 + _PIVOT_MARGIN) + floor
         )
         self._added = values[: self.matrix.size] - exact
+        self.matrix.is_rough = is_rough
         self.solve = self._factor(values)
 
     def _floors(
