@@ -14,7 +14,7 @@ import pytest
 import scipy.sparse as sp
 
 from cvxsliding.frontend.affine_rules import AFFINE_RULES
-from cvxsliding.operators.definiteness import diagonal_share
+from cvxsliding.operators.definiteness import diagonal_share, is_definite
 from cvxsliding.solvers.newton.interior import costs
 from cvxsliding.solvers.newton.interior.system import System
 from cvxsliding.solvers.newton.semismooth import linear_systems, planning
@@ -63,6 +63,16 @@ def test_the_definiteness_test_gives_true_bounds(is_sparse, least):
         assert (
             np.linalg.eigvalsh(matrix.toarray() - share * np.diag(matrix.diagonal()))[0] >= -1e-12
         )
+
+
+@pytest.mark.parametrize("size", [1, 64, 65, 256, 321, 530])
+def test_the_dense_definiteness_test_finds_the_least_eigenvalue(size):
+    root = np.random.default_rng(size).standard_normal((2 * size, size))
+    matrix, scale = root.T @ root, np.linspace(1, 2, size)
+    least = np.linalg.eigvalsh(matrix * np.outer(scale, scale))[0]
+    for precision, margin in ((np.float64, 1e-9), (np.float32, 1e-3)):
+        assert is_definite(matrix, scale, 1.0, -(1 - margin) * least, precision)
+        assert not is_definite(matrix, scale, 1.0, -(1 + margin) * least, precision)
 
 
 @pytest.mark.filterwarnings("ignore:.*too many subexpressions")

@@ -15,10 +15,12 @@ _TIE = 1e-12
 def fuse_by_rounds(signal: Array, penalties: Array, guess: Array) -> Array | None:
     """`fuse` by a primal-dual active-set method: guess the jumps and their signs, and correct."""
     signs = np.sign(guess[1:] - guess[:-1])
-    is_jump = (signs != 0) | (penalties == 0)
+    is_edge, limits = np.ones(len(signal) + 1, dtype=bool), (1 + _TIE) * penalties
+    is_jump = is_edge[1:-1]
+    is_jump[:] = (signs != 0) | (penalties == 0)
     for _ in range(_MOST_ROUNDS):
-        jumps = np.flatnonzero(is_jump)
-        edges = np.concatenate([[0], jumps + 1, [len(signal)]])
+        edges = is_edge.nonzero()[0]
+        jumps = edges[1:-1] - 1
         lengths, pulls = edges[1:] - edges[:-1], signs[jumps] * penalties[jumps]
         levels = np.add.reduceat(signal, edges[:-1])
         levels[:-1] += pulls
@@ -28,7 +30,7 @@ def fuse_by_rounds(signal: Array, penalties: Array, guess: Array) -> Array | Non
         duals = (result - signal).cumsum()[:-1]
         rises = levels[1:] - levels[:-1]
         closing = jumps[rises * pulls < 0]
-        opening = np.flatnonzero((np.abs(duals) > (1 + _TIE) * penalties) & ~is_jump)
+        opening = ((np.abs(duals) > limits) & ~is_jump).nonzero()[0]
         if not len(closing) + len(opening):
             return result
         is_jump[closing], is_jump[opening], signs[opening] = False, True, np.sign(duals[opening])

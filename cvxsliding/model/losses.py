@@ -85,14 +85,14 @@ class Loss:
 
 
 class LeastSquares(Loss):
-    """Moves to the Gram matrix once the gradients spent would have paid for it."""
+    """Moves to the Gram matrix once what it would have saved has paid for it."""
 
     is_quadratic = True
 
     def __init__(self, block: Block) -> None:
         super().__init__(block)
         self._gram: Array | None = None
-        self._spent = 0.0
+        self._missed = 0.0  # the work that a Gram matrix would have saved
         self._centre: tuple[Array, float, Array] | None = None
         self._gram_product_work = 8 * CALL_WORK + DENSE_ENTRY_WORK * block.operator.shape[1] ** 2
         width, stored = block.operator.shape[1], block.operator.stored
@@ -104,15 +104,15 @@ class LeastSquares(Loss):
             ratio = self.block.function.smoothness() / earlier.block.function.smoothness()
             if ratio.min() == ratio.max():
                 # A problem that is solved again is likely to be solved many times.
-                self._spent = 4 * earlier._spent
+                self._missed = 4 * earlier._missed
                 if earlier._gram is not None:
                     self._gram = earlier._gram if ratio[0] == 1 else ratio[0] * earlier._gram
                 if self._last:
                     self._centre = earlier._centre
 
     def expect(self, gradients: int) -> None:
-        """Count gradients to come as spent. For a few columns, whose Gram matrix is small."""
-        self._spent += 1.5 * gradients * self.work
+        """Count the savings on gradients to come. For a few columns, whose Gram matrix is small."""
+        self._missed += 1.5 * gradients * (self.work - self._gram_product_work)
         self.may_use_gram = self.block.operator.stored >= self.block.operator.shape[1] ** 2
 
     def hessian(self) -> Array:
@@ -126,8 +126,8 @@ class LeastSquares(Loss):
         return 0.0 if self._gram is not None else super().hessian_work
 
     def _evaluate(self, points: Sequence[Array]) -> list[Linearisation]:
-        if not self.may_use_gram or self._spent < 1.5 * self.hessian_work:
-            self._spent += len(points) * self.work
+        if not self.may_use_gram or self._missed < 1.5 * self.hessian_work:
+            self._missed += len(points) * (self.work - self._gram_product_work)
             return super()._evaluate(points)
         return [self._from_gram(x) for x in points]
 

@@ -33,6 +33,10 @@ class Kinks:
     left: Array
     right: Array
 
+    def value(self, x: Array) -> float:
+        away = x - self.at
+        return float(self.right @ np.maximum(away, 0.0) + self.left @ np.minimum(away, 0.0))
+
     def duals(self, slopes: Array) -> Array:
         """Each coordinate's slope, shared among its rows in proportion to what they allow."""
         slopes, (left, right) = slopes[self.columns], slopes_of(self.block, self.scale)
@@ -50,6 +54,9 @@ class Differences:
     scale: Array
     penalties: Array
     _last: Array | None = None
+
+    def value(self, x: Array) -> float:
+        return float(self.penalties @ np.abs(x[1:] - x[:-1]))
 
     def prox(self, v: Array, step: Array) -> Array:
         self._last = fuse(v, self.penalties * step[:-1], v if self._last is None else self._last)
@@ -140,7 +147,9 @@ class Proximable:
         return is_free
 
     def value(self, x: Array) -> float:
-        return sum(block.value(x) for block in self.blocks if not block.function.is_constraint)
+        blocks = [stage.block for stage in [*self.groups, *self.curves]]
+        total = sum(block.value(x) for block in blocks if not block.function.is_constraint)
+        return total + sum(stage.value(x) for stage in (self.differences, self.kinks) if stage)
 
     def violation(self, x: Array) -> float:
         """The worst relative violation of the balls, the order and the budget."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.lapack import dtrtri
 
 from cvxsliding.arrays import EPSILON, TINY, Array, Matrix, dense
 
@@ -10,6 +11,8 @@ ROUNDING = 1e-8
 # The same for a matrix that was computed in single precision.
 SINGLE_ROUNDING = 16 * float(np.finfo(np.float32).eps)
 _PANEL = 64
+# A factor's panels are stored side by side up to this width, so that one product applies them.
+_STRIP = 4 * _PANEL
 _LARGEST_DENSIFIED = 500
 
 Factors = tuple[Matrix, Array, Array]  # L below its diagonal, D, and the order of the rows
@@ -22,7 +25,10 @@ def symmetric_part(matrix: Matrix) -> Matrix:
     allowed = 1e-14 * np.sqrt(np.abs(matrix.diagonal()))
     for start in range(0, len(matrix), _PANEL):
         rows = slice(start, start + _PANEL)
-        skew = np.abs(matrix[start:, rows] - matrix[rows, start:].T).max(axis=0)
+        below, beside = matrix[start:, rows], matrix[rows, start:].T
+        if (below == beside).all():
+            continue
+        skew = np.abs(below - beside).max(axis=0)
         if not (skew <= allowed[rows] * np.sqrt(np.abs(matrix.diagonal()[rows]))).all():
             return (matrix + matrix.T) / 2
     return matrix
@@ -54,22 +60,25 @@ def diagonal_share(matrix: Matrix, sign: float = 1.0) -> float | None:
 
 def is_definite(matrix: Array, scale: Array, sign: float, shift: float, precision: type) -> bool:
     """A Cholesky factorisation by column panels, of which only the lower triangle is stored."""
-    panels: list[Array] = []
+    strips: list[Array] = []
     for start in range(0, len(matrix), _PANEL):
-        here = slice(start, start + _PANEL)
+        here, filled = slice(start, start + _PANEL), start % _STRIP
         panel: Array = (matrix[start:, here] * (sign * scale[here])).astype(precision, copy=False)
         panel *= scale[start:, None].astype(precision)
-        width = panel.shape[1]
+        height, width = panel.shape
         panel[np.arange(width), np.arange(width)] += shift
-        for earlier in panels:
-            below = earlier[len(earlier) - len(panel) :]
+        for first, strip in zip(range(0, start, _STRIP), strips, strict=True):
+            below = strip[-height:, : start - first]
             panel -= below @ below[:width].T
         try:
             corner = np.linalg.cholesky(panel[:width])
         except np.linalg.LinAlgError:
             return False
-        if len(panel) > width:
-            panels.append(panel[width:] @ np.linalg.inv(corner).T)
+        if height > width:
+            if not filled:
+                strips.append(np.empty((height - width, min(_STRIP, height)), precision))
+            inverse = dtrtri(corner.T)[0].astype(precision, copy=False)
+            np.matmul(panel[width:], inverse, out=strips[-1][filled:, filled : filled + width])
     return True
 
 

@@ -7,6 +7,7 @@ and saves dozens. That only improves the start: the plain loop still takes the l
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from cvxsliding.arrays import Array, clip, dense
 from cvxsliding.functions.piecewise import Piecewise
@@ -36,7 +37,7 @@ class FewRowsLoop(DualLoop):
         intervals = h.fused[0][0]
         assert isinstance(intervals, Piecewise)
         self._least, self._most = intervals.lower, intervals.upper
-        self._rows = dense(h.operator.matrix())
+        self._rows = np.ascontiguousarray(dense(h.operator.matrix()))
         self._damping = 1e-2
 
     def solve(
@@ -65,10 +66,13 @@ class FewRowsLoop(DualLoop):
             move = clip(target, self._least, self._most) - self.y
             if not move @ (move / rate) > 0.1 * goal:
                 return trial
-            system = (rows * (step * self.chi.is_free(u))) @ rows.T + np.diag(self._damping / rate)
+            free = self.chi.is_free(u).nonzero()[0]
+            moving = rows.take(free, axis=1)
+            system = (moving * step[free]) @ moving.T
             is_held = (target < self._least) | (target > self._most)
-            system[is_held] = np.eye(len(rate))[is_held]
-            direction = np.linalg.solve(system, np.where(is_held, move, slope))
+            system[is_held] = 0.0
+            system.flat[:: len(rate) + 1] += np.where(is_held, 1.0, self._damping / rate)
+            direction = dgesv(system, np.where(is_held, move, slope))[2]
             y = clip(self.y + direction, self._least, self._most)
             pull = y @ rows
             new_u = prox(v - step * pull)
