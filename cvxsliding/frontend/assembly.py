@@ -59,8 +59,8 @@ def _settle_lifts(context: Context, cost: Array, terms: list[Term]) -> list[Defi
             inner, bound = lift.term.restricted(groups), Affine.selecting(lift.start + groups)
             terms += bound_above(inner, bound, context.new_columns)[0]
             definitions.append(_definition(inner, lift.start + groups))
-        domain = _domain_of_idle(lift, is_idle[columns] & ~nested[columns])
-        if domain:
+        has_domain = lift.term.function.domain() is not None
+        if domain := has_domain and _domain_of_idle(lift, is_idle[columns] & ~nested[columns]):
             terms.append(domain)
         if plain or domain or len(groups):
             nested[lift.term.argument.columns()] = True
@@ -69,7 +69,7 @@ def _settle_lifts(context: Context, cost: Array, terms: list[Term]) -> list[Defi
 
 def _domain_of_idle(lift: Lift, is_idle: Array) -> Term | None:
     """As in CVXPY, 0 * log(z) still means that z > 0."""
-    if not is_idle.any() or lift.term.function.domain() is None:
+    if not is_idle.any():
         return None
     idle = lift.term.restricted(np.flatnonzero(is_idle))
     domain = idle.function.domain()

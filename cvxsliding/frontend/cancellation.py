@@ -21,8 +21,12 @@ def may_cancel(rows: Affine) -> bool:
     entries = rows.entries
     if rows.chains or entries.one_per_row or not rows.size:
         return bool(rows.chains)
-    compact, largest = entries.compact(), np.abs(entries.values).max(initial=0.0)
-    significant = compact.rows[np.abs(compact.values) > _ROUNDING * largest]
+    rounding = _ROUNDING * np.abs(entries.values).max(initial=0.0)
+    sums, counts = (np.bincount(entries.rows, part, rows.size) for part in (entries.values, None))
+    if (np.abs(sums) > rounding * counts**2).all():  # this spares sorting the entries
+        return False
+    compact = entries.compact()
+    significant = compact.rows[np.abs(compact.values) > rounding]
     return not np.bincount(significant, minlength=rows.size).all()
 
 

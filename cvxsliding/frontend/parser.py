@@ -1,5 +1,8 @@
 """From a CVXPY problem to a flat list of terms."""
 
+import contextlib
+import gc
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -27,6 +30,19 @@ class Parsed:
         return self.context.user_slots
 
 
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """A parse makes many small objects and no garbage, so searching for cycles only costs time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_without_collections()
 def parse(problem: cp.Problem, reusable: Reusable) -> Parsed:
     """Only the nodes above a Parameter are parsed anew for each solve."""
     if reusable.fixed is None:

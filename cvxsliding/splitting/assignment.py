@@ -98,12 +98,13 @@ class Assignment:
             return None
         # One place for each coordinate, and preferably zero, which makes its zeros exact.
         places = -term.argument.offset[single.rows] / single.values + 0.0
-        order = (places != 0).argsort(kind="stable")
-        first = order[np.unique(single.columns[order], return_index=True)[1]]
         at = np.zeros(self.size)
-        at[single.columns[first]] = places[first]
-        # Kinks at one place add up, as those of a symmetric matrix's mirrored entries do.
-        single = single.where(places == at[single.columns])
+        if places.any():
+            order = (places != 0).argsort(kind="stable")
+            first = order[np.unique(single.columns[order], return_index=True)[1]]
+            at[single.columns[first]] = places[first]
+            # Kinks at one place add up, as those of a symmetric matrix's mirrored entries do.
+            single = single.where(places == at[single.columns])
         block, columns, scale = self._claim(term, single.rows), single.columns, single.values
         left, right = (np.bincount(columns, side, self.size) for side in slopes_of(block, scale))
         return Kinks(block, columns, scale, at, left, right)
