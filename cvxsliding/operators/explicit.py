@@ -19,6 +19,8 @@ from cvxsliding.operators.base import (
 
 # The squares of a sparse matrix are made in pieces of this many entries, which fit in a cache.
 _LARGEST_SPARSE_PANEL = 1 << 18
+# Up to this height, the cache lines that one column touches are still there for its neighbours.
+_GATHERED_ROWS = 2048
 
 
 class Dense(Operator):
@@ -44,9 +46,9 @@ class Dense(Operator):
         return part
 
     def column_block(self, index: Array) -> Matrix:
-        if self.array.flags.c_contiguous:
-            return self.array.take(index, axis=1, mode="wrap")
-        return self.array.T[index].T
+        if self.array.flags.f_contiguous or self.shape[0] <= _GATHERED_ROWS:
+            return self.array.T[index].T
+        return self.array.take(index, axis=1, mode="wrap")
 
     @cached_property
     def column_squares(self) -> Array:
@@ -200,23 +202,29 @@ class _SparsePowers(Operator):
 
     @cached_property
     def _column_sums(self) -> Array:
-        return self._product(np.ones(self.shape[0]), by_line=not self._is_by_row)
+        if self._is_by_row:
+            return self._product(np.ones(self.shape[0]), by_line=False)
+        return np.concatenate([panel.sum(axis=0) for _, panel in self._panels(sp.csc_array)])
 
     def _product(self, vector: Array, by_line: bool) -> Array:
         """The lines are the rows of a CSR array, or the columns of a CSC one."""
         if by_line:
-            return np.concatenate([panel @ vector for _, panel in self._panels()])
-        return add_up(panel.T @ vector[lines] for lines, panel in self._panels())
+            return np.concatenate([panel @ vector for _, panel in self._panels(sp.csr_array)])
+        return add_up(panel @ vector[lines] for lines, panel in self._panels(sp.csc_array))
 
-    def _panels(self) -> Iterator[tuple[slice, Matrix]]:
+    def _panels(self, layout: type) -> Iterator[tuple[slice, Matrix]]:
+        """With the lines as the rows of a CSR array, or as the columns of a CSC one."""
         held, width = self._held, self.shape[self._is_by_row]
         size = max(_LARGEST_SPARSE_PANEL, width)  # a panel's product may be a whole vector
         cuts = held.indptr.searchsorted(np.arange(size, held.nnz, size))
         for start, stop in pairwise(np.unique([0, *cuts, len(held.indptr) - 1])):
-            entries = slice(held.indptr[start], held.indptr[stop])
-            values = held.data[entries] ** 2 if self._power else (held.data[entries] != 0) * 1.0
-            parts = values, held.indices[entries], held.indptr[start : stop + 1] - entries.start
-            yield slice(start, stop), sp.csr_array(parts, shape=(stop - start, width))
+            entries, shape = slice(held.indptr[start], held.indptr[stop]), (stop - start, width)
+            # Given to the constructor, the indices would be copied.
+            panel = layout(shape if layout is sp.csr_array else shape[::-1])
+            panel.data = held.data[entries] ** 2 if self._power else (held.data[entries] != 0) * 1.0
+            panel.indices = held.indices[entries]
+            panel.indptr = held.indptr[start : stop + 1] - entries.start
+            yield slice(start, stop), panel
 
     def rows(self, index: Array) -> Matrix:
         return _powered(self._held[index].tocsr(), self._power)

@@ -30,6 +30,8 @@ class Evidence:
     curvature: float
     """The least curvature to reckon with, in the gauge's metric."""
     other_mismatch: float = 0.0
+    products: tuple[Array, Array] | None = None
+    """The blocks' image of x and their adjoint of y, if the method has just computed them."""
 
 
 @dataclass
@@ -91,8 +93,8 @@ class Gauger:
             errors.violation = self.model.chi.violation(x)
         if not blocks:
             return errors
-        image = blocks.image(x)
-        errors.residual = errors.residual + blocks.operator.adjoint(y)
+        image, pull = evidence.products or (blocks.image(x), blocks.operator.adjoint(y))
+        errors.residual = errors.residual + pull
         work = y * (image - z)
         for function, rows in blocks:
             gaps = -function.group_sums(work[rows])

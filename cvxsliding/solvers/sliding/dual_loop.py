@@ -16,6 +16,9 @@ STEP_SHARE = 0.03
 class DualLoop:
     """Solves min h(u) + chi(u) + stiffness / 2 * |u - v|^2 in a metric, warm from the last y."""
 
+    products = None
+    """For the gauge. The last step has not computed the image of its result."""
+
     def __init__(self, h: Blocks, chi: Proximable, metric: Array, y: Array) -> None:
         self.h, self.chi, self.metric = h, chi, metric
         self._unit_steps = 1 / metric

@@ -27,9 +27,9 @@ _STEPS_SAVED_BY_ROWS = 1000
 _LEAST_STIFFNESS = 1e-8
 # The stiffness grows this much after a step that meets more curvature. Within that factor the step
 # is kept, since any factor below 2 still descends, and taking it back would waste its gradient.
-_GROWTH = 1.5
+GROWTH = 1.5
 # And it falls to this share after a step that meets less.
-_EASING = 0.88
+EASING = 0.88
 # A local metric is replaced once its logarithm has moved by the first as a root mean square,
 # or risen by the second anywhere.
 _MOST_DRIFT, _MOST_RISE = 0.5, 2.0
@@ -150,7 +150,7 @@ class AdaptiveSliding:
             )
             if not np.isfinite(value):  # the step has left a domain
                 curvature = np.inf if not np.isfinite(curvature) else max(curvature, 4 * stiffness)
-            if not curvature <= _GROWTH * stiffness and stiffness < 1e100:
+            if not curvature <= GROWTH * stiffness and stiffness < 1e100:
                 stiffness = curvature if curvature < 100 * stiffness else 100 * stiffness
                 continue
             along = (new_gradient - gradient) @ advance / (advance @ (metric * advance) + TINY)
@@ -173,9 +173,9 @@ class AdaptiveSliding:
                 low, low_gradient = new, new_gradient
             x, gradient = new, new_gradient
             if curvature > stiffness * (1 + 1e-9):
-                stiffness *= _GROWTH
+                stiffness *= GROWTH
             elif inner.steps < self.most_inner_steps:
-                stiffness = max(_EASING * stiffness, curvature, _LEAST_STIFFNESS)
+                stiffness = max(EASING * stiffness, curvature, _LEAST_STIFFNESS)
 
     def _candidate(
         self, x: Array, value: float, gradient: Array, shifted: Array, step: Array, curvature: float
@@ -183,6 +183,7 @@ class AdaptiveSliding:
         model, y = self.model, self.inner.y
         subgradient = gradient + (shifted - x) / step
         evidence = Evidence(x, self.inner.z, y, value + model.chi.value(x), subgradient, curvature)
+        evidence.products = self.inner.products
         return Candidate(
             x, partial(model.duals, y, shifted, step), self.gauger.gauge(evidence), "sliding"
         )

@@ -8,6 +8,8 @@ from cvxsliding.jit import kernel
 # Momentum after every single sweep diverges, since a sweep overshoots along the order of the rows.
 _SWEEPS_PER_ROUND = 2
 _MOST_MOMENTUM = 0.95
+# Rows are shuffled in runs of this many neighbours. One by one, each would wait for the memory.
+_RUN = 16
 # Knuth's linear congruential generator. Its state is local, so no user's random stream is touched.
 _MULTIPLIER, _INCREMENT = np.uint64(6364136223846793005), np.uint64(1442695040888963407)
 
@@ -26,9 +28,10 @@ def scatter_by_row(
         column = columns[position]
         for k in range(starts[position], starts[position + 1]):
             row, value = rows[k], entries[k] * scale[column]
-            indices[ends[row]], values[ends[row]] = column, value
-            ends[row] += 1
-            squares[row] += value * value
+            if value != 0:
+                end = min(ends[row], len(values) - 1)
+                indices[end], values[end], ends[row] = column, value, end + 1
+                squares[row] += value * value
 
 
 @kernel
@@ -38,7 +41,7 @@ def ascend(
     chi: tuple[Array, Array, Array, Array, Array],
     problem: tuple[Array, Array, float],
     state: tuple[Array, Array, Array, Array],
-    scratch: tuple[Array, Array, Array, Array],
+    scratch: tuple[Array, Array, Array, Array, Array, Array],
     age: int,
     seed: int,
     settings: tuple[float, float, float],
@@ -49,14 +52,15 @@ def ascend(
     u. A row that is pressed against an end of its interval harder than any row was pulled in the
     sweep before sits out the rest of the call. Unless the seed is zero, each sweep has its own
     order. The scratch starts as v - step * K'y, u (the same array if there is no chi), a copy of
-    u, and the numbers of the rows. Returns the number of sweeps and the age of the momentum.
+    u, the numbers of the rows twice, and room for a flag for each row. Returns the
+    number of sweeps and the age of the momentum.
     """
     starts, indices, values = matrix
     offset, rate, least, most = rows
     at, left, right, lower, upper = chi
     (v, origin, step), (most_work, share, lag) = problem, settings
     y, pull, y_advance, pull_advance = state
-    shifted, u, u_before, awake = scratch
+    shifted, u, u_before, awake, visits, stays = scratch
     has_chi, one = len(at) > 0, np.uint64(1)
 
     def follow(j: int) -> None:
@@ -76,12 +80,16 @@ def ascend(
             follow(j)
 
         for _ in range(_SWEEPS_PER_ROUND):
-            for k in range(count if seed else 0):
+            for position in range(np.uint64(count if seed else 0)):
+                visits[position] = position
+            for run in range(np.uint64(count // _RUN if seed else 0)):
                 random = random * _MULTIPLIER + _INCREMENT
-                other = ((random >> np.uint64(32)) * np.uint64(k + 1)) >> np.uint64(32)
-                awake[k], awake[other] = awake[other], awake[k]
-            kept, length, limit, hardest, entries = np.uint64(0), 0.0, hardest, 0.0, np.uint64(0)
-            for position in range(np.uint64(count)):
+                other = ((random >> np.uint64(32)) * (run + one)) >> np.uint64(32)
+                for k in range(np.uint64(_RUN)):
+                    here, there = run * np.uint64(_RUN) + k, other * np.uint64(_RUN) + k
+                    visits[here], visits[there] = visits[there], visits[here]
+            length, limit, hardest, entries = 0.0, hardest, 0.0, np.uint64(0)
+            for position in visits[:count]:
                 row = awake[position]
                 start, stop, slope = starts[row], starts[row + one], offset[row]
                 is_pair, last = stop - start == 2, stop - one  # a loop would cost most of its step
@@ -92,11 +100,11 @@ def ascend(
                         slope += values[k] * u[indices[k]]
                 entries += stop - start
                 new = min(max(y[row] + rate[row] * slope, least[row]), most[row])
-                change, awake[kept] = new - y[row], row
+                change = new - y[row]
                 if change == 0:
-                    kept += np.uint64(y_advance[row] != 0 or slope * slope * rate[row] <= limit)
+                    stays[position] = y_advance[row] != 0 or slope * slope * rate[row] <= limit
                     continue
-                y[row], y_advance[row], kept = new, y_advance[row] + change, kept + one
+                y[row], y_advance[row], stays[position] = new, y_advance[row] + change, True
                 length, hardest = length + change * slope, max(hardest, change * slope)
                 if is_pair:
                     shifted[indices[start]] -= step * change * values[start]
@@ -107,6 +115,10 @@ def ascend(
                 if has_chi:
                     for k in range(start, stop):
                         follow(indices[k])
+            kept = np.uint64(0)
+            for position in range(np.uint64(count)):
+                awake[kept] = awake[position]
+                kept += np.uint64(stays[position])
             count, sweeps, work = int(kept), sweeps + 1, work + entries
 
         rise, travelled = 0.0, 0.0  # the dual's rise, by the trapezoid rule

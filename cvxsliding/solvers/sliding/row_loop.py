@@ -34,7 +34,7 @@ _FLAT_SHARE = 0.3
 # They must be this rare, or the outer loop is a slow proximal point method.
 _MOST_FLAT_COLUMNS = 0.01
 # The data is turned from columns into rows in panels, each of which costs a pass over the rows.
-_PANEL_ENTRIES, _MOST_PANELS = 1 << 17, 32
+_PANEL_ENTRIES, _MOST_PANELS = 1 << 17, 8
 
 
 class RowLoop:
@@ -58,18 +58,23 @@ class RowLoop:
         self.h, self.chi, self.metric, self._kinks = h, chi, metric, kinks
         # The kernel works on root * x, whose metric is the identity.
         self._root = root = np.sqrt(metric)
-        self._matrix, lengths = _by_row(h.operator, 1 / root)
-        self._unit_rates = 1 / fill_zeros(lengths)
+        # Data may be sorted, so it is stored in an order in which neighbours are unrelated.
+        is_data = _has_long_rows(h)
+        order = np.random.default_rng(0).permutation(h.size) if is_data else np.arange(h.size)
+        self._matrix, lengths = _by_row(h.operator, 1 / root, order)
+        self._order, self._unit_rates = order, 1 / fill_zeros(lengths[order])
+        self._offset, self._ends = h.offset[order], (kinks.lower[order], kinks.upper[order])
         own = chi.kinks
         at, left, right = (own.at, own.left, own.right) if own else np.zeros((3, size))
         parts = at * root, left / root, right / root, chi.lower * root, chi.upper * root
         self._chi = parts if own or chi.has_lower or chi.has_upper else (np.zeros(0),) * 5
         self.y, self.z = np.clip(y, kinks.lower, kinks.upper), np.zeros(h.size)
         self.pull = h.operator.adjoint(self.y) if y.any() else np.zeros(size)
+        self.products: tuple[Array, Array] | None = None
         self._advances = np.zeros(h.size), np.zeros(size)
         is_whole = not model.f.losses and model.f.ridge.all()
         self._share = _STEP_SHARE_OF_A_RIDGE if is_whole else _STEP_SHARE
-        self._lag = _LAG_OF_DATA if _has_long_rows(h) else _LAG_OF_STRUCTURE
+        self._lag = _LAG_OF_DATA if is_data else _LAG_OF_STRUCTURE
         self.steps = self._age = self._seed = 0
         self.step_work = CALL_WORK + 2 * SPARSE_ENTRY_WORK * h.operator.stored + 2 * h.size
 
@@ -90,21 +95,25 @@ class RowLoop:
             u,
             u.copy(),
             np.arange(h.size, dtype=np.uint32),
+            np.arange(h.size, dtype=np.uint32),
+            np.empty(h.size, dtype=bool),
         )
-        rows = h.offset, stiffness * self._unit_rates, kinks.lower, kinks.upper
+        rows = self._offset, stiffness * self._unit_rates, *self._ends
         problem = root * v, root * origin, 1 / float(stiffness)
-        self.y, self._seed = self.y.copy(), self._seed + _has_long_rows(h)
+        y, self._seed = self.y[self._order], self._seed + _has_long_rows(h)
         passes = _PASSES_OF_DATA if _has_long_rows(h) else _PASSES_OF_STRUCTURE
-        state = self.y, self.pull / root, *self._advances
+        state = y, self.pull / root, *self._advances
         settings = float(passes * h.operator.stored), self._share, self._lag
         self.steps, self._age = ascend(
             self._matrix, rows, self._chi, problem, state, scratch, self._age, self._seed, settings
         )
         on_steps(self.steps)
+        self.y = np.empty(h.size)
+        self.y[self._order] = y
         self.pull = h.operator.adjoint(self.y)
         shifted = v - step * self.pull
         u = prox(shifted)
-        image = h.image(u)
+        self.products = image, _ = h.image(u), self.pull
         self.z = image * np.where(image > 0, self.y == kinks.upper, self.y == kinks.lower)
         return u, shifted
 
@@ -124,17 +133,21 @@ def _has_long_rows(h: Blocks) -> bool:
     return bool(h.operator.stored > _LONGEST_STRUCTURAL_ROW * h.size)
 
 
-def _by_row(operator: Operator, scale: Array) -> tuple[tuple[Array, Array, Array], Array]:
-    """The CSR arrays of K diag(scale), and the squared length of each row."""
+def _by_row(
+    operator: Operator, scale: Array, order: Array
+) -> tuple[tuple[Array, Array, Array], Array]:
+    """The CSR arrays of K diag(scale) with its rows in this order, and each row's squared length.
+
+    Where entries cancel or coincide, a row ends in zeros.
+    """
     height, width = operator.shape
     count = min(1 + int(operator.stored) // _PANEL_ENTRIES, _MOST_PANELS, width)
     panels = [np.arange(first, width, count) for first in range(count)]  # long columns cluster
-    starts = np.zeros(height + 1, dtype=np.intp)
-    for panel in panels:
-        rows = sp.csc_array(operator.column_block(panel)).indices
-        starts[1:] += np.bincount(rows, minlength=height).cumsum()
-    ends, lengths = starts[:-1].copy(), np.zeros(height)
-    indices, values = np.empty(starts[-1], np.uint32), np.empty(starts[-1])
+    counts = operator.entrywise(0).apply(np.ones(width)).round().astype(np.intp)
+    starts = np.concatenate([[0], counts[order].cumsum()])
+    ends, lengths = np.empty(height, dtype=np.intp), np.zeros(height)
+    ends[order] = starts[:-1]
+    indices, values = np.zeros(starts[-1], np.uint32), np.zeros(starts[-1])
     for panel in panels:
         block = sp.csc_array(operator.column_block(panel))
         arrays = block.indptr.astype(np.intp), block.indices.astype(np.uint32), block.data

@@ -145,6 +145,8 @@ def _arrays(matrix: Matrix) -> tuple[Array, Array, Array]:
 class SparseLoop:
     """Solves the same problem as `DualLoop`, where `applies` says so."""
 
+    products = None
+
     @staticmethod
     def applies(h: Blocks, chi: Proximable) -> bool:
         return (
