@@ -14,7 +14,6 @@ import psutil
 from benchmarks.catalogue import OPTIMA, WORKLOADS
 from benchmarks.clocks import OURS, resident_growth, timed
 from benchmarks.specialists import SPECIALISTS
-from cvxsliding import jit
 
 Record = dict[str, Any]
 CONIC = ("CLARABEL", "SCS")
@@ -39,9 +38,6 @@ def _through_cvxpy(name: str, solver: str, repeats: int, pipe: Connection) -> Re
     pipe.send("ended")
     # Our first solve may load compiled kernels, which a peer has loaded already.
     least = int(solver == OURS and first < 5 * _REPEAT_SECONDS)
-    if least and first < _REPEAT_SECONDS:  # as in a process that has solved many such models
-        jit.repays_loading(jit.LOADING_WORK)
-        WORKLOADS[name]().solve(**keywords)
     times: list[float] = []
     while len(times) < least or (
         len(times) < repeats and first * (1 - least) + sum(times) < _REPEAT_SECONDS

@@ -86,7 +86,7 @@ def sparse_solutions(x, levels):
     ],
 )
 def test_working_sets_find_the_whole_problems_optimum(name, monkeypatch):
-    monkeypatch.setattr(choice, "repays_loading", lambda work: False)  # or sweeps would take over
+    monkeypatch.setattr(choice.CoordinateNewton, "applies", lambda model: False)
     rng = np.random.default_rng(0)
     design = rng.standard_normal((100, 2000))
     target = design[:, :8].sum(axis=1) + 3 + rng.standard_normal(100)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from cvxsliding import jit
 from cvxsliding.solvers.newton.planning import Planner
+from cvxsliding.solvers.sliding import coordinate_newton
 from cvxsliding.solvers.sliding.faces import box_newton
 from tests.helpers import assert_matches_clarabel, clarabel, minimise, solve
 from tests.test_fast_paths import documents
@@ -19,6 +20,13 @@ def as_if_large(monkeypatch):
     """The models are small so that Clarabel is quick, and the choices are those for large ones."""
     monkeypatch.setattr(Planner, "least_work", 3e8)
     monkeypatch.setattr(jit._ledger, "lost_work", jit.LOADING_WORK)
+
+
+@pytest.fixture(params=["compiled", "plain"])
+def either_loop(request, monkeypatch):
+    """Dense columns have one inner loop with compiled code, and one that must not load any."""
+    if request.param == "plain":
+        monkeypatch.setattr(coordinate_newton, "repays_loading", lambda work: False)
 
 
 def phases(stats):
@@ -50,7 +58,9 @@ LOSSES = {
     [("dense", "squares"), ("dense", "huber"), ("dense", "root")]
     + [("sparse", "squares"), ("sparse", "logistic"), ("sparse", "poisson")],
 )
-def test_a_weighted_lasso_with_an_intercept_and_a_bound_takes_few_gradients(layout, loss):
+def test_a_weighted_lasso_with_an_intercept_and_a_bound_takes_few_gradients(
+    layout, loss, either_loop
+):
     design, target = data(layout)
     x, intercept = cp.Variable(design.shape[1]), cp.Variable()
     weights = np.random.default_rng(1).uniform(1, 2, x.size) * (12 if layout == "dense" else 1)
@@ -66,7 +76,7 @@ def test_a_weighted_lasso_with_an_intercept_and_a_bound_takes_few_gradients(layo
 
 
 @pytest.mark.parametrize("layout", ["dense", "sparse"])
-def test_sparse_groups_with_signs_and_a_ridge(layout):
+def test_sparse_groups_with_signs_and_a_ridge(layout, either_loop):
     design, target = data(layout)
     x = cp.Variable((5, design.shape[1] // 5), nonneg=True)
     scaled = cp.multiply(np.arange(2, 7)[:, None] / 4, x)
@@ -89,7 +99,7 @@ def test_a_path_of_penalties_with_changing_data():
 
 
 @pytest.mark.parametrize("case", ["sparse", "bounded", "not sparse", "inconsistent"])
-def test_wide_equations_are_a_few_lassos(case):
+def test_wide_equations_are_a_few_lassos(case, either_loop):
     rng = np.random.default_rng(0)
     sensing, x = (
         rng.standard_normal((70, 300)) * 10 ** rng.uniform(-2, 2, (70, 1)),

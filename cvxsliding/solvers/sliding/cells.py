@@ -1,5 +1,6 @@
 """chi in the form that coordinate sweeps need: cells that are each minimised on their own."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,32 @@ class Penalty(NamedTuple):
             first, second, growth = np.add.reduceat(products, self.edges[:-1], axis=1)
             rise += self.radii @ (growth / (np.sqrt(first) + np.sqrt(second) + TINY))
         return float(rise)
+
+    def pooled(self, metric: Array) -> Array:
+        """The nearest metric in which each cell's norm is round."""
+        widths = np.diff(self.edges)
+        means = np.add.reduceat(metric / self.scale**2, self.edges[:-1]) / widths
+        return means.repeat(widths) * self.scale**2
+
+    def prox_map(self) -> Callable[[Array, Array], Array]:
+        """From a point and steps that are the inverse of a `pooled` metric."""
+        has_kinks, has_norms = self.left.any() or self.right.any(), self.radii.any()
+        has_bounds = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
+        starts, widths = self.edges[:-1], np.diff(self.edges)
+        pulls = self.radii * self.scale[starts] ** 2
+
+        def prox(x: Array, step: Array) -> Array:
+            if has_kinks:
+                away = x - self.at
+                x = self.at + (away - clip(away, step * self.left, step * self.right))
+            if has_bounds:
+                x = clip(x, self.lower, self.upper)
+            if has_norms:
+                norms = np.sqrt(np.add.reduceat((self.scale * x) ** 2, starts))
+                x = x * np.maximum(1 - pulls * step[starts] / (norms + TINY), 0.0).repeat(widths)
+            return x
+
+        return prox
 
     def is_loose(self) -> Array:
         """The columns that chi leaves alone."""

@@ -11,14 +11,14 @@ from cvxsliding.solvers.candidates import Candidate
 from cvxsliding.solvers.kept import Kept
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.sliding import working_set
+from cvxsliding.solvers.sliding.column_pool import is_dense
 from cvxsliding.solvers.sliding.coordinate_newton import CoordinateNewton
+from cvxsliding.solvers.sliding.fits import Fits
 from cvxsliding.solvers.sliding.pursuit import Pursuit
 from cvxsliding.solvers.sliding.quasi_newton import QuasiNewton
 
-# About how many more gradients a model costs without sweeps: on working sets, and on all columns.
-_LOST_ON_WORKING_SETS, _LOST_ON_ALL_COLUMNS = 30, 150
-# Without lassos, equations end in the Newton finish.
-_LOST_ON_EQUATIONS = 1000
+# About how many more gradients sparse data costs without the compiled sweeps.
+_LOST_WITHOUT_SWEEPS = 150
 
 
 class OuterLoop(Protocol):
@@ -38,13 +38,11 @@ def special_loop(model: Model, x: Array, kept: Kept) -> MakeLoop | None:
     if QuasiNewton.applies(model):
         return QuasiNewton
     if Pursuit.applies(model):
-        is_repaid = repays_loading(_LOST_ON_EQUATIONS * 2 * model.h.operator.work)
-        return partial(Pursuit, kept=kept) if is_repaid else None
+        return partial(Pursuit, kept=kept)
     if not CoordinateNewton.applies(model):
         return None
-    has_sets = working_set.applies(model)
-    if has_sets and model.f.is_quadratic and x.any():
+    if working_set.applies(model) and model.f.is_quadratic and x.any():
         return None  # along a path, the Gram matrix of one working set serves many solves
-    lost = _LOST_ON_WORKING_SETS if has_sets else _LOST_ON_ALL_COLUMNS
-    is_repaid = repays_loading(lost * (model.f.work + 2 * model.h.operator.work))
-    return partial(CoordinateNewton, kept=kept) if is_repaid else None
+    lost = _LOST_WITHOUT_SWEEPS * (model.f.work + 2 * model.h.operator.work)
+    is_ready = is_dense([block.operator for block in Fits.blocks_of(model)]) or repays_loading(lost)
+    return partial(CoordinateNewton, kept=kept) if is_ready else None

@@ -17,7 +17,9 @@ _DENSE_SHARE = 0.25
 # Of dense data, the copies may hold this share of the columns, or this many entries.
 _LARGEST_SHARE, _SPARE_ENTRIES = 0.3, 1 << 22
 # They are turned in panels that stay in the cache, and are at least a cache line wide.
-_PANEL_ENTRIES, _LINE = 1 << 17, 8
+_PANEL_ENTRIES, _LINE = 1 << 15, 8
+# A product with fewer than this share of the dense copies picks them out first.
+_SHARE_TO_PICK = 0.2
 
 
 class Columns(NamedTuple):
@@ -35,12 +37,34 @@ class Columns(NamedTuple):
         return Columns(self.first[index], self.last[index], self.rows, self.values)
 
     def combined(self, amounts: Array, height: int) -> Array:
+        if not len(self.rows):
+            held, places = self._dense(height)
+            return np.bincount(places, amounts, len(held)) @ held
         add_combination(self, amounts, total := np.zeros(height))
         return total
 
     def products(self, vector: Array) -> Array:
+        if not len(self.rows):
+            held, places = self._dense(len(vector))
+            return (held @ vector)[places]
         fill_products(self, vector, products := np.empty(len(self.first)))
         return products
+
+    def copied(self, height: int, precision: type) -> Array:
+        """Dense columns, as the rows of a new array."""
+        (held, places), most = self._dense(height), _PANEL_ENTRIES // height + 1
+        result: Array = np.empty((len(places), height), precision)
+        for start in range(0, len(places), most):
+            result[start : start + most] = held[places[start : start + most]]
+        return result
+
+    def _dense(self, height: int) -> tuple[Array, Array]:
+        """An array that has these columns among its rows, and their places there."""
+        held = self.values[: int(self.last.max())].reshape(-1, height)
+        places = self.first.astype(np.intp) // height
+        if len(places) < _SHARE_TO_PICK * len(held):
+            return held[places], np.arange(len(places))
+        return held, places
 
     def gram(self, weights: Array) -> Array:
         """K' diag(weights) K."""
@@ -72,7 +96,8 @@ class ColumnPool:
         self.is_dense = is_dense(operators)
         self.is_held = np.zeros(width, dtype=bool)
         self._first, self._last = np.zeros((2, width), dtype=np.uint64)
-        self._rows, self._values = np.zeros(0, dtype=np.uint32), np.zeros(0)
+        # Sparse columns have `rows` even while they have no entries.
+        self._rows, self._values = np.zeros(int(not self.is_dense), np.uint32), np.zeros(0)
         self._used, self._capacity = 0, int(sum(operator.stored for operator in operators))
         if self.is_dense:
             entries = self.height * width

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from cvxsliding.arrays import TINY, Array, fill_zeros
+from cvxsliding.jit import repays_loading
 from cvxsliding.judge.tolerances import ROUNDING
 from cvxsliding.model.blocks import Blocks
 from cvxsliding.model.model import Model
@@ -22,6 +23,7 @@ from cvxsliding.solvers.sliding.cells import Cells, Penalty
 from cvxsliding.solvers.sliding.column_pool import ColumnPool
 from cvxsliding.solvers.sliding.fits import Fits
 from cvxsliding.solvers.sliding.quadratic import Quadratic
+from cvxsliding.solvers.sliding.steps import Steps
 from cvxsliding.solvers.sliding.sweeps import Sweeps
 
 # Smaller data is factorised sooner than it is swept.
@@ -44,6 +46,8 @@ _SUFFICIENT_GAIN = 0.1
 _MOST_HALVINGS = 30
 # The method gives way after this many iterations that fail to halve its residual.
 _PATIENCE = 8
+# About this share of the work of prox steps: none on columns near orthogonal, most on others.
+_SAVED_BY_SWEEPS = 0.5
 
 
 class CoordinateNewton:
@@ -119,6 +123,18 @@ class CoordinateNewton:
         share = _ROUGH if entering > _FEW_ENTERING * np.count_nonzero(in_use) else share
         return max(share, _SPARE / shortfall) if shortfall > 1 else _FINER
 
+    def _minimised(
+        self, quadratic: Quadratic, penalty: Penalty, metric: Array, goal: float
+    ) -> Array:
+        """Dense columns do without the compiled sweeps until loading them is repaid."""
+        has_sweeps = repays_loading(0.0) or not self.pool.is_dense
+        loop = (Sweeps if has_sweeps else Steps)(quadratic, penalty, metric)
+        target = loop.solve(goal, self.meter.count_inner_steps)
+        self.work += loop.work
+        if not has_sweeps:
+            repays_loading(_SAVED_BY_SWEEPS * loop.work)
+        return target
+
     def _advance(
         self, index: Array, penalty: Penalty, pull: Array, gradient: Array, goal: float
     ) -> bool:
@@ -128,9 +144,7 @@ class CoordinateNewton:
         if not np.isfinite(weights.sum()):  # as under the norm of a residual that is zero
             return False
         quadratic = Quadratic(columns, weights, ridge, origin, gradient)
-        sweeps = Sweeps(quadratic, penalty, self.metric[index])
-        target = sweeps.solve(goal, self.meter.count_inner_steps)
-        self.work += sweeps.work
+        target = self._minimised(quadratic, penalty, self.metric[index], goal)
         move = target - origin
         image, promised = quadratic.image(move), gradient @ move + penalty.change(origin, target)
         rounding = ROUNDING * (abs(fits.value) + np.abs(fits.y) @ np.abs(fits.z))

@@ -44,9 +44,13 @@ class Quadratic:
 
     def hessian(self, index: Array) -> Array:
         """On some of the columns, and slightly raised."""
-        hessian, relief = self.columns.chosen(index).gram(self.weights), self.relief[index]
-        hessian.flat[:: len(index) + 1] += self.ridge[index] + _SHIFT * hessian.diagonal() + TINY
-        return hessian - relief @ relief.T if relief.size else hessian
+        return self.completed_hessian(index, self.columns.chosen(index).gram(self.weights))
+
+    def completed_hessian(self, index: Array, gram: Array, rounding: float = 0.0) -> Array:
+        """The same from K' diag(weights) K on those columns, which is overwritten."""
+        relief, shift = self.relief[index], max(_SHIFT, rounding) * gram.diagonal()
+        gram.flat[:: len(index) + 1] += self.ridge[index] + shift + TINY
+        return gram - relief @ relief.T if relief.size else gram
 
     def eliminated(self, is_loose: Array) -> tuple["Quadratic", Callable[[Array], Array]]:
         """The minimum over some columns, as a function of the others, and the way back.

@@ -21,30 +21,22 @@ _SETTLED_IN_A_CELL = 1e-3
 
 @kernel
 def add_combination(columns: Columns, amounts: Array, total: Array) -> None:
-    """Add the columns to `total`, each times its amount."""
+    """Add sparse columns to `total`, each times its amount."""
     first, last, rows, values = columns
     for j in range(len(amounts)):
-        amount, own = amounts[j], values[first[j] : last[j]]
-        if amount != 0 and len(rows):
+        if amounts[j] != 0:
             for k in range(first[j], last[j]):
-                total[rows[k]] += amount * values[k]
-        elif amount != 0:
-            for i in range(len(own)):
-                total[i] += amount * own[i]
+                total[rows[k]] += amounts[j] * values[k]
 
 
 @kernel
 def fill_products(columns: Columns, vector: Array, products: Array) -> None:
-    """Of each column with the vector."""
+    """Of each sparse column with the vector."""
     first, last, rows, values = columns
     for j in range(len(first)):
-        total, own = 0.0, values[first[j] : last[j]]
-        if len(rows):
-            for k in range(first[j], last[j]):
-                total += values[k] * vector[rows[k]]
-        else:
-            for i in range(len(own)):
-                total += own[i] * vector[i]
+        total = 0.0
+        for k in range(first[j], last[j]):
+            total += values[k] * vector[rows[k]]
         products[j] = total
 
 
@@ -105,12 +97,14 @@ def sweep(
     order: Array,
     scratch: tuple[Array, Array, Array, Array],
     goal: float,
+    is_even: bool,
 ) -> tuple[int, float, float]:
     """Minimise over each cell in `order`, once for each row of `trail`, which records x.
 
     `pull` is weights * K(x - origin) and `relieved` is (x - origin) @ relief. A cell that the first
     sweep leaves where it was sits out the others. Stops once the squared length of a sweep is at
     most `goal`. Returns the number of sweeps, the squared length of the last, and the entries read.
+    `is_even` says that all weights are the same.
     """
     first, last, rows, values = columns
     (weights, ridge, relief), (origin, gradient, grams, bounds) = hessian, quadratic
@@ -167,7 +161,11 @@ def sweep(
                 x[j] = new[j - start]
                 for k in range(len(relieved)):
                     relieved[k] += change * relief[j, k]
-                if change != 0 and len(rows):
+                if change != 0 and len(rows) and is_even:
+                    change *= weights[0]
+                    for k in range(first[j], last[j]):
+                        pull[rows[k]] += change * values[k]
+                elif change != 0 and len(rows):
                     for k in range(first[j], last[j]):
                         pull[rows[k]] += change * weights[rows[k]] * values[k]
                 elif change != 0:
