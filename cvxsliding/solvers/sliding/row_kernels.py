@@ -8,8 +8,6 @@ from cvxsliding.jit import kernel
 # Momentum after every single sweep diverges, since a sweep overshoots along the order of the rows.
 _SWEEPS_PER_ROUND = 2
 _MOST_MOMENTUM = 0.95
-# Rows are shuffled in runs of this many neighbours. One by one, each would wait for the memory.
-_RUN = 16
 # Knuth's linear congruential generator. Its state is local, so no user's random stream is touched.
 _MULTIPLIER, _INCREMENT = np.uint64(6364136223846793005), np.uint64(1442695040888963407)
 
@@ -43,17 +41,17 @@ def ascend(
     state: tuple[Array, Array, Array, Array],
     scratch: tuple[Array, Array, Array, Array, Array, Array],
     age: int,
-    seed: int,
+    shuffle: tuple[int, int],
     settings: tuple[float, float, float],
 ) -> tuple[int, int]:
     """Rounds of sweeps with momentum, in place, until the work is spent or a sweep is short.
 
     The primal point is u = prox(v - step * K'y). Short means `share` of the way from the origin to
     u. A row that is pressed against an end of its interval harder than any row was pulled in the
-    sweep before sits out the rest of the call. Unless the seed is zero, each sweep has its own
-    order. The scratch starts as v - step * K'y, u (the same array if there is no chi), a copy of
-    u, the numbers of the rows twice, and room for a flag for each row. Returns the
-    number of sweeps and the age of the momentum.
+    sweep before sits out the rest of the call. `shuffle` is a seed and a length. Unless the seed is
+    zero, each sweep takes runs of that many rows in an order of its own. The scratch starts as
+    v - step * K'y, u (the same array if there is no chi), a copy of u, the numbers of the rows
+    twice, and room for a flag for each. Returns the number of sweeps and the age of the momentum.
     """
     starts, indices, values = matrix
     offset, rate, least, most = rows
@@ -61,6 +59,7 @@ def ascend(
     (v, origin, step), (most_work, share, lag) = problem, settings
     y, pull, y_advance, pull_advance = state
     shifted, u, u_before, awake, visits, stays = scratch
+    seed, run_length = np.uint64(shuffle[0]), np.uint64(shuffle[1])
     has_chi, one = len(at) > 0, np.uint64(1)
 
     def follow(j: int) -> None:
@@ -68,7 +67,7 @@ def ascend(
         point = at[j] + (away - min(max(away, step * left[j]), step * right[j]))
         u[j] = min(max(point, lower[j]), upper[j])
 
-    count, sweeps, work, hardest, random = len(y), 0, 0.0, np.inf, np.uint64(seed)
+    count, sweeps, work, hardest, random = len(y), 0, 0.0, np.inf, seed
     while True:
         momentum = min(age / (age + lag), _MOST_MOMENTUM)
         for row in range(len(y)):
@@ -82,11 +81,11 @@ def ascend(
         for _ in range(_SWEEPS_PER_ROUND):
             for position in range(np.uint64(count if seed else 0)):
                 visits[position] = position
-            for run in range(np.uint64(count // _RUN if seed else 0)):
+            for run in range(np.uint64(count if seed else 0) // run_length):
                 random = random * _MULTIPLIER + _INCREMENT
                 other = ((random >> np.uint64(32)) * (run + one)) >> np.uint64(32)
-                for k in range(np.uint64(_RUN)):
-                    here, there = run * np.uint64(_RUN) + k, other * np.uint64(_RUN) + k
+                for k in range(run_length):
+                    here, there = run * run_length + k, other * run_length + k
                     visits[here], visits[there] = visits[there], visits[here]
             length, limit, hardest, entries = 0.0, hardest, 0.0, np.uint64(0)
             for position in visits[:count]:

@@ -27,6 +27,9 @@ _STEP_SHARE_OF_A_RIDGE = 1e-3
 _PASSES_OF_DATA, _PASSES_OF_STRUCTURE = 10, 20
 # Rows longer than this are data. They are shuffled, which would cost more than a short row does.
 _LONGEST_STRUCTURAL_ROW = 8
+# Beyond the cache, each row would wait for the memory, so runs of neighbours stay together.
+# Longer runs cost more sweeps where the rows share a column, such as an intercept.
+_CACHED_ENTRIES, _RUN = 1 << 17, 8
 # Momentum reaches a half after this many rounds. Shuffled rows mostly converge before they need it.
 _LAG_OF_STRUCTURE, _LAG_OF_DATA = 3.0, 20.0
 # Columns along which f is flat, such as an intercept, get this share of the rows' squared length.
@@ -104,8 +107,9 @@ class RowLoop:
         passes = _PASSES_OF_DATA if _has_long_rows(h) else _PASSES_OF_STRUCTURE
         state = y, self.pull / root, *self._advances
         settings = float(passes * h.operator.stored), self._share, self._lag
+        shuffle = self._seed, _RUN if h.operator.stored > _CACHED_ENTRIES else 1
         self.steps, self._age = ascend(
-            self._matrix, rows, self._chi, problem, state, scratch, self._age, self._seed, settings
+            self._matrix, rows, self._chi, problem, state, scratch, self._age, shuffle, settings
         )
         on_steps(self.steps)
         self.y = np.empty(h.size)
