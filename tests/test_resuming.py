@@ -89,7 +89,12 @@ def test_a_resumed_solve_reports_progress_and_can_be_refused():
 
 def test_steps_that_keep_failing_are_seldom_tried(monkeypatch):
     (problem, _, _), tries = built("kinks"), []
-    monkeypatch.setattr(Resumption, "_steps", lambda *arguments: tries.append(1) or ())
+
+    def failing(*arguments):
+        tries.append(1)
+        yield from ()
+
+    monkeypatch.setattr(Resumption, "_semismooth", failing)
     for _ in range(20):
         solve(problem)
         assert problem.status == cp.OPTIMAL
@@ -103,3 +108,106 @@ def test_a_last_answer_without_any_force_is_no_obstacle(target):
     for p.value in 9.0, 10.0, 11.0:
         solve(problem)
         assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(0, abs=1e-9)
+
+
+RISK = 0.01 * A[:8]
+BOOKS = {
+    "impact and leverage": lambda x, trade: (
+        20 * cp.sum_squares(RISK @ x) + 1e-3 * cp.sum(cp.abs(trade) ** 1.5),
+        [cp.norm1(x) <= 1.5, x <= 0.6],
+    ),
+    "a form and far limits": lambda x, trade: (
+        20 * cp.quad_form(x, RISK.T @ RISK),
+        [cp.norm1(trade) <= 0.5, x <= 1e20, x[0] >= -np.inf],
+    ),
+    "a target risk": lambda x, trade: (0, [cp.norm(RISK @ x) <= 0.02, cp.abs(x) <= 1]),
+    "the worst scenarios": lambda x, trade: (cp.sum_largest(1e-3 * A @ x, 3), [x >= 0]),
+    "entropy": lambda x, trade: (-1e-3 * cp.sum(cp.entr(x)), [x <= 0.2]),
+    "an exponential cone": lambda x, trade: (1e-3 * cp.log_sum_exp(A @ x), [x >= -0.2]),
+}
+
+
+class Book:
+    """A portfolio with a fee on its trades, which only the barrier's steps may resume."""
+
+    def __init__(self, name, unit=1.0, **attributes):
+        self.x = cp.Variable(8, **attributes)
+        self.gains, self.held, self.fees = (cp.Parameter(8, nonneg=k == 2) for k in range(3))
+        self.budget = cp.Parameter(value=1.0)
+        shares = self.x / unit
+        risk, limits = BOOKS[name](shares, shares - self.held)
+        costs = risk + self.fees @ cp.abs(shares - self.held) - self.gains @ shares
+        self.problem = minimise(costs, cp.sum(shares) == self.budget, *limits)
+        self.rng, self.unit = np.random.default_rng(0), unit
+        self.held.value, self.fees.value = np.full(8, 1 / 8), np.full(8, 5e-4)
+        self.gains.value = 1e-3 * self.rng.standard_normal(8)
+
+    def next_day(self):
+        self.gains.value = 0.9 * self.gains.value + 4e-4 * self.rng.standard_normal(8)
+        if self.x.value is not None:
+            self.held.value = self.x.value / self.unit * self.rng.normal(1, 0.01, 8)
+
+    def check(self, twin):
+        """Solves, compares with Clarabel on the twin, and says whether the solve was resumed."""
+        for name in "gains", "held", "fees", "budget":
+            getattr(twin, name).value = getattr(self, name).value
+        stats = solve(self.problem)
+        twin.problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-9, tol_feas=1e-10)
+        assert self.problem.status == twin.problem.status.removesuffix("_inaccurate")
+        assert self.problem.value == pytest.approx(twin.problem.value, rel=1e-6, abs=1e-9)
+        if self.problem.status == cp.OPTIMAL:
+            ours, theirs = self.problem.constraints[0], twin.problem.constraints[0]
+            assert ours.dual_value == pytest.approx(theirs.dual_value, rel=1e-2, abs=1e-6)
+        return is_resumed(stats)
+
+
+@pytest.fixture
+def barrier_alone(monkeypatch):
+    monkeypatch.setattr(Resumption, "_semismooth", lambda *arguments: iter(()))
+
+
+@pytest.mark.parametrize(("name", "unit"), [*((n, 1.0) for n in BOOKS), (next(iter(BOOKS)), 1e7)])
+def test_barrier_steps_follow_a_changing_active_set(name, unit, barrier_alone):
+    book, twin, untraded = Book(name, unit), Book(name), 0
+    if "far limits" in name:
+        twin.problem = minimise(twin.problem.objective.expr, *twin.problem.constraints[:2])
+    book.check(twin)
+    for _ in range(6):
+        book.next_day()
+        assert book.check(twin)
+        assert book.problem.solver_stats.extra_stats.newton_steps <= 20
+        trades = np.abs(book.x.value / unit - book.held.value)
+        untraded += np.count_nonzero(trades <= 1e-15)
+    assert untraded
+
+
+def test_barrier_steps_leave_variables_exactly_on_their_bounds(barrier_alone):
+    book, twin = (Book("impact and leverage", nonneg=True) for _ in range(2))
+    book.gains.value = np.array([-2e-2] * 2 + [1e-3] * 6)
+    book.check(twin)
+    book.next_day()
+    assert book.check(twin) and (book.x.value[:2] == 0).all()
+
+
+def test_days_with_zeros_or_without_a_solution(barrier_alone):
+    book, twin = (Book("impact and leverage") for _ in range(2))
+    book.check(twin)
+    for fees in np.arange(8) % 2 * 5e-4, np.zeros(8), np.full(8, 5e-4):
+        book.next_day()
+        book.fees.value = fees
+        assert book.check(twin)
+    book.gains.value, book.held.value = np.zeros((2, 8))
+    book.check(twin)
+    for book.budget.value, status in (1.501, cp.INFEASIBLE), (1.499, cp.OPTIMAL), (0, cp.OPTIMAL):
+        book.check(twin)
+        assert book.problem.status == status
+
+
+def test_barrier_steps_follow_a_matrix_whose_pattern_changes(barrier_alone):
+    x, matrix, rng = cp.Variable(8), cp.Parameter(A.shape), np.random.default_rng(0)
+    problem = minimise(cp.norm1(matrix @ x - B), cp.norm1(x) <= 1)
+    for day in range(4):
+        matrix.value = A * (rng.random(A.shape) < 0.9) * (np.arange(30) != day)[:, None]
+        twin = minimise(cp.norm1(matrix.value @ (z := cp.Variable(8)) - B), cp.norm1(z) <= 1)
+        assert is_resumed(solve(problem)) == (day > 0)
+        assert problem.value == pytest.approx(clarabel(twin), rel=1e-6)

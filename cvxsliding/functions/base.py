@@ -166,6 +166,11 @@ class Function(ABC):
         return False
 
     @property
+    def is_differentiable(self) -> bool:
+        """Within its domain. Unless it is smooth, its curvature may be infinite at zero."""
+        return self.is_smooth
+
+    @property
     def is_constraint(self) -> bool:
         return False
 

@@ -203,5 +203,8 @@ class Epigraph(Function):
     def joined(self, others: Sequence["Epigraph"]) -> "Epigraph":
         return Epigraph(self.inner.joined([other.inner for other in others]))
 
+    def equals(self, other: Function) -> bool:
+        return isinstance(other, Epigraph) and self.inner.equals(other.inner)
+
     def describe(self) -> str:
         return f"bound on {self.inner.describe()}"

@@ -36,6 +36,7 @@ class Power(Weighted):
 
     p: float = 3.0
     name = "power"
+    is_differentiable = True
 
     @property
     def is_smooth(self) -> bool:

@@ -59,5 +59,8 @@ class Summed(Function):
     def kind(self) -> Hashable:
         return id(self)
 
+    def equals(self, other: Function) -> bool:
+        return isinstance(other, Summed) and self.inner.equals(other.inner)
+
     def describe(self) -> str:
         return f"a sum of {self.inner.describe()}"

@@ -1,13 +1,14 @@
-"""Semismooth Newton steps from the last answer.
+"""Newton steps from the last answer, in less time than it would take to split the program again.
 
-When only Parameters have changed, the same kinks and constraints tend to hold. A step or two then
-give the exact answer, in less time than it would take to split the program again. Nothing makes
-the steps converge from further off, so they are given up early, and tried less often if they fail.
+When only Parameters have changed, the same kinks and constraints tend to hold. A semismooth step
+or two then give the exact answer. Where many change, barrier steps take over. Nothing makes either
+kind converge from further off, so each is given up early, and tried less often if it fails.
 """
 
 import contextlib
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -15,17 +16,20 @@ from cvxsliding.arrays import Array, join
 from cvxsliding.judge.layout import Layout
 from cvxsliding.program import Answer, Program
 from cvxsliding.solvers.meter import Meter
-from cvxsliding.solvers.resuming.conditions import Conditions, count_entries
-from cvxsliding.solvers.resuming.jacobian import Jacobian, Pattern
+from cvxsliding.solvers.newton.interior.lifting import TooManyUnknownsError
+from cvxsliding.solvers.resuming.barrier import WarmBarrier
+from cvxsliding.solvers.resuming.conditions import Conditions
+from cvxsliding.solvers.resuming.jacobian import Jacobian
+from cvxsliding.solvers.resuming.lifted import Graphs, Lifted
+from cvxsliding.solvers.resuming.pattern import KeptPattern
+from cvxsliding.solvers.resuming.rows import READY, Rows, count_entries
 
-# Beyond these, the finish's dense blocks repay the cost of splitting and planning again.
-_MOST_ENTRIES, _MOST_FLOPS = 1e5, 2e7
+# Beyond this, the finish's dense blocks repay the cost of splitting and planning again.
+_MOST_ENTRIES = 1e5
 _MOST_STEPS = 12
 # An error this large comes from a guess of the active rows that has no solution.
 _HOPELESS = 1e3
-# The judge is asked at this share of the tolerance, which is about what it wants of each column.
-_READY = 1e-4
-_LONGEST_PAUSE = 32
+_MOST_ANSWERS, _LONGEST_PAUSE = 2, 32
 
 Answers = Iterator[tuple[Answer, float]]
 """Each with the largest residual of its conditions."""
@@ -33,9 +37,27 @@ Answers = Iterator[tuple[Answer, float]]
 
 @dataclass
 class _Last:
-    shape: Hashable
-    duals: Array
+    shapes: list[Hashable]
+    duals: list[Array]
     of_bounds: Array
+
+
+class _Attempts:
+    """Of one kind of steps, which are tried less often while they fail."""
+
+    def __init__(self) -> None:
+        self._failures = self._pause = 0
+
+    def made(self, answers: Answers) -> Answers:
+        """To be asked for another answer than there is counts as a failure."""
+        self._pause -= 1
+        if self._pause >= 0:
+            return
+        failures, self._failures = self._failures, self._failures // 2
+        with contextlib.suppress(np.linalg.LinAlgError, TooManyUnknownsError):
+            yield from islice(answers, _MOST_ANSWERS)
+        self._failures = min(2 * failures + 1, 2 * _LONGEST_PAUSE)
+        self._pause = self._failures // 2
 
 
 class Resumption:
@@ -43,50 +65,55 @@ class Resumption:
 
     def __init__(self) -> None:
         self._last: _Last | None = None
-        self._pattern: Pattern | None = None
-        self._failures = self._pause = 0
+        self._attempts, self._patterns = (_Attempts(), _Attempts()), (KeptPattern(), KeptPattern())
+        self._graphs: Graphs | None = None
+        self._lifted_point: Array | None = None
 
     def remember(self, program: Program, answer: Answer | None) -> None:
         """An optimal answer as the judge has completed it, or None."""
         self._last = None
         if answer and program.terms:
-            duals = join([answer.duals[term] for term in program.terms])
-            self._last = _Last(_shape(program), duals.copy(), answer.bound_duals)
+            duals = [answer.duals[term].copy() for term in program.terms]
+            self._last = _Last(_shapes(program), duals, answer.bound_duals)
 
     def answers(self, layout: Layout, x: Array, meter: Meter, tol: float) -> Answers:
-        """Answers worth judging. To be asked for another counts as a failure."""
+        """Answers worth judging."""
         last = self._last
-        self._pause -= 1
-        if not last or self._pause >= 0 or last.shape != _shape(layout.program):
+        if not last or len(last.of_bounds) != layout.size or not layout.height:
             return
         if count_entries(layout) > _MOST_ENTRIES or any(g.is_spectral for g, _ in layout):
             return
-        failures, self._failures = self._failures, self._failures // 2
-        with contextlib.suppress(np.linalg.LinAlgError):
-            yield from self._steps(Conditions(layout), x, last, meter, tol)
-        self._failures = min(2 * failures + 1, 2 * _LONGEST_PAUSE)
-        self._pause = self._failures // 2
+        rows, shapes, duals = Rows(layout), _shapes(layout.program), last.duals
+        if shapes != last.shapes:  # a weight of zero takes rows out of its term
+            known = dict(zip(last.shapes, duals, strict=True))
+            terms = zip(shapes, layout.program.terms, strict=True)
+            duals = [known.get(shape, np.zeros(term.argument.size)) for shape, term in terms]
+        start = rows, x, rows.duals(join(duals), last.of_bounds), meter, tol
+        if shapes == last.shapes:
+            yield from self._attempts[0].made(self._semismooth(*start))
+        yield from self._attempts[1].made(self._barrier(*start))
 
-    def _steps(
-        self, conditions: Conditions, x: Array, last: _Last, meter: Meter, tol: float
-    ) -> Answers:
-        jacobian = Jacobian(conditions, self._pattern)
-        self._pattern = jacobian.pattern
-        if self._pattern.flops > _MOST_FLOPS:
-            return
-        state, is_refused = conditions.start(x, last.duals, last.of_bounds), False
+    def _semismooth(self, rows: Rows, x: Array, y: Array, meter: Meter, tol: float) -> Answers:
+        conditions = Conditions(rows)
+        jacobian, state = Jacobian(conditions, self._patterns[0]), conditions.start(x, y)
         for _ in range(_MOST_STEPS):
             if not state.error < _HOPELESS or meter.time_left < 0:
                 return
             dx, dy = jacobian.direction(state)
             meter.newton_steps += 1
             state = conditions.state(state.x + dx, state.y + dy)
-            if state.error <= _READY * tol:
+            if state.error <= READY * tol:
                 yield conditions.answer(state), state.error
-                if is_refused:
-                    return
-                is_refused = True
+
+    def _barrier(self, rows: Rows, x: Array, y: Array, meter: Meter, tol: float) -> Answers:
+        lifted = Lifted(rows, self._graphs)
+        self._graphs = lifted.graphs
+        point = lifted.extended(x, y, self._lifted_point)
+        barrier = WarmBarrier(lifted, self._patterns[1], point, meter)
+        for found in barrier.answers(tol):
+            self._lifted_point = barrier.settled
+            yield found
 
 
-def _shape(program: Program) -> Hashable:
-    return program.size, *((type(term.function), term.argument.size) for term in program.terms)
+def _shapes(program: Program) -> list[Hashable]:
+    return [(type(t.function), t.function.is_constraint, t.argument.size) for t in program.terms]

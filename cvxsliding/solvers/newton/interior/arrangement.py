@@ -45,7 +45,7 @@ def arranged(
     after: list[Placed] = []
     for function, rows in map(_joined, kinds.values()):
         if function.is_constraint:
-            before.append(_cones(function, rows))
+            before.append(placed_cones(function, rows))
         else:
             curves = Placed(Curves(function), rows, np.ones(len(rows)))
             (after if is_single[rows].all() else before).append(curves)
@@ -66,7 +66,7 @@ CONES: dict[type, Callable[[Any], tuple[Part, Any, Any]]] = {
 }
 
 
-def _cones(cone: Function, rows: Array) -> Placed:
+def placed_cones(cone: Function, rows: Array) -> Placed:
     part, order, signs = CONES[type(cone)](cone)
     signs = -np.ones(cone.width) * signs
     return Placed(part, cone.grouped(rows)[:, order].T.ravel(), signs.repeat(cone.groups))

@@ -17,7 +17,7 @@ from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.entries import Entries
 from cvxsliding.solvers.newton.algebra.symmetric import spread
 from cvxsliding.solvers.newton.interior.arrangement import CONES, arranged
-from cvxsliding.solvers.newton.interior.lifting import Lifting, squared
+from cvxsliding.solvers.newton.interior.lifting import Lifting, squared, without_chains
 from cvxsliding.solvers.newton.interior.parts.intervals import Intervals
 from cvxsliding.solvers.newton.interior.quadratic import Quadratic
 
@@ -123,7 +123,7 @@ class Form:
         level = level.summed()
         self._levels.append(level.after(inner))
         slopes = np.bincount(level.entries.columns, level.entries.values, local.size)
-        drawn = [_without_chains(rows) for _, rows in cones]
+        drawn = [without_chains(rows) for _, rows in cones]
         for (cone, _), rows in zip(cones, drawn, strict=True):
             self._add(cone, rows.after(inner))
         mixing = Entries.stacked(mixings + [rows.entries for rows in drawn])
@@ -198,9 +198,3 @@ class Form:
         duals, of_bounds = self.block_duals(y, is_direction)
         of_bounds[self.fixed] = unbalanced[self.fixed]
         return duals, of_bounds
-
-
-def _without_chains(rows: Affine) -> Affine:
-    if not rows.chains:
-        return rows
-    return Affine(Entries.of(rows.operator(rows.columns().max() + 1).matrix()), rows.offset)

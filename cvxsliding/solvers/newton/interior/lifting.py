@@ -105,3 +105,9 @@ def multiplied_out(rows: Affine) -> Affine:
         right.mixed(Entries.of(core.matrix())).mixed(left) for left, core, right in rows.chains
     ]
     return Affine.total([Affine(rows.entries, rows.offset), *parts])
+
+
+def without_chains(rows: Affine) -> Affine:
+    if not rows.chains:
+        return rows
+    return Affine(Entries.of(rows.operator(rows.columns().max() + 1).matrix()), rows.offset)

@@ -1,0 +1,121 @@
+"""A program as a quadratic and functions of rows z = Kx + c, and natural units for both."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxsliding.arrays import TINY, Array, clip, consecutive_slices
+from cvxsliding.functions.base import Function
+from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.functions.quadratic_form import QuadraticForm
+from cvxsliding.judge.layout import Layout
+from cvxsliding.operators.entries import Entries
+from cvxsliding.program import Answer
+
+# No variable counts as shorter than this share of the longest, or as holding less than this
+# share of the mean energy. The scales only weigh the two equations against each other.
+_LEAST_LENGTH, _LEAST_ENERGY = 1e-3, 0.1
+# The judge is asked at this share of the tolerance, which is about what it wants of each column.
+READY = 1e-4
+
+
+class Rows:
+    """Those of the layout and then the bounds. A quadratic form leaves rows without duals."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, program = layout, layout.program
+        self.entries, self.offset = _all_entries(layout), layout.offset
+        self.cost, self.hessian = program.cost, Entries.empty(layout.size)
+        self.functions: list[tuple[Function, slice]] = []
+        self.of_forms: list[slice] = []
+        for function, at in layout:
+            if isinstance(function, QuadraticForm):
+                self._add_form(function, at)
+                function = Piecewise.uniform(function.size, 0.0, 0.0)
+            self.functions.append((function, at))
+        self._bounds = Entries.empty(0)
+        if layout.has_bounds:
+            self._add_bounds(program.lower, program.upper)
+
+    def _add_form(self, form: QuadraticForm, at: slice) -> None:
+        inner = self.entries.take(np.arange(at.start, at.stop))
+        outer = Entries(inner.columns, inner.rows, inner.values, self.layout.size)
+        middle = Entries.of(form.matrix).scaled(2 * float(form.weight[0]))
+        own = outer.times(middle.times(inner.compact()))
+        self.hessian = Entries.total([self.hessian, own]).compact()
+        self.cost = self.cost + outer.apply(form.subgradient(self.offset[at]))
+        self.of_forms.append(at)
+
+    def _add_bounds(self, lower: Array, upper: Array) -> None:
+        below, above = np.flatnonzero(lower > -np.inf), np.flatnonzero(upper < np.inf)
+        signs = np.repeat([-1.0, 1.0], [len(below), len(above)])
+        self._bounds = Entries.selecting(np.concatenate([below, above])).scaled(signs)
+        at = consecutive_slices([len(self.offset), len(signs)])[1]
+        self.offset = np.concatenate([self.offset, lower[below], -upper[above]])
+        self.entries = Entries.stacked([self.entries, self._bounds])
+        self.functions.append((Piecewise.nonpositive(len(signs)), at))
+
+    def duals(self, of_terms: Array, of_bounds: Array) -> Array:
+        pushes = np.maximum(self._bounds.values * of_bounds[self._bounds.columns], 0.0)
+        return np.concatenate([of_terms, pushes])
+
+    def objective(self, x: Array) -> float:
+        layout, program = self.layout, self.layout.program
+        z = layout.apply(x) + layout.offset
+        values = (g.values(z[at]).sum() for g, at in layout if not g.is_constraint)
+        return float(program.constant + program.cost @ x + sum(values))
+
+    def answer(self, x: Array, y: Array) -> Answer:
+        """With each variable that a bound holds exactly on it."""
+        layout, bounds = self.layout, self._bounds
+        pushes: Array = np.zeros(len(x))
+        if layout.has_bounds:
+            pushes = np.bincount(bounds.columns, bounds.values * y[layout.height :], len(x))
+            lower, upper = layout.program.lower, layout.program.upper
+            x = np.where(pushes == 0, clip(x, lower, upper), np.where(pushes < 0, lower, upper))
+        return Answer(x, {term: y[at] for term, at in layout.rows.items()}, pushes)
+
+
+class Units(NamedTuple):
+    energy: float
+    """A usual product of a variable and the forces on it."""
+    metric: Array
+    """The force on each variable over its length."""
+    steps: Array
+    """The length of each row over its dual."""
+
+
+def units_at(entries: Entries, cost: Array, bends: Array, x: Array, y: Array) -> Units:
+    """`bends` are the second derivatives along the rows."""
+    rows, columns, height, size = entries.rows, entries.columns, entries.height, len(x)
+    magnitudes, squares = np.abs(entries.values), entries.values**2
+    sizes = np.bincount(rows, magnitudes * np.abs(x)[columns], height) ** 2
+    norms = np.sqrt(np.bincount(columns, squares, size)) + TINY
+    lengths = np.maximum(np.abs(x), np.sqrt(np.bincount(columns, sizes[rows], size)) / norms)
+    # The longest may be in another unit, which the size of its entries then shows.
+    longest = np.minimum(lengths.max(), (lengths * norms).max() / norms)
+    lengths = np.maximum(lengths, _LEAST_LENGTH * longest)
+    forces = np.abs(cost) + np.bincount(columns, magnitudes * np.abs(y)[rows], size)
+    # Where nothing pulls or all is zero, the units are not numbers, and no step is taken.
+    energy = forces @ lengths / np.count_nonzero(forces)
+    metric = (forces + _LEAST_ENERGY * energy / lengths) / lengths
+    metric += np.bincount(columns, squares * np.where(bends < np.inf, bends, 0)[rows], size)
+    steps = np.bincount(rows, squares / metric[columns], height)
+    return Units(energy, metric, np.where(steps == 0, 1 / energy, steps))
+
+
+def _all_entries(layout: Layout) -> Entries:
+    parts = [layout.entries]
+    for operator, rows in layout.large:
+        placed = np.arange(rows.start, rows.stop)
+        parts.append(Entries.of(operator.matrix()).moved(placed, layout.height))
+    return Entries.total(parts).compact() if layout.large else layout.entries
+
+
+def count_entries(layout: Layout) -> float:
+    """How many entries Newton's equations have: infinitely many if matrix-free."""
+    forms = [g.matrix for g, _ in layout if isinstance(g, QuadraticForm)]
+    in_forms = sum(matrix.nnz if sp.issparse(matrix) else matrix.size for matrix in forms)
+    in_data = sum(operator.stored for operator, _ in layout.large)
+    return len(layout.entries.rows) + in_data + in_forms + layout.size + layout.height
