@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 import psutil
 
+import cvxsliding  # noqa: F401
 from benchmarks.catalogue import OPTIMA, WORKLOADS
 from benchmarks.clocks import OURS, resident_growth, timed
 from benchmarks.specialists import SPECIALISTS
