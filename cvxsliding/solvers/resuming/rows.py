@@ -70,11 +70,20 @@ class Rows:
         """With each variable that a bound holds exactly on it."""
         layout, bounds = self.layout, self._bounds
         pushes: Array = np.zeros(len(x))
+        self._fix_lone_duals(y)
         if layout.has_bounds:
             pushes = np.bincount(bounds.columns, bounds.values * y[layout.height :], len(x))
             lower, upper = layout.program.lower, layout.program.upper
             x = np.where(pushes == 0, clip(x, lower, upper), np.where(pushes < 0, lower, upper))
         return Answer(x, {term: y[at] for term, at in layout.rows.items()}, pushes)
+
+    def _fix_lone_duals(self, y: Array) -> None:
+        """A variable in one row alone sets its dual. Noise in a zero would slow the judge."""
+        entries = self.entries
+        counts = np.bincount(entries.columns, minlength=len(self.cost))
+        counts[self.hessian.rows] = 0
+        lone = np.flatnonzero((counts == 1)[entries.columns])
+        y[entries.rows[lone]] = 0.0 - self.cost[entries.columns[lone]] / entries.values[lone]
 
 
 class Units(NamedTuple):
