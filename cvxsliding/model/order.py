@@ -20,6 +20,7 @@ class Order:
     starts: Array
     links: Array
     scale: Array
+    _last: tuple[Array, Array, tuple[Array, Array]] | None = None
 
     @classmethod
     def along(cls, block: Block, low: Array, high: Array, scale: Array) -> "Order":
@@ -60,7 +61,16 @@ class Order:
         return per_chain.repeat(np.diff(self.starts, append=len(self.columns)))
 
     def _pools(self, values: Array, weights: Array) -> tuple[Array, Array]:
-        """The value of each run of equal entries in the projection, and the edges of the runs."""
+        """The value of each run of equal entries in the projection, and the edges of the runs.
+
+        The last are kept, since the duals ask for those of the last projection.
+        """
+        last = self._last
+        if not (last and np.array_equal(values, last[0]) and np.array_equal(weights, last[1])):
+            self._last = last = values, weights, self._found_pools(values, weights)
+        return last[2]
+
+    def _found_pools(self, values: Array, weights: Array) -> tuple[Array, Array]:
         from scipy.optimize import isotonic_regression
 
         lifted = values

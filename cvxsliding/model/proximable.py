@@ -156,8 +156,11 @@ class Proximable:
         worst = 0.0
         for block in self.blocks:
             if block.function.is_constraint:
+                image = block.image(x)
+                if self.order and block is self.order.block and (image <= 0).all():
+                    continue
                 sizes = np.sqrt(block.operator.squares.apply(x * x)) + np.abs(block.offset)
-                worst = max(worst, float(block.function.violation(block.image(x), sizes).max()))
+                worst = max(worst, float(block.function.violation(image, sizes).max()))
         return worst
 
     def compatible(self, metric: Array) -> Array:

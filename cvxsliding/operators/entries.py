@@ -4,7 +4,7 @@ Parsing handles thousands of tiny matrices of a width that is not yet known. Sci
 cost tens of microseconds per operation there; these cost a few.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +18,8 @@ _NO_INDEX = np.zeros(0, dtype=np.intp)
 _NO_VALUES = np.zeros(0)
 # Repeated entries are summed after this many nested additions, or reuse would double them forever.
 _MOST_NESTED_SUMS = 4
+# From this many entries on, it pays to avoid a sort.
+_FEWEST_KEPT_SORTED = 2000
 
 
 class Entries:
@@ -61,10 +63,14 @@ class Entries:
         filled = [part for part in parts if len(part.rows)]
         if len(filled) <= 1:
             return filled[0] if filled else parts[0]
+        join: Callable[[list[Array]], Array] = np.concatenate
+        if filled[0].height >= _FEWEST_KEPT_SORTED and all(part.one_per_row for part in filled):
+            # A sum of shifted slices, such as a difference, then comes out compact.
+            filled, join = sorted(filled, key=lambda part: part.columns[0]), _interleaved
         result = cls(
-            np.concatenate([part.rows for part in filled]),
-            np.concatenate([part.columns for part in filled]),
-            np.concatenate([part.values for part in filled]),
+            join([part.rows for part in filled]),
+            join([part.columns for part in filled]),
+            join([part.values for part in filled]),
             parts[0].height,
             nesting=1 + max(part.nesting for part in filled),
         )
@@ -162,8 +168,14 @@ class Entries:
 
     def csr(self, width: int) -> Matrix:
         index = np.int32 if max(width, self.height, len(self.rows)) < 2**31 else np.int64
-        places = (self.rows.astype(index), self.columns.astype(index))
-        return sp.csr_array((self.values, places), shape=(self.height, width))
+        rows, columns, shape = self.rows, self.columns.astype(index), (self.height, width)
+        if not (rows[1:] >= rows[:-1]).all():
+            return sp.csr_array((self.values, (rows.astype(index), columns)), shape=shape)
+        starts = np.zeros(self.height + 1, dtype=index)
+        np.cumsum(np.bincount(rows, minlength=self.height), out=starts[1:])
+        matrix = sp.csr_array((self.values.copy(), columns, starts), shape=shape)
+        matrix.sum_duplicates()
+        return matrix
 
     def operator(self, width: int) -> Operator:
         if self.one_per_row:
@@ -173,3 +185,7 @@ class Entries:
             flat = np.bincount(self.rows * width + self.columns, self.values, size)
             return Dense(flat.astype(float, copy=False).reshape(self.height, width))
         return Sparse(self.csr(width))
+
+
+def _interleaved(parts: list[Array]) -> Array:
+    return np.stack(parts, axis=1).ravel()

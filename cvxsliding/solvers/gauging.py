@@ -55,7 +55,8 @@ class Gauger:
         self._has_duals |= any(block.function.is_constraint for block in everything)
         self._precision = max([EPSILON, *(block.operator.precision for block in everything)])
         self._floor = f.constant + sum(block.function.floor() for block in everything)
-        self._floor += f.cost @ f.centre - self._gain(f.cost, f.centre, f.ridge)
+        if f.cost.any():
+            self._floor += f.cost @ f.centre - self._gain(f.cost, f.centre, f.ridge)
         self._calls = 0
 
     def gauge(self, evidence: Evidence, fresh: bool = False) -> Gauge:

@@ -27,7 +27,8 @@ def extract_bounds(program: Program) -> Bounded | None:
     term, is_equality = found
     counts, offset = term.argument.entry_counts(), term.argument.offset
     is_simple = (counts == 0) | (counts == 1) | np.isinf(offset)
-    is_simple |= (counts > 1) & ~is_equality & (_highest(term, program) <= 0)
+    if (program.lower > -np.inf).any() or (program.upper < np.inf).any():
+        is_simple |= (counts > 1) & ~is_equality & (_highest(term, program) <= 0)
     if not is_simple.any():
         return _uncrossed(program)
     limits = _Limits(program, term, is_equality, counts)

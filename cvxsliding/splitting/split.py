@@ -86,7 +86,12 @@ class Split:
         old, live = self.program, self.live
         number = np.full(old.size, -1)
         number[live] = np.arange(len(live))
-        terms = [replace(term, argument=term.argument.renumbered(number)) for term in old.terms]
+        # Placeholders come last, so mostly no column moves.
+        is_prefix = live[-1] == len(live) - 1
+        terms = [
+            replace(term, argument=term.argument if is_prefix else term.argument.renumbered(number))
+            for term in old.terms
+        ]
 
         def undo(answer: Answer) -> None:
             x, bound_duals = clip(np.zeros(old.size), old.lower, old.upper), np.zeros(old.size)

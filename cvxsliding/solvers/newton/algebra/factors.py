@@ -23,8 +23,10 @@ _MOST_TRIAL_FLOPS = 4e9
 class Interior:
     """An LDL' factorisation whose ordering and pattern are found once."""
 
-    def __init__(self, nodes: Array, rows: Array, columns: Array, picks: Array) -> None:
-        """The edges join places among the nodes, and `picks` finds their values."""
+    def __init__(
+        self, nodes: Array, rows: Array, columns: Array, picks: Array, changing: int
+    ) -> None:
+        """The edges join places among the nodes. `picks` and `changing` are as for a `View`."""
         self.nodes, self._edges, self.is_diagonal = nodes, (rows, columns), not len(rows)
         self._solver: Any = None
         if not self.is_diagonal:
@@ -34,6 +36,7 @@ class Interior:
                 np.concatenate([np.minimum(rows, columns), places]),
                 np.concatenate([picks, nodes]),
                 (len(nodes), len(nodes)),
+                changing,
             )
             self._upper = self._lower.matrix.T
 

@@ -54,7 +54,7 @@ class Layout:
 
     @cached_property
     def sparse_part(self) -> Interior:
-        return Interior(self.interior, *self.edges(0))
+        return Interior(self.interior, *self.edges(0), self.matrix.size + self.matrix.changing)
 
     @cached_property
     def is_diagonal(self) -> bool:

@@ -9,6 +9,9 @@ from cvxsliding.arrays import Array, Matrix
 from cvxsliding.caching import cached_property
 from cvxsliding.operators.entries import Entries
 
+# Below this share of a view's entries, it is faster to pick out those that change.
+_FEW_CHANGING = 0.2
+
 
 @dataclass(eq=False)
 class Panel:
@@ -68,6 +71,7 @@ class Symmetric:
             np.concatenate([nodes, self.columns, self.rows]),
             np.concatenate([nodes, edges, edges]),
             (self.size, self.size),
+            self.size + self.changing,
         )
 
     def apply(self, vector: Array) -> Array:
@@ -86,16 +90,26 @@ class Symmetric:
 class View:
     """A CSR matrix whose entries are picked from a vector of values."""
 
-    def __init__(self, rows: Array, columns: Array, picks: Array, shape: tuple[int, int]) -> None:
+    def __init__(
+        self, rows: Array, columns: Array, picks: Array, shape: tuple[int, int], changing: int = 0
+    ) -> None:
+        """A vector that is read again may differ only in its first `changing` values, if given."""
         order = (rows * shape[1] + columns).argsort(kind="stable")
         starts = np.zeros(shape[0] + 1, dtype=np.int32)
         np.cumsum(np.bincount(rows, minlength=shape[0]), out=starts[1:])
         self.picks = picks[order]
         indices = columns[order].astype(np.int32)
         self.matrix = sp.csr_array((np.zeros(len(order)), indices, starts), shape=shape)
+        self._places = (self.picks < changing).nonzero()[0]
+        self._is_mostly_constant = 0 < len(self._places) < _FEW_CHANGING * len(order)
+        self._source: Array | None = None
 
     def read(self, values: Array) -> Matrix:
-        values.take(self.picks, out=self.matrix.data, mode="clip")
+        if self._is_mostly_constant and values is self._source:
+            self.matrix.data[self._places] = values[self.picks[self._places]]
+        else:
+            values.take(self.picks, out=self.matrix.data, mode="clip")
+        self._source = values
         return self.matrix
 
 
