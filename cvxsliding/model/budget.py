@@ -36,12 +36,18 @@ class Budget:
         least = -np.inf if self.is_equality else 0.0
         point, slope = self.multiplier, self._sensitivity * steepest
         x = prox(v - point * pull)
-        excess = self.normal @ x - self.total
+        excess, heading, before = self.normal @ x - self.total, 0.0, x
         ends: dict[bool, tuple[float, float, Array]] = {}
         for trial in range(_MOST_TRIALS):
             # Of this trial: a stale multiplier can make the first one huge.
             rounding = 8 * EPSILON * (np.abs(self.normal) @ np.abs(x) + abs(self.total))
             if not abs(excess) > rounding or (excess < 0 and point == least):
+                if heading and point > least and np.count_nonzero(x != before) == 1:
+                    # The one entry that moves may have stopped a rounding short of its kink.
+                    beyond = max(point + heading * 4 * rounding / slope, least)
+                    held = prox(v - beyond * pull)
+                    if abs(self.normal @ held - self.total) <= rounding:
+                        point, x = beyond, held
                 break
             ends[excess > 0] = point, excess, x
             following = max(point + excess / slope, least)
@@ -56,7 +62,7 @@ class Budget:
                     following = low + (high - low) * (0.5 if trial % 2 else share)
             elif following == point:
                 following = max(point + np.sign(excess) * 1e-13 * abs(point), least)
-            x = prox(v - following * pull)
+            heading, before, x = np.sign(excess), x, prox(v - following * pull)
             change = excess - (excess := self.normal @ x - self.total)
             secant = change / (following - point)
             slope = min(secant, steepest) if secant > slope / 1e3 else slope / 10

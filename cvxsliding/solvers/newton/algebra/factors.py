@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 from cvxsliding.arrays import TINY, Array
 from cvxsliding.cholesky import cholesky_solver
 from cvxsliding.solvers.newton.algebra.fill import column_counts, flops_bound
-from cvxsliding.solvers.newton.algebra.symmetric import View
+from cvxsliding.solvers.newton.algebra.symmetric import Source, View
 
 Solve = Callable[[Array], Array]
 
@@ -24,9 +24,9 @@ class Interior:
     """An LDL' factorisation whose ordering and pattern are found once."""
 
     def __init__(
-        self, nodes: Array, rows: Array, columns: Array, picks: Array, changing: int
+        self, nodes: Array, rows: Array, columns: Array, picks: Array, source: Source | None = None
     ) -> None:
-        """The edges join places among the nodes. `picks` and `changing` are as for a `View`."""
+        """The edges join places among the nodes. `picks` and `source` are as for a `View`."""
         self.nodes, self._edges, self.is_diagonal = nodes, (rows, columns), not len(rows)
         self._solver: Any = None
         if not self.is_diagonal:
@@ -36,7 +36,7 @@ class Interior:
                 np.concatenate([np.minimum(rows, columns), places]),
                 np.concatenate([picks, nodes]),
                 (len(nodes), len(nodes)),
-                changing,
+                source,
             )
             self._upper = self._lower.matrix.T
 

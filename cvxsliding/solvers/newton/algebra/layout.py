@@ -54,7 +54,7 @@ class Layout:
 
     @cached_property
     def sparse_part(self) -> Interior:
-        return Interior(self.interior, *self.edges(0), self.matrix.size + self.matrix.changing)
+        return Interior(self.interior, *self.edges(0), self.matrix.source)
 
     @cached_property
     def is_diagonal(self) -> bool:

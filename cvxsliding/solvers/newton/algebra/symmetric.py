@@ -1,6 +1,7 @@
 """A symmetric matrix as sparse entries, dense panels and dense diagonal blocks."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -63,6 +64,10 @@ class Symmetric:
     def degrees(self) -> Array:
         return np.bincount(np.concatenate([self.rows, self.columns]), minlength=self.size)
 
+    @property
+    def source(self) -> "Source":
+        return Source(self.values, self.size + self.changing)
+
     @cached_property
     def whole(self) -> "View":
         nodes, edges = np.arange(self.size), self.size + np.arange(len(self.rows))
@@ -71,7 +76,7 @@ class Symmetric:
             np.concatenate([nodes, self.columns, self.rows]),
             np.concatenate([nodes, edges, edges]),
             (self.size, self.size),
-            self.size + self.changing,
+            self.source,
         )
 
     def apply(self, vector: Array) -> Array:
@@ -87,29 +92,41 @@ class Symmetric:
         return result
 
 
+class Source(NamedTuple):
+    """A vector of values, of which only so many at the start ever change."""
+
+    values: Array
+    changing: int
+
+
 class View:
     """A CSR matrix whose entries are picked from a vector of values."""
 
     def __init__(
-        self, rows: Array, columns: Array, picks: Array, shape: tuple[int, int], changing: int = 0
+        self,
+        rows: Array,
+        columns: Array,
+        picks: Array,
+        shape: tuple[int, int],
+        source: Source | None = None,
     ) -> None:
-        """A vector that is read again may differ only in its first `changing` values, if given."""
         order = (rows * shape[1] + columns).argsort(kind="stable")
         starts = np.zeros(shape[0] + 1, dtype=np.int32)
         np.cumsum(np.bincount(rows, minlength=shape[0]), out=starts[1:])
         self.picks = picks[order]
         indices = columns[order].astype(np.int32)
         self.matrix = sp.csr_array((np.zeros(len(order)), indices, starts), shape=shape)
-        self._places = (self.picks < changing).nonzero()[0]
-        self._is_mostly_constant = 0 < len(self._places) < _FEW_CHANGING * len(order)
-        self._source: Array | None = None
+        self._places = (self.picks < (source.changing if source else 0)).nonzero()[0]
+        is_mostly_constant = len(self._places) < _FEW_CHANGING * len(order)
+        self._steady = source.values if source and is_mostly_constant else None
+        self._holds_steady = False
 
     def read(self, values: Array) -> Matrix:
-        if self._is_mostly_constant and values is self._source:
+        if self._holds_steady and values is self._steady:
             self.matrix.data[self._places] = values[self.picks[self._places]]
         else:
             values.take(self.picks, out=self.matrix.data, mode="clip")
-        self._source = values
+        self._holds_steady = values is self._steady
         return self.matrix
 
 
