@@ -26,9 +26,12 @@ from cvxsliding.solvers.resuming.rows import READY, Rows, count_entries
 
 # Beyond this, the finish's dense blocks repay the cost of splitting and planning again.
 _MOST_ENTRIES = 1e5
-_MOST_STEPS = 12
+# About as many as the barrier would take.
+_MOST_STEPS = 8
 # An error this large comes from a guess of the active rows that has no solution.
 _HOPELESS = 1e3
+# After the first step, an error that grows by this factor seldom comes down again.
+_SETBACK = 2.0
 _MOST_ANSWERS, _LONGEST_PAUSE = 2, 32
 
 Answers = Iterator[tuple[Answer, float]]
@@ -96,9 +99,11 @@ class Resumption:
     def _semismooth(self, rows: Rows, x: Array, y: Array, meter: Meter, tol: float) -> Answers:
         conditions = Conditions(rows)
         jacobian, state = Jacobian(conditions, self._patterns[0]), conditions.start(x, y)
-        for _ in range(_MOST_STEPS):
-            if not state.error < _HOPELESS or meter.time_left < 0:
+        limit = _HOPELESS
+        for number in range(_MOST_STEPS):
+            if not state.error < limit or meter.time_left < 0:
                 return
+            limit = min(_SETBACK * state.error, _HOPELESS) if number else limit
             dx, dy = jacobian.direction(state)
             meter.newton_steps += 1
             state = conditions.state(state.x + dx, state.y + dy)
