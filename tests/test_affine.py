@@ -1,5 +1,7 @@
 """Parsed affine maps against CVXPY's own values, and operators against their matrices."""
 
+import gc
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -216,3 +218,23 @@ def test_structured_products_are_not_multiplied_out(build):
     expression = build()
     (term,) = parse(minimise(cp.sum_squares(expression)), Reusable()).program.terms
     assert len(term.argument.entries.values) <= expression.size
+
+
+def test_long_sums_of_slices_whose_entries_cross_and_coincide():
+    x, point = cp.Variable(2502), np.random.default_rng(0).standard_normal(2502)
+    for rows in (x[2:] - 2 * x[1:-1] + x[:-2], x[2:] + x[::-1][2:] - 3 * x[2:]):
+        (term,) = parse(cp.Problem(cp.Minimize(0), [rows <= 0]), Reusable()).program.terms
+        x.value = point
+        for argument in (term.argument, term.argument.compact()):
+            np.testing.assert_allclose(argument.operator(2502).apply(point), rows.value, atol=1e-12)
+
+
+@pytest.mark.parametrize("is_enabled", [True, False])
+def test_a_parse_that_fails_leaves_the_cycle_collector_as_it_was(is_enabled):
+    (gc.enable if is_enabled else gc.disable)()
+    try:
+        with pytest.raises(cp.DCPError):
+            parse(cp.Problem(cp.Maximize(cp.abs(cp.Variable()))), Reusable())
+        assert gc.isenabled() == is_enabled
+    finally:
+        gc.enable()

@@ -60,8 +60,8 @@ def test_a_kernel_takes_over_when_the_losses_reach_its_price():
 FIRST_SOLVES = """
 import sys
 import cvxsliding
-from benchmarks.workloads import paper_fused_lasso, trend_filter
-for problem in paper_fused_lasso(600, 400), trend_filter(2000):
+from benchmarks.workloads import lasso, paper_fused_lasso, trend_filter
+for problem in paper_fused_lasso(600, 400), trend_filter(2000), lasso(300, 1500):
     problem.solve(method="rf_sliding")
     assert problem.status == "optimal" and "numba" not in sys.modules
 """

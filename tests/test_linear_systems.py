@@ -87,6 +87,20 @@ def test_a_bordered_solve_with_panels_and_a_block(by_ports, density, dtype, monk
     np.testing.assert_allclose(matrix.apply(b), whole @ b, atol=1e-10)
 
 
+def test_a_matrix_is_read_anew_where_it_changes():
+    rng = np.random.default_rng(0)
+    matrix, whole = quasi_definite(rng, sp.random(50, 40, 0.5, random_state=1))
+    matrix.changing, b = 3, rng.standard_normal(90)
+    interior, ends = Layout(matrix, np.zeros(90, bool)).sparse_part, (matrix.rows, matrix.columns)
+    interior.column_counts()  # factorises other values
+    for _ in range(3):
+        matrix.values[:93] *= rng.uniform(1, 2, 93)
+        np.fill_diagonal(whole, matrix.values[:90])
+        whole[ends] = whole[ends[::-1]] = matrix.values[90:]
+        np.testing.assert_array_equal(matrix.whole.read(matrix.values).toarray(), whole)
+        np.testing.assert_allclose(whole @ interior.factor(matrix.values)(b), b, atol=1e-9)
+
+
 def test_long_sparse_rows_become_a_panel():
     rng = np.random.default_rng(0)
     matrix, whole = quasi_definite(rng, sp.random(1200, 150, 0.5, random_state=0))

@@ -8,8 +8,9 @@ import pytest
 import scipy.sparse as sp
 
 from cvxsliding import jit
+from cvxsliding.operators import affine
 from cvxsliding.solvers.newton.planning import Planner
-from cvxsliding.solvers.sliding import coordinate_newton
+from cvxsliding.solvers.sliding import coordinate_newton, row_loop
 from cvxsliding.solvers.sliding.faces import box_newton
 from tests.helpers import assert_matches_clarabel, clarabel, minimise, solve
 from tests.test_fast_paths import documents
@@ -22,11 +23,12 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(jit._ledger, "lost_work", jit.LOADING_WORK)
 
 
-@pytest.fixture(params=["compiled", "plain"])
-def either_loop(request, monkeypatch):
-    """Dense columns have one inner loop with compiled code, and one that must not load any."""
+@pytest.fixture
+def layout(request, monkeypatch):
+    """Dense columns have an inner loop with compiled code, and "plain" ones the loop without."""
     if request.param == "plain":
         monkeypatch.setattr(coordinate_newton, "repays_loading", lambda work: False)
+    return request.param
 
 
 def phases(stats):
@@ -56,14 +58,14 @@ LOSSES = {
 @pytest.mark.parametrize(
     ("layout", "loss"),
     [("dense", "squares"), ("dense", "huber"), ("dense", "root")]
+    + [("plain", "squares"), ("plain", "huber"), ("plain", "root")]
     + [("sparse", "squares"), ("sparse", "logistic"), ("sparse", "poisson")],
+    indirect=["layout"],
 )
-def test_a_weighted_lasso_with_an_intercept_and_a_bound_takes_few_gradients(
-    layout, loss, either_loop
-):
+def test_a_weighted_lasso_with_an_intercept_and_a_bound_takes_few_gradients(layout, loss):
     design, target = data(layout)
     x, intercept = cp.Variable(design.shape[1]), cp.Variable()
-    weights = np.random.default_rng(1).uniform(1, 2, x.size) * (12 if layout == "dense" else 1)
+    weights = np.random.default_rng(1).uniform(1, 2, x.size) * (1 if layout == "sparse" else 12)
     bound = x <= 0.1
     problem = minimise(LOSSES[loss](design @ x + intercept, target) + weights @ cp.abs(x), bound)
     value, expected = clarabel(problem), bound.dual_value
@@ -75,16 +77,29 @@ def test_a_weighted_lasso_with_an_intercept_and_a_bound_takes_few_gradients(
     np.testing.assert_allclose(bound.dual_value, expected, atol=1e-3 * weights.max())
 
 
-@pytest.mark.parametrize("layout", ["dense", "sparse"])
-def test_sparse_groups_with_signs_and_a_ridge(layout, either_loop):
+@pytest.mark.parametrize("layout", ["dense", "plain", "sparse"], indirect=True)
+def test_sparse_groups_with_signs_and_a_ridge(layout):
     design, target = data(layout)
     x = cp.Variable((5, design.shape[1] // 5), nonneg=True)
     scaled = cp.multiply(np.arange(2, 7)[:, None] / 4, x)
     penalty = cp.sum(cp.norm(scaled, 2, axis=0)) + 0.2 * cp.sum(cp.abs(x - 0)) + cp.sum_squares(x)
     fit = cp.sum_squares(design @ cp.vec(x, order="C") + cp.Variable() - target)
-    stats = assert_matches_clarabel(minimise(fit + (20 if layout == "dense" else 4) * penalty))
+    stats = assert_matches_clarabel(minimise(fit + (4 if layout == "sparse" else 20) * penalty))
     assert phases(stats) == {"sweeps"}
     assert stats.gradient_evals <= 12
+
+
+@pytest.mark.parametrize(("mean", "unit"), [(1e4, 1.0), (0.0, 1e22), (0.0, 1e-22)])
+@pytest.mark.parametrize("layout", ["plain"], indirect=True)
+def test_columns_that_single_precision_cannot_hold(layout, mean, unit):
+    design, target = data(layout)
+    x, intercept = cp.Variable(900), cp.Variable()
+    value = clarabel(minimise(cp.sum_squares(design @ x + intercept - target) + 30 * cp.norm1(x)))
+    units = np.where(np.arange(900) % 2, unit, 1.0)
+    fit = cp.sum_squares(((design + mean) * units) @ x + intercept - target)
+    stats = solve(problem := minimise(fit + 30 * units @ cp.abs(x)), warm_start=False)
+    assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(value, rel=1e-6))
+    assert phases(stats) == {"sweeps"}
 
 
 def test_a_path_of_penalties_with_changing_data():
@@ -99,7 +114,8 @@ def test_a_path_of_penalties_with_changing_data():
 
 
 @pytest.mark.parametrize("case", ["sparse", "bounded", "not sparse", "inconsistent"])
-def test_wide_equations_are_a_few_lassos(case, either_loop):
+@pytest.mark.parametrize("layout", ["dense", "plain"], indirect=True)
+def test_wide_equations_are_a_few_lassos(case, layout):
     rng = np.random.default_rng(0)
     sensing, x = (
         rng.standard_normal((70, 300)) * 10 ** rng.uniform(-2, 2, (70, 1)),
@@ -159,6 +175,18 @@ def test_a_hinge_loss_on_sparse_data_takes_few_sweeps(extra):
     )
     assert stats.newton_steps == 0
     assert stats.inner_iters <= 160
+
+
+def test_runs_of_sorted_rows_whose_entries_coincide_or_cancel(monkeypatch):
+    monkeypatch.setattr(row_loop, "_CACHED_ENTRIES", 0)
+    monkeypatch.setattr(affine, "_FEWEST_DATA_ENTRIES", 0)
+    design, score = documents(300, 900, 30)
+    design, labels = sp.csc_array(design[score.argsort()]), np.sign(np.sort(score))
+    x, other = cp.Variable(900), design @ sp.diags_array(np.arange(900) % 3 - 1.0)
+    hinges = cp.pos(1 - cp.multiply(labels, design @ x + other @ x))
+    stats = assert_matches_clarabel(minimise(np.linspace(0.5, 1, 300) @ hinges + cp.sum_squares(x)))
+    assert stats.newton_steps == 0
+    assert stats.inner_iters <= 60
 
 
 def test_total_variation_on_a_graph_takes_few_sweeps():
