@@ -51,6 +51,12 @@ SPELLINGS = {
     "neg": lambda e: cp.sum(cp.neg(e)),
     "scalene": lambda e: cp.sum(cp.scalene(e, 2, 0.5)),
     "ptp": cp.ptp,
+    "mean drawdown": lambda e: cp.sum(cp.multiply(W, cp.cummax(e, axis=1) - e)),
+    "worst drawdown": lambda e: cp.max(cp.cummax(e) - e),
+    "cummax of convex": lambda e: cp.sum(cp.cummax(cp.abs(e))[1]),
+    "log_sum_exp beside a constant": lambda e: cp.sum(
+        cp.log_sum_exp(cp.vstack([W4, e[0]]), axis=0)
+    ),
     "sum_largest": lambda e: cp.sum_largest(e, 3),
     "sum_smallest": lambda e: -cp.sum_smallest(e, 5),
     "cvar": lambda e: cp.cvar(cp.vec(e, order="F"), 0.7),

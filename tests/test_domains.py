@@ -185,3 +185,10 @@ def test_a_value_that_the_users_own_sums_cannot_show_is_inaccurate():
     with pytest.warns(UserWarning, match="inaccurate"):
         problem.solve(method="rf_sliding")
     assert problem.status == cp.OPTIMAL_INACCURATE and x.value == pytest.approx(0.3)
+
+
+def test_log_sum_exp_beside_a_constant_reaches_its_floor():
+    x = cp.Variable()
+    problem = minimise(cp.log_sum_exp(cp.hstack([0, x])))
+    solve(problem)
+    assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(0, abs=1e-11))

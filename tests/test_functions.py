@@ -26,6 +26,7 @@ from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.power import PNorm, Power
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.functions.relative_entropy import RelativeEntropy
+from cvxsliding.functions.running_max import RunningMax
 from cvxsliding.functions.second_order import SecondOrderCone
 from cvxsliding.functions.sorted_sum import SortedSum
 from cvxsliding.functions.sorting_network import comparisons
@@ -67,6 +68,14 @@ PENALTIES = {
     "sum_largest": (
         SortedSum(np.outer(W2, [1, 1, 0]), 3, False),
         pairs(lambda z: cp.sum_largest(z, 2)),
+    ),
+    "cummax": (
+        RunningMax(np.outer(W2, LEVELS[::-1]), 3),
+        pairs(lambda z: LEVELS[::-1] @ cp.cummax(z)),
+    ),
+    "cummax with idle entries": (
+        RunningMax(np.array([[0, 1.0, 0, 0, 2, 0]]), 6),
+        lambda z: cp.max(z[:2]) + 2 * cp.max(z[:5]),
     ),
     "logistic": (Logistic(W6), lambda z: cp.multiply(W6, cp.logistic(z))),
     "exp": (Exp(W6), lambda z: cp.multiply(W6, cp.exp(z))),
@@ -318,6 +327,18 @@ def test_cone_projections_meet_moreaus_conditions_at_any_scale(cone, decades):
         assert (cone.violation(v, length) >= distances / 3 - 1e-12).all()
     assert np.abs((z + y - v) / length).max() < 1e-11
     assert np.abs(cone.group_sums(z / length * y / length)).max() < 1e-12
+
+
+@pytest.mark.parametrize("decades", [-9, 0, 9])
+def test_the_prox_of_long_running_maxima_meets_its_optimality_conditions(decades):
+    rng, length = np.random.default_rng(0), 10.0**decades
+    function = RunningMax(rng.random((3, 2000)) * (rng.random((3, 2000)) < 0.7), 2000)
+    v = np.round(rng.standard_normal(6000).cumsum(), 1)
+    z, y = function.resolve(v, np.full(6000, length))
+    ahead = (function.grouped(y) - function.weights).cumsum(axis=1)
+    assert y.min() >= 0 and ahead.min() > -1e-9 and np.abs(ahead[:, -1]).max() < 1e-9
+    np.testing.assert_allclose(function.values(z), function.group_sums(y * z), rtol=1e-11)
+    np.testing.assert_allclose(z + length * y, v, atol=1e-12 * max(np.abs(z).max(), 1))
 
 
 @pytest.mark.parametrize("size", [2, 3, 7, 16, 37])

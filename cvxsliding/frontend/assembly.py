@@ -7,6 +7,7 @@ from cvxsliding.arrays import Array, join
 from cvxsliding.frontend.context import Context, Lift, confining
 from cvxsliding.frontend.errors import shorten
 from cvxsliding.frontend.expansion import affine_values
+from cvxsliding.frontend.running import RunningLift
 from cvxsliding.frontend.tree import CONCAVE, CONVEX
 from cvxsliding.operators.affine import Affine
 from cvxsliding.program import Definition, Program, Term
@@ -40,13 +41,17 @@ def assemble(context: Context) -> Program:
 def _settle_lifts(context: Context, cost: Array, terms: list[Term]) -> list[Definition]:
     """Turn each lift into a term or an epigraph, outermost first, and define the latter."""
     definitions: list[Definition] = []
-    if not context.lifts:
+    lifts: list[Lift | RunningLift] = [*context.lifts, *context.running_lifts]
+    if not lifts:
         return definitions
     nested = np.zeros(context.width, dtype=bool)
     nested[join([term.argument.columns() for term in terms]).astype(np.intp)] = True
     is_idle = cost <= 0
     is_idle[join(context.bounded).astype(np.intp)] = False
-    for lift in reversed(context.lifts):
+    for lift in sorted(lifts, key=lambda lift: -lift.start):
+        if isinstance(lift, RunningLift):
+            definitions += _settle_running(lift, cost, terms, nested)
+            continue
         columns = lift.columns
         groups, weights = nested[columns].nonzero()[0], cost[columns].copy()
         # An epigraph variable keeps its cost. Any other weight that is not positive is rounding.
@@ -65,6 +70,23 @@ def _settle_lifts(context: Context, cost: Array, terms: list[Term]) -> list[Defi
         if plain or domain or len(groups):
             nested[lift.term.argument.columns()] = True
     return definitions
+
+
+def _settle_running(
+    lift: RunningLift, cost: Array, terms: list[Term], nested: Array
+) -> list[Definition]:
+    """One entry that is nested makes variables of them all."""
+    at, function, argument = lift.columns, lift.function, affine_values(lift.argument)
+    if not nested[at].any():
+        if term := lift.weighted(cost[at]):
+            terms.append(term)
+            nested[lift.argument.columns()] = True
+        cost[at] = 0.0
+        return []
+    columns = np.arange(at.start, at.stop)
+    terms.append(Term(*function.below(lift.argument, Affine.selecting(columns)), lift.sources))
+    nested[lift.argument.columns()] = True
+    return [Definition(columns, lambda x: function.peaks(argument(x)).ravel())]
 
 
 def _domain_of_idle(lift: Lift, is_idle: Array) -> Term | None:

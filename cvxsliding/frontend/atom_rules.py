@@ -16,6 +16,7 @@ from cvxsliding.frontend.context import Context
 from cvxsliding.frontend.errors import shorten
 from cvxsliding.frontend.evaluation import parameter_value
 from cvxsliding.frontend.kinds import Node, kind
+from cvxsliding.frontend.running import RunningLift
 from cvxsliding.frontend.tree import CONVEX
 from cvxsliding.functions.euclidean import Norm2
 from cvxsliding.functions.exponential import Exp, LogSumExp
@@ -99,6 +100,19 @@ def _min(context: Context, node: Node) -> Affine:
     if width == 1:
         return affine
     return context.lift(Max(weight, width), affine.scaled(-1.0), node).scaled(-1.0)
+
+
+def _cummax(context: Context, node: Node) -> Affine:
+    positions, axes = context.positions(node.args[0].shape), reduced_axes(node)
+    lines = np.moveaxis(positions, axes[0], -1) if len(axes) == 1 else positions.ravel()
+    rows = context.finite(context.affine(node.args[0]), node)
+    if lines.shape[-1] == 1:
+        return rows
+    order = lines.ravel()
+    context.running_lifts.append(
+        RunningLift(rows.take(order), lines.shape[-1], context.width, [node])
+    )
+    return context.new_columns(rows.size).take(order.argsort())
 
 
 def _sorted_sum(context: Context, node: Node) -> Affine:
@@ -213,6 +227,11 @@ def _elementwise(function: type[Exp | Logistic]) -> Rule:
 
 def _log_sum_exp(context: Context, node: Node) -> Affine:
     weight, width, affine = _grouped(context, node, node.args[0])
+    if width == 2:  # beside a constant it is the logistic loss, which has a floor
+        pair = [affine.take(np.arange(first, affine.size, 2)).compact() for first in (0, 1)]
+        varying, level = sorted(pair, key=lambda rows: rows.is_constant)
+        if level.is_constant:
+            return context.lift(Logistic(weight), varying.minus(level), node).shifted(level.offset)
     return affine if width == 1 else context.lift(LogSumExp(weight, width), affine, node)
 
 
@@ -237,6 +256,7 @@ ATOM_RULES: dict[str, Callable[[Context, Node], Affine | None]] = {
     "max": _max,
     "norm_inf": _max,
     "min": _min,
+    "cummax": _cummax,
     "sum_largest": _sorted_sum,
     "dotsort": _sorted_sum,
     "Pnorm": _p_norm,

@@ -13,6 +13,7 @@ from cvxsliding.arrays import Array, Matrix
 from cvxsliding.frontend.errors import shorten
 from cvxsliding.frontend.forms import checked_form
 from cvxsliding.frontend.kinds import Node, is_constraint, kind
+from cvxsliding.frontend.running import RunningLift
 from cvxsliding.frontend.tree import AFFINE, CONCAVE, CONVEX, Tree
 from cvxsliding.frontend.variables import Slot
 from cvxsliding.functions.base import Function
@@ -70,6 +71,7 @@ class Context:
         self.imaginary_parts: dict[int, Affine] = {}
         self.curved: dict[int, int] = {}
         self.lifts: list[Lift] = []
+        self.running_lifts: list[RunningLift] = []
         self.bounded: list[Array] = []
         """The placeholders that a constraint has replaced by their functions."""
         self.domains: list[Term] = []
