@@ -6,9 +6,10 @@ from scipy.sparse.linalg import lsqr
 
 from cvxsliding.arrays import Array
 from cvxsliding.functions.triangles import triangle
+from cvxsliding.judge.tolerances import RESOLUTION
 from cvxsliding.operators.affine import Affine
 
-# Each round takes weight from the coefficients that fit badly, such as a constant of 1e-17.
+# Each round takes weight from the coefficients that fit badly.
 _ROUNDS = 4
 # Where a row's unit and a variable's unit explain the same coefficients, the variable's is taken.
 _COLUMN_PREFERENCE = 10.0
@@ -22,8 +23,8 @@ def balancing_factors(matrix: Affine, order: int) -> Array:
     The logarithm of each coefficient is fitted as the sum of three: of its row, of its column, and
     of its variable, where the constants count as one more variable.
     """
-    entries, constants = matrix.entries, np.flatnonzero(matrix.offset)
-    entries = entries.where(entries.values != 0)
+    entries, sizes = matrix.entries.where(matrix.entries.values != 0), np.abs(matrix.offset)
+    constants = np.flatnonzero(sizes > RESOLUTION * sizes.max())  # dust tells of no unit
     places = np.concatenate([entries.rows, constants])
     if not len(places):
         return np.ones(matrix.size)

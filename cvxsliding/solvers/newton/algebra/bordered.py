@@ -152,6 +152,13 @@ class Bordered:
         self._couplings[: len(self._picks)] = values[self._picks]
         self._inward.read(self._couplings)
         self._outward.read(self._couplings)
+        if any(panel.is_changing for panel in layout.matrix.panels):
+            self._constant = self._constant_part()
+            self._grams = {
+                n: kept
+                for n, kept in self._grams.items()
+                if not layout.matrix.panels[n].is_changing
+            }
         solve_inside = self.interior.factor(values)
         rows, columns, picks = self._edges
         schur = np.diag(values[border])

@@ -15,10 +15,12 @@ from cvxsliding.solvers.newton.algebra.symmetric import Panel, Symmetric
 
 SPARSE_FLOP_WORK = 0.3
 """Per squared column count of a sparse factor."""
+INLINED_ENTRY_WORK = 50
+"""Per entry of an array that is written among the sparse ones."""
 SOLVES_PER_FACTOR = 5
 _ORDERING_WORK = 0.3
 # The calls that each pair of panels costs at every factorisation.
-_PANEL_WORK = 250 * CALL_WORK
+PANEL_WORK = 250 * CALL_WORK
 # A node with this many edges ties too many others together to be eliminated among them.
 _CROWDED = 24
 # Up to this size even a full factor costs less than the count would.
@@ -118,7 +120,7 @@ class Layout:
         """Through the ports of all components at once, and through one border node at a time."""
         ports = np.diff(self.contacts.indptr).astype(float)
         widths = [panel.array.shape[1] for panel in self.matrix.panels]
-        together = _PANEL_WORK * (1 + len(widths)) ** 2 / 2
+        together = PANEL_WORK * (1 + len(widths)) ** 2 / 2
         together += 0.0 if self.is_diagonal else ports.max() * self._solve_work
         together += 3 * ports @ ports + 6 * ports @ np.bincount(self.components, minlength=1)
         crowded = ports[ports > 2]
@@ -193,7 +195,7 @@ def densified(matrix: Symmetric) -> Symmetric:
     is_long = savings + _ordering_work(matrix) * lengths / len(lines) > 0
     is_taken &= is_long[lines]
     saved = savings[is_long].sum() + _ordering_work(matrix) * is_taken.mean()
-    if is_long.sum() < width or saved < _PANEL_WORK * (2 + len(matrix.panels)) ** 2:
+    if is_long.sum() < width or saved < PANEL_WORK * (2 + len(matrix.panels)) ** 2:
         return matrix
     array, edges = np.zeros((is_long.sum(), width)), matrix.values[matrix.size :]
     places = (is_long.cumsum() - 1)[lines[is_taken]], (is_hub.cumsum() - 1)[hubs[is_taken]]

@@ -25,13 +25,15 @@ class Panel:
     ports: Entries
     array: Array
     border: Entries
+    is_changing: bool = False
+    """Whether the array is rewritten for each factorisation."""
 
     @cached_property
     def line_squares(self) -> Array:
         return np.einsum("ij,ij->i", self.array, self.array, dtype=float)
 
     def transposed(self) -> "Panel":
-        return Panel(self.border, self.array.T, self.ports)
+        return Panel(self.border, self.array.T, self.ports, self.is_changing)
 
 
 @dataclass(eq=False)
@@ -55,7 +57,7 @@ class Symmetric:
 
     @property
     def repays_roughness(self) -> bool:
-        return any(
+        return not any(panel.is_changing for panel in self.panels) and any(
             panel.array.shape[1] >= _NARROWEST_ROUGH and panel.array.size >= _CHUNK_ENTRIES / 2
             for panel in self.panels
         )

@@ -12,9 +12,9 @@ from cvxsliding.operators.base import CALL_WORK, FLOP_WORK
 from cvxsliding.operators.explicit import Dense
 from cvxsliding.operators.row_blocks import Panels
 from cvxsliding.solvers.newton.algebra.layout import Layout
+from cvxsliding.solvers.newton.interior.assembly import laid_out
 from cvxsliding.solvers.newton.interior.form import Form
 from cvxsliding.solvers.newton.interior.lifting import TooManyUnknownsError, entries_needed
-from cvxsliding.solvers.newton.interior.system import laid_out
 
 TYPICAL_STEPS = 18
 # Of one step, apart from its linear algebra.
@@ -32,7 +32,8 @@ class BarrierPlan:
     @property
     def step_work(self) -> float:
         rows = sum(part.size * part.work_per_row for part in self.form.parts) + self.form.size
-        return self.layout.work + _STEP_WORK * len(self.form.parts) + _WORK_PER_ROW * rows
+        turning = sum(turned.work for turned in self.form.turned)
+        return self.layout.work + turning + _STEP_WORK * len(self.form.parts) + _WORK_PER_ROW * rows
 
     @property
     def corrections(self) -> int:
@@ -84,6 +85,7 @@ def barrier_plan(model: Model, **options: object) -> BarrierPlan | None:
     except TooManyUnknownsError:
         return None
     entries = len(form.rows.entries.rows) + sum(part.edge_count for part in form.parts)
+    entries += sum(one.table.size for one in form.turned)
     if not fits_in_memory(_BYTES_PER_ENTRY * entries + _BYTES_PER_ROW * form.rows.size):
         return None
     layout = laid_out(form)

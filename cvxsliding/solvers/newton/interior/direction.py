@@ -156,11 +156,11 @@ class Search:
         x, y = self.system.steps(solved.solution, solved.rows)
         direction = Direction(solved, self.sigma, targets, kappa, tau, x, y, [])
         exact = None
-        if keeps_rows and any(part.edge_count for part in self.parts):
+        if keeps_rows and any(part.is_cone for part in self.parts):
             exact = -direction.share * path.primal - form.operator.apply(x)
         for number, (part, at) in enumerate(form.pieces):
             dy = part.on_slacks(y[at])
-            if exact is not None and part.edge_count:
+            if exact is not None and part.is_cone:
                 ds = exact[at]
             else:
                 ds = -(1 + 2 * tau) * part.s - part.scaled(dy)

@@ -19,7 +19,9 @@ from cvxsliding.solvers.newton.algebra.symmetric import spread
 from cvxsliding.solvers.newton.interior.arrangement import CONES, arranged
 from cvxsliding.solvers.newton.interior.lifting import Lifting, squared, without_chains
 from cvxsliding.solvers.newton.interior.parts.intervals import Intervals
+from cvxsliding.solvers.newton.interior.parts.semidefinite import Semidefinite
 from cvxsliding.solvers.newton.interior.quadratic import Quadratic
+from cvxsliding.solvers.newton.interior.turning import TurnedRows, fit_for_turning
 
 # A graph with more unknowns than this for each entry, as of a wide SLOPE, is left to other methods.
 _MOST_PER_ENTRY = 12
@@ -65,9 +67,16 @@ class Form:
         self._arrange()
         self.operator = self.rows.operator(self.size)
         self.squares = squared(self.rows, self.size) if self.rows.chains else self.operator.squares
+        self.turned = [
+            TurnedRows(part, at, self.rows.entries, self.size, self.fixed)
+            for part, at in self.pieces
+            if isinstance(part, Semidefinite)
+        ]
         del self._pieces, self._levels, self._lifting
 
     def _add(self, function: Function, rows: Affine) -> slice:
+        if function.is_spectral:
+            rows = fit_for_turning(rows, function.width, self._lifting)
         self._pieces.append((function, rows))
         self._height += rows.size
         return slice(self._height - rows.size, self._height)

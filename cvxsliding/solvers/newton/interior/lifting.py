@@ -41,8 +41,10 @@ class Lifting:
     def sparse(self, rows: Affine) -> Affine:
         """The same map without chains."""
         rows = self.flat(rows)
-        if not rows.chains:
-            return rows
+        return self.named(rows) if rows.chains else rows
+
+    def named(self, rows: Affine) -> Affine:
+        """New unknowns that equal a flat map."""
         named = self.unknowns(rows.size)
         self.equalities.append(rows.minus(named))
         return named

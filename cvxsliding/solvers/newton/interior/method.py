@@ -63,6 +63,8 @@ class Barrier:
                 yield plain
                 yield from self._certificates(path)
                 continue
+            # A point that has run off looks feasible against the way it has come.
+            yield from certificates.conflicts(path)
             settling, refusals = Settling(path), refusals + 1
             offers = 0
             for point in settling.points(_SPARE * self.tol * 10 ** (refusals - 1), refusals > 1):
@@ -83,9 +85,7 @@ class Barrier:
         primal, dual = path.primal_error / path.extent, path.dual_error / path.force
         error = (path.gap + abs(path.y @ path.primal)) / (path.scale + TINY)
         # On a curved boundary, an objective of zero is known only against the work of the duals.
-        work = sum(
-            np.abs(y[at]) @ np.abs(path.z[at]) for part, at in form.pieces if part.edge_count
-        )
+        work = sum(np.abs(y[at]) @ np.abs(path.z[at]) for part, at in form.pieces if part.is_cone)
         if work:
             error = min(error, 10 * max(abs(path.objective), error * path.scale) / work)
         shortfall = max(error, primal, dual) / (_SPARE * self.tol)

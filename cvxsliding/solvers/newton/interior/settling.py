@@ -24,7 +24,7 @@ class Settling:
     def __init__(self, path: Path) -> None:
         self.path, self.form = path, path.form
         intervals, self.factorisations = self.form.intervals, 0
-        self._has_cones = any(part.edge_count for part in path.parts)
+        self._has_cones = any(part.is_cone for part in path.parts)
         ds, dy = path.direction.pairs[self.form.parts.index(intervals)]
         self.is_idle = dy / intervals.y < ds / intervals.s
 

@@ -3,85 +3,15 @@
 import numpy as np
 
 from cvxsliding.arrays import Array, consecutive_slices, join
-from cvxsliding.operators.affine import Affine
-from cvxsliding.operators.entries import Entries
 from cvxsliding.solvers.newton.algebra.bordered import factoriser
 from cvxsliding.solvers.newton.algebra.layout import (
-    SPARSE_FLOP_WORK,
     Layout,
-    best_layout,
-    dense_work,
-    densified,
 )
 from cvxsliding.solvers.newton.algebra.refinement import Refined, refined
-from cvxsliding.solvers.newton.algebra.symmetric import Panel, Symmetric
 from cvxsliding.solvers.newton.interior.form import Form
-from cvxsliding.solvers.newton.interior.lifting import multiplied_out
 
 # Of a pivot's own size: a few roundings, which keep a singular block definite.
 _PIVOT_MARGIN = 1e-14
-
-
-def laid_out(form: Form) -> Layout:
-    """Dense arrays stay apart, unless they are so many that they make a sparse matrix."""
-    matrix = _assembled(form, form.rows)
-    if len(matrix.panels) > 1:
-        border = len(np.unique(join([panel.border.columns for panel in matrix.panels])))
-        inlined = sum(
-            panel.array.size * (SPARSE_FLOP_WORK * min(panel.array.shape) + 50)
-            for panel in matrix.panels
-        )
-        if inlined < dense_work(matrix, border) + 2e5 * len(matrix.panels) ** 2:
-            matrix = _assembled(form, multiplied_out(form.rows).compact())
-    return best_layout(densified(matrix))
-
-
-def _assembled(form: Form, rows: Affine) -> Symmetric:
-    """The nodes are the unknowns, the rows that are not folded, and the parts' further ones."""
-    size, kept = form.size, form.first_single
-    is_free = np.ones(size, dtype=bool)
-    is_free[form.fixed] = False
-    firsts: list[Array] = []
-    seconds: list[Array] = []
-    signs, extra = [np.ones(size), -np.ones(kept)], size + kept
-    for part, at in zip(form.parts, form.slices, strict=True):
-        count = len(part.extra_signs)
-        nodes = np.concatenate([size + np.arange(at.start, at.stop), extra + np.arange(count)])
-        first, second = part.edges()
-        firsts, seconds = [*firsts, nodes[first]], [*seconds, nodes[second]]
-        signs.append(np.asarray(part.extra_signs))
-        extra += count
-    changing = sum(map(len, firsts))
-    entries, edges = rows.entries, form.quadratic.edges
-    entries = entries.where((entries.rows < kept) & is_free[entries.columns])
-    edges = edges.where(is_free[edges.rows] & is_free[edges.columns])
-    panels = []
-    for left, core, right in rows.chains:
-        ports = Entries(left.columns, size + left.rows, left.values, core.shape[0]).compact()
-        border = right.entries.where(is_free[right.entries.columns]).compact()
-        if len(border.rows):
-            panel = Panel(ports, core.array, border)  # type: ignore[attr-defined]
-            is_wide = _support(ports) < _support(border)
-            panels.append(panel.transposed() if is_wide else panel)
-    blocks = [
-        (nodes, block) if keep.all() else (nodes[keep], block[np.ix_(keep, keep)])
-        for nodes, block in form.quadratic.blocks
-        if (keep := is_free[nodes]).any()
-    ]
-    return Symmetric(
-        extra,
-        np.concatenate([*firsts, entries.columns, edges.rows]),
-        np.concatenate([*seconds, size + entries.rows, edges.columns]),
-        np.concatenate([np.zeros(extra + changing), entries.values, edges.values]),
-        join(signs) > 0,
-        changing,
-        panels,
-        blocks,
-    )
-
-
-def _support(entries: Entries) -> int:
-    return int(np.count_nonzero(np.bincount(entries.columns)))
 
 
 class System:
@@ -97,6 +27,7 @@ class System:
         self._extras = consecutive_slices([self.size + self.kept, *extras])[1:]
         self._padding = np.zeros(sum(extras))
         self._is_interval = np.arange(self.kept) >= form.linear.start
+        self._turning = [(turned.part, turned.rows) for turned in form.turned]
 
     def factor(
         self,
@@ -112,6 +43,11 @@ class System:
             values[extras] = -diagonal[part.size :]
             values[edge : edge + len(edges)] = -edges
             edge += len(edges)
+        for turned in form.turned:
+            turned.turn()
+            if not turned.is_dense:
+                values[edge : edge + turned.table.size] = turned.table.ravel()
+                edge += turned.table.size
         self._single_weights, weights = weights[self.kept :], weights[: self.kept]
         self._folding = self.single_values / self._single_weights
         top = form.quadratic.sparse_diagonal + self._folded(self.single_values)
@@ -141,10 +77,14 @@ class System:
         squares, most = self.form.squares, (strength * rates[0], strength * rates[1])
         inverses = np.zeros(len(most[1]))
         inverses[: self.kept] = strength**2 / (weights + most[1][: self.kept])
+        for part, at in self._turning:  # a turned row may read what any row of its cone does
+            inverses[at] = part.pooled(inverses[at])
         needed = squares.adjoint(inverses), squares.apply(strength**2 / (top + most[0]))
         columns, rows = (
             np.where(n > 0, np.minimum(n, m), m) for n, m in zip(needed, most, strict=True)
         )
+        for part, at in self._turning:
+            rows[at] = part.pooled(rows[at])
         return columns, rows
 
     def _folded(self, singles: Array) -> Array:
@@ -155,6 +95,8 @@ class System:
             [columns + self._folded(rows[self.kept :]), rows[: self.kept], self._padding]
         )
         b[self.form.fixed] = 0.0
+        for part, at in self._turning:
+            b[self.dual_nodes][at] = part.turned(rows[at])
         return b
 
     def refined(self, b: Array, guess: Array, allowed: tuple[Array, Array]) -> Refined:
@@ -180,4 +122,7 @@ class System:
         """Those of the unknowns and of all duals, given the right side of the rows."""
         dx = solution[: self.size]
         singles = self._folding * dx[self.single_columns] - rows[self.kept :] / self._single_weights
-        return dx, np.concatenate([solution[self.dual_nodes], singles])
+        dy = np.concatenate([solution[self.dual_nodes], singles])
+        for part, at in self._turning:
+            dy[at] = part.turned(dy[at], is_back=True)
+        return dx, dy

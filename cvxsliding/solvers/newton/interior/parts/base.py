@@ -26,6 +26,7 @@ class Part(ABC):
     work_per_row = 1.0
     """Against that of an interval."""
     edge_count = 0
+    is_cone = False
     error = 0.0
     """What the last step lost to the curvature of a function, in units of the objective."""
     extra_signs: tuple[float, ...] | Array = ()
@@ -58,6 +59,10 @@ class Part(ABC):
     def edges(self) -> tuple[Array, Array]:
         """Where W has entries off its diagonal, each pair once."""
         return _NO_EDGES, _NO_EDGES
+
+    def turned(self, rows: Array, is_back: bool = False) -> Array:
+        """Rows in the frame to which the result of `linearise` refers, or duals back from it."""
+        return rows
 
     def pooled(self, units: Array) -> Array:
         """Units for the rows that leave the cone as it is."""
@@ -107,6 +112,8 @@ class Part(ABC):
 
 class Cones(Part):
     """Cones of one width. The rows hold the first entry of each, then the second, and so on."""
+
+    is_cone = True
 
     def __init__(self, groups: int, width: int) -> None:
         self.groups, self.width, self.size = groups, width, groups * width

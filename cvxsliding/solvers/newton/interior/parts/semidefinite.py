@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxsliding.arrays import Array
-from cvxsliding.solvers.newton.interior.parts.base import Cones
+from cvxsliding.solvers.newton.interior.parts.base import Cones, Part
 
 
 class Semidefinite(Cones):
@@ -12,6 +12,8 @@ class Semidefinite(Cones):
     def __init__(self, groups: int, order: int) -> None:
         super().__init__(groups, order * (order + 1) // 2)
         self.order, self.degree = order, groups * order
+        self.edge_count, self.frames = 0, np.tile(np.eye(order), (groups, 1, 1))
+        """Matrices T for which T' R R' T, and with it W, is diagonal."""
         self._rows, self._columns = np.tril_indices(order)
         self._weights = np.where(self._rows == self._columns, 1.0, np.sqrt(2))
 
@@ -39,16 +41,26 @@ class Semidefinite(Cones):
         left, self._middle, right = np.linalg.svd(_flip(y_root) @ s_root)
         unit = 1 / np.sqrt(self._middle)[:, None]
         self._root, self._inverse = s_root @ _flip(right) * unit, y_root @ left * unit
-        self._w = w = self._root @ _flip(self._root)
-        by_row, by_column = w[:, self._rows], w[:, self._columns]
-        block = by_row[:, :, self._rows] * by_column[:, :, self._columns]
-        block += by_row[:, :, self._columns] * by_column[:, :, self._rows]
-        block *= np.outer(self._weights, self._weights / 2)
-        first, second = np.triu_indices(self.width, 1)
-        return np.einsum("gii->ig", block).ravel(), block[:, first, second].T.ravel()
+        # A rotation would mix rows of different units, so those are taken out first.
+        units = np.linalg.norm(self._root, axis=2, keepdims=True)
+        units /= np.exp(np.log(units).mean(axis=1, keepdims=True))
+        vectors, roots, _ = np.linalg.svd(self._root / units)
+        self.frames, self._coframes = vectors / units, vectors * units
+        self._diagonal = ((roots[:, self._rows] * roots[:, self._columns]) ** 2).T.ravel()
+        return self._diagonal, self._diagonal[:0]
+
+    def edges(self) -> tuple[Array, Array]:
+        return Part.edges(self)
+
+    def _congruent(self, vector: Array, frames: Array) -> Array:
+        return self._packed(_flip(frames) @ self._matrices(vector) @ frames)
+
+    def turned(self, rows: Array, is_back: bool = False) -> Array:
+        return self._congruent(rows, _flip(self.frames) if is_back else self.frames)
 
     def scaled(self, dy: Array) -> Array:
-        return self._packed(self._w @ self._matrices(dy) @ self._w)
+        inner = self._diagonal * self._congruent(dy, self._coframes)
+        return self._congruent(inner, _flip(self._coframes))
 
     def _centred(self, ds: Array, dy: Array) -> tuple[Array, Array]:
         return (
