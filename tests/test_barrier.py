@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.linalg import solve_continuous_lyapunov
 
 from cvxsliding.frontend.context import Reusable
 from cvxsliding.frontend.parser import parse
@@ -91,7 +92,47 @@ def test_a_cone_scales_its_dual_to_its_slack(cone):
     whole, size = np.diag(diagonal), cone.size
     whole[cone.edges()] = whole[cone.edges()[::-1]] = edges
     further = whole[:size, size:] / diagonal[size:] @ whole[size:, :size]
-    np.testing.assert_allclose((whole[:size, :size] - further) @ dy, cone.scaled(dy), atol=1e-8)
+    expected = cone.turned(cone.scaled(cone.turned(dy, is_back=True)))
+    np.testing.assert_allclose((whole[:size, :size] - further) @ dy, expected, atol=1e-8)
+
+
+def lyapunov(seed, abscissa):
+    A, P = np.random.default_rng(seed).standard_normal((8, 8)), cp.Variable((8, 8), symmetric=True)
+    A += (abscissa - np.linalg.eigvals(A).real.max()) * np.eye(8)
+    return A, P
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_an_unstable_system_has_no_lyapunov_function():
+    statuses = []
+    for A, P in (lyapunov(seed, 0.5) for seed in range(5)):
+        solve(problem := minimise(0, P >> np.eye(8), A.T @ P + P @ A << 0))
+        statuses.append(problem.status)
+    assert set(statuses) <= {cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE}
+    assert statuses.count(cp.INFEASIBLE) >= 4
+
+
+def test_a_matrix_inequality_is_solved_to_a_tight_tolerance():
+    A, P = lyapunov(0, -0.1)
+    problem = minimise(cp.trace(P), A.T @ P + P @ A << -np.eye(8))
+    solve(problem, tol=1e-10)
+    assert problem.status == cp.OPTIMAL
+    np.testing.assert_allclose(P.value, solve_continuous_lyapunov(A.T, -np.eye(8)), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("order", "count", "columns"),
+    [(2, 30, 3), (14, 1, 40), (14, 2, 400), (24, 1, 60)],
+    ids=["many small", "one array", "wide", "from data"],
+)
+def test_semidefinite_rows_of_any_shape_are_turned(steps, order, count, columns):
+    rng, x = np.random.default_rng(0), cp.Variable(columns)
+    limits = []
+    for _ in range(count):
+        data = rng.standard_normal((order * order, columns))
+        matrix = cp.reshape(data @ x, (order, order), order="F")
+        limits.append(matrix + np.eye(order) >> 0)
+    assert steps(minimise(cp.sum_squares(x - 1), *limits)) <= 20
 
 
 def transport(size):

@@ -178,6 +178,14 @@ def test_certificates_of_infeasibility(limit, dual, is_infeasible):
     assert found == ("infeasible" if is_infeasible else None)
 
 
+@pytest.mark.parametrize(("tilt", "is_rough"), [(1e-8, True), (1e-5, False)])
+def test_duals_that_nearly_cancel_are_only_a_rough_certificate(tilt, is_rough):
+    problem = program([0, 0], below([[1, 1], [-1, -1]], [1, -2]))
+    judge, duals = Judge(problem, 1e-6), answer(problem, [0.5, 0.5], [1, 1 + tilt])
+    assert judge.infeasibility(duals)[0] is None
+    assert judge.rough_infeasibility(duals) == ("infeasible_inaccurate" if is_rough else None)
+
+
 def test_a_small_coefficient_is_not_a_zero():
     problem = program([0, 0], below([[1, 0], [-1, -1e-13]], [1, -2]))
     assert Judge(problem, 1e-6).infeasibility(answer(problem, [1, 0], [1, 1]))[0] is None

@@ -26,7 +26,11 @@ METHOD: str = _MethodName("rf_sliding")
 _POSITIONAL = ("solver", "warm_start", "verbose")
 # Libraries built on CVXPY pass these along whatever the method. None changes the answer.
 _IGNORED = ("solver", "enforce_dpp", "ignore_dpp", "canon_backend", "solver_verbose", "bibtex")
-_OTHER_MODES = ("gp", "qcp", "nlp", "requires_grad")
+_REFUSED_MODES = {
+    "qcp": 'or pass fallback="CLARABEL"',
+    "nlp": "which needs a nonlinear solver such as IPOPT",
+    "requires_grad": "which needs the package diffcp",
+}
 
 
 def checked_options(keywords: dict[str, Any]) -> Options:
@@ -43,7 +47,7 @@ def solve(problem: cp.Problem, *positional: Any, **keywords: Any) -> float:
     if len(positional) > len(_POSITIONAL):
         raise TypeError(f"Only {', '.join(_POSITIONAL)} may be positional. Name the other options.")
     keywords = dict(zip(_POSITIONAL, positional, strict=False)) | keywords
-    modes = {name: True for name in _OTHER_MODES if keywords.pop(name, False)}
+    modes = {name: True for name in ("gp", *_REFUSED_MODES) if keywords.pop(name, False)}
     options = checked_options({k: v for k, v in keywords.items() if k not in _IGNORED})
     try:
         value = _run_in_modes(problem, options, modes)
@@ -52,7 +56,7 @@ def solve(problem: cp.Problem, *positional: Any, **keywords: Any) -> float:
             raise
         reason = str(error)
     else:
-        if options.fallback is None or problem.status not in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
+        if options.fallback is None or problem.status not in cp.settings.INACCURATE:
             warn_if_inaccurate(problem.status)
             return value
         reason = f"rf_sliding ended with status {problem.status}."
@@ -66,7 +70,7 @@ def _run_in_modes(problem: cp.Problem, options: Options, modes: dict[str, bool])
         if mode != "gp":
             raise UnsupportedProblemError(
                 f"rf_sliding does not support {mode}=True. Call prob.solve({mode}=True) without "
-                "method=" + (', or pass fallback="CLARABEL".' if mode == "qcp" else ".")
+                f"method=, {_REFUSED_MODES[mode]}."
             )
     # Infinite slopes and empty groups are ordinary here, and every result is checked.
     with np.errstate(all="ignore"):

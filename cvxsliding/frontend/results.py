@@ -68,7 +68,7 @@ def store(
 
 
 def warn_if_inaccurate(status: str) -> None:
-    if status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
+    if status in cp.settings.INACCURATE:
         warnings.warn(
             f"Solution may be inaccurate. rf_sliding ended with status {status} before its "
             "stopping test passed. Raise max_iters or time_limit, loosen tol, pass "

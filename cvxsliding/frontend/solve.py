@@ -139,7 +139,7 @@ class Solve:
         judge, sense = self.driver.judge, self.parsed.tree.sense
         if not outcome.verdict:
             if outcome.status != LIMIT:
-                return outcome, sense * (np.inf if outcome.status == cp.INFEASIBLE else -np.inf)
+                return outcome, sense * (-np.inf if outcome.status == cp.UNBOUNDED else np.inf)
             start = UserPoint(self.parsed, self.split.answer(self.start).x)
             return outcome, results.reported_value(start)
         point = UserPoint(self.parsed, outcome.verdict.answer.x)

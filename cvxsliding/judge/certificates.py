@@ -12,7 +12,6 @@ from cvxsliding.judge import feasibility
 from cvxsliding.judge.layout import Layout
 from cvxsliding.judge.point import Point
 from cvxsliding.judge.tolerances import (
-    CANCELLATION,
     INFINITE,
     RAY_DESCENT,
     RAY_SLACK,
@@ -34,7 +33,9 @@ class Contradiction:
     """For a narrower conflict, changes of the rows' constants that end it within the tolerance."""
 
 
-def contradiction(point: Point, y: Array, tolerance: float, unforced_share: float) -> Contradiction:
+def contradiction(
+    point: Point, y: Array, tolerance: float, unforced_share: float, most_tilt: float
+) -> Contradiction:
     """Every feasible u has <y, Ku + c> <= support(y).
 
     If K'y vanishes, or points at bounds, the left side cannot fall below its value at the given
@@ -56,7 +57,7 @@ def contradiction(point: Point, y: Array, tolerance: float, unforced_share: floa
     distances = np.abs(x - np.where(tilt > 0, program.lower, program.upper))
     # The nearer the conflict is to none, the farther off a solution could hide behind a tilt.
     gross = np.abs(y[pulling]) @ point.sizes[pulling] + abs(margin) + TINY
-    share = clip(np.asarray(margin / gross / SEARCH_RADIUS), RESOLUTION, CANCELLATION)
+    share = clip(np.asarray(margin / gross / SEARCH_RADIUS), RESOLUTION, most_tilt)
     is_tilted = np.abs(tilt) > share * summands
     margin -= np.abs(tilt[is_tilted]) @ distances[is_tilted]
     slack = np.abs(y[pulling]) @ measures[pulling] + np.abs(tilt[is_tilted]) @ lengths[is_tilted]

@@ -15,11 +15,17 @@ from cvxsliding.judge.layout import Layout
 from cvxsliding.judge.multipliers import Multipliers
 from cvxsliding.judge.optimality import Optimality
 from cvxsliding.judge.point import Point
-from cvxsliding.judge.tolerances import RESOLUTION, UNFORCED_SHARE, Tolerances
+from cvxsliding.judge.tolerances import (
+    CANCELLATION,
+    RESOLUTION,
+    SEARCH_RADIUS,
+    UNFORCED_SHARE,
+    Tolerances,
+)
 from cvxsliding.program import Answer, Program, Term
 
 OPTIMAL, INACCURATE = "optimal", "optimal_inaccurate"
-INFEASIBLE, UNBOUNDED = "infeasible", "unbounded"
+INFEASIBLE, NEARLY_INFEASIBLE, UNBOUNDED = "infeasible", "infeasible_inaccurate", "unbounded"
 
 # Duals that do less than one of these shares of the objective's work are tried as zeros.
 _NOISE_LEVELS = (1e-12, 1e-9, 1e-6)
@@ -93,11 +99,21 @@ class Judge:
         """When the methods have found no solution: by the tolerance of the objective alone."""
         return INFEASIBLE if self._contradiction(answer, 2 * UNFORCED_SHARE).margin > 1 else None
 
-    def _contradiction(self, answer: Answer, unforced_share: float) -> certificates.Contradiction:
+    def rough_infeasibility(self, answer: Answer) -> str | None:
+        """By duals that cancel less than a proof's, yet rule out all points within the radius.
+
+        That is all there is to find where they must be singular, as for most matrix inequalities.
+        """
+        is_shown = self._contradiction(answer, 1.0, 1 / SEARCH_RADIUS).margin > 1
+        return NEARLY_INFEASIBLE if is_shown else None
+
+    def _contradiction(
+        self, answer: Answer, unforced_share: float, most_tilt: float = CANCELLATION
+    ) -> certificates.Contradiction:
         x = np.clip(answer.x, self.program.lower, self.program.upper)
         point = self._point(np.nan_to_num(x, posinf=0.0, neginf=0.0))
         y, tolerance = self._stacked(answer), self.tolerances.feasibility
-        return certificates.contradiction(point, y, tolerance, unforced_share)
+        return certificates.contradiction(point, y, tolerance, unforced_share, most_tilt)
 
     def unboundedness(self, x: Array, direction: Array) -> str | None:
         direction = certificates.pruned_ray(self.layout, direction)

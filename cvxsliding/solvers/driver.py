@@ -22,6 +22,8 @@ _MOST_HIDDEN_VERDICTS = 8
 # A method that finds a conflict within the tolerance this often is diverging along it.
 _MOST_NARROW_CONFLICTS = 3
 _MOST_EASINGS = 4
+# After a rough certificate, the methods may take this many times their steps to find a sharp one.
+_PATIENCE_FOR_A_PROOF = 4
 # Four more digits of the residual cost about this share of the first six. A measurement that
 # makes them needless is worth as much.
 _SHARE_FOR_MORE_DIGITS = 0.6
@@ -73,6 +75,8 @@ class Driver:
         self._is_stopped = False
         self._narrow_conflicts = self._easings = 0
         self._narrow: list[Answer] = []
+        self._rough: tuple[Outcome, int] | None = None
+        """What a rough certificate has shown, and the step from which that stands."""
 
     def ease(self, shifts: dict[Term, Array]) -> None:
         """Give the methods a model that has a solution. The judge keeps the program as it is."""
@@ -90,8 +94,7 @@ class Driver:
         except Halt:
             return self._best_effort()
         except StopIteration:
-            outcome = self._best_effort()
-            return (outcome.status == LIMIT and self._by_narrow_conflicts()) or outcome
+            return self._give_up()
         finally:
             proposals.close()
         return outcome
@@ -137,12 +140,21 @@ class Driver:
         passed = [outcome for outcome in outcomes if outcome.status != LIMIT]
         return min(passed or outcomes[:1], key=lambda one: (one.status != OPTIMAL, _shortfall(one)))
 
-    def _by_narrow_conflicts(self) -> Outcome | None:
+    def _give_up(self) -> Outcome:
+        """Where the methods have found neither a solution nor a proof that there is none."""
+        outcome = self._best_effort()
+        if outcome.status != LIMIT:
+            return outcome
         crossings = self.split.crossings(self._best.x) if self._best else ()
         for certificate in (*self._narrow, *crossings):
             if status := self.judge.narrow_infeasibility(certificate):
                 return Outcome(status)
-        return None
+        violation = outcome.verdict.primal_residual if outcome.verdict else np.inf
+        return (
+            self._rough[0]
+            if self._rough and violation > self.judge.tolerances.feasibility
+            else outcome
+        )
 
     def crossed_limits(self, x: Array) -> Outcome | None:
         """Presolve relaxes limits that cross. Whether they conflict depends on the sizes at x."""
@@ -151,7 +163,15 @@ class Driver:
                 return Outcome(status)
         return None
 
+    @property
+    def _steps(self) -> int:
+        return len(self.history) + self.meter.newton_steps
+
     def _consider(self, proposal: Proposal) -> Outcome | None:
+        if self._rough and self._steps > self._rough[1]:
+            if (ending := self._give_up()).status != LIMIT:
+                return ending
+            self._rough = None
         if isinstance(proposal, Candidate):
             return self._on_candidate(proposal)
         if isinstance(proposal, Ending):
@@ -182,6 +202,8 @@ class Driver:
         status, easing = self.judge.infeasibility(certificate)
         if status:
             return Outcome(status)
+        if not (self._rough or easing) and (status := self.judge.rough_infeasibility(certificate)):
+            self._rough = Outcome(status), _PATIENCE_FOR_A_PROOF * self._steps
         self._narrow_conflicts += bool(easing)
         self._narrow += [certificate] * bool(easing and len(self._narrow) < _MOST_NARROW_CONFLICTS)
         is_due = self._narrow_conflicts >= _MOST_NARROW_CONFLICTS and self._easings < _MOST_EASINGS

@@ -21,6 +21,8 @@ NEAR_ZERO = 2e-8  # Clarabel's accuracy is absolute there
 def verdict(rewriting):
     """The outcome of a rewritten problem that has been solved, and the reason."""
     status, reference = rewriting.problem.status, rewriting.reference
+    if status == cp.INFEASIBLE_INACCURATE and reference.status != cp.INFEASIBLE:
+        return WRONG, f"{status}, expected {reference.status}"
     if status not in FIRM:
         return UNSOLVED, f"{status}, expected {reference.status}"
     if status != reference.status:
