@@ -85,9 +85,14 @@ class Descent:
         ends = [(end[single.rows] - offset) / single.values for end in (bottom, top)]
         np.maximum.at(lower, single.columns, np.where(is_rising, *ends))
         np.minimum.at(upper, single.columns, np.where(is_rising, *ends[::-1]))
-        if np.isfinite(lower).any() or np.isfinite(upper).any():
+        is_free = np.isinf(lower) & np.isinf(upper)
+        if not is_free.all():
+            # A row that reads a free variable limits nothing.
+            is_confined = (layout.counts > 1) & (
+                layout.by_row(is_free[layout.entries.columns]) == 0
+            )
             for sign, holds in ((1.0, most == np.inf), (-1.0, least == -np.inf)):
-                self._tighten(lower, upper, sign, holds & (layout.counts > 1))
+                self._tighten(lower, upper, sign, holds & is_confined)
         # Limits that cross within the tolerance leave the stretch between them.
         return np.minimum(lower, upper), np.maximum(lower, upper)
 

@@ -109,8 +109,9 @@ class Optimality:
         duals, share = self.duals, self.tolerances.duals
         if not self.point.layout.has_limits:
             return 0.0
-        if self.descent.convexity.all():  # these forces cost no pass over the entries
-            by_ridge = float(_over(self.size, share * self._natural_forces).max())
+        convexity = self.descent.convexity
+        if convexity[self.size > 0].all():  # these forces cost no pass over the entries
+            by_ridge = float(_over(self.size, share * self._forces_of(convexity)).max())
             if by_ridge <= 1:
                 return by_ridge
         size = self.size * (duals.held > 0)
@@ -127,7 +128,9 @@ class Optimality:
         """
         convexity = self.descent.convexity
         curvature = convexity if convexity.all() else self.point.curvature
-        curvature = np.where(convexity > 0, convexity, curvature)
+        return self._forces_of(np.where(convexity > 0, convexity, curvature))
+
+    def _forces_of(self, curvature: Array) -> Array:
         return np.sqrt(curvature) * np.sqrt(self.scale / len(self.size))
 
     def _unless_harmless(self, errors: Array) -> Array:

@@ -38,7 +38,11 @@ def missing_share(duals: Multipliers) -> float:
 
 
 def _matrix(layout: Layout, columns: Array) -> Array:
-    matrix = layout.entries.csr(layout.size)[:, columns].toarray()
+    entries, places = layout.entries, np.full(layout.size, len(columns))
+    places[columns] = np.arange(len(columns))
+    matrix = np.zeros((layout.height, len(columns) + 1))  # the last takes all other columns
+    matrix[entries.rows, places[entries.columns]] = entries.values
+    matrix = matrix[:, :-1]
     for operator, rows in layout.large:
         matrix[rows] += dense(operator.matrix()[:, columns])
     return matrix
