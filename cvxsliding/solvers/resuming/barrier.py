@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxsliding.arrays import Array, clip
+from cvxsliding.arrays import Array, clip, fill_zeros
 from cvxsliding.program import Answer
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.newton.algebra.factors import Solve
@@ -19,6 +19,8 @@ from cvxsliding.solvers.resuming.rows import READY, units_at
 from cvxsliding.solvers.resuming.slacks import ConeSlacks, Sides
 
 _MOST_STEPS, _MOST_REFINEMENTS = 30, 3
+# After this many tries at exact zeros and bounds, a point from the interior is offered.
+_PATIENCE = 3
 # Shares of the energy. From a lower first product, each change of the active set costs a step.
 _FIRST_MU, _LEAST_MU = 1e-2, 1e-16
 # Shares of the tolerance: mu when settling is first tried, and the gap that it may leave.
@@ -37,8 +39,7 @@ class WarmBarrier:
         self.lifted, self.size, self.meter = lifted, len(lifted.cost), meter
         self._duals = slice(self.size, len(point))
         self.slacks: list[Sides | ConeSlacks] = [Sides(lifted)]
-        self.settled = point
-        """The unknowns and the duals behind the latest answer."""
+        self._misses = 0
         self._assemble(kept)
         self.point = np.concatenate([point, np.zeros(self.pattern.size - len(point))])
         self._start(self._choose_units())
@@ -69,6 +70,9 @@ class WarmBarrier:
         x, y, bends = self.point[:size], self.point[duals], 1 / lifted.softness
         self.energy, metric, steps = units_at(lifted.entries, lifted.cost, bends, x, y)
         metric += self._values[:size]
+        for part, at in lifted.cones:  # a constant entry of a cone has no unit of its own
+            is_read = np.bincount(lifted.entries.rows, minlength=len(y))[at] > 0
+            steps[at] = fill_zeros(part.pooled(steps[at] * is_read))
         self._values[:size] += SHIFT * metric
         self._values[duals] -= SHIFT * steps
         self._weights = np.zeros(len(self.point))
@@ -103,7 +107,15 @@ class WarmBarrier:
             is_near = mu < min(_NEAR * tol, _FIRST_MU / 2) * self.energy
             if is_near and (found := self._settle(values.copy(), tol)):
                 yield found
+            elif self._misses >= _PATIENCE and (error := self._error(residual)) <= READY * tol:
+                if self._is_small(mu * degree, self.point, tol):
+                    yield self._answer(self.point.copy()), error
             self._step(self._factor(values), residual, mu)
+
+    @property
+    def iterate(self) -> Array:
+        """The unknowns and the duals, which lie inside their cones."""
+        return self.point[: self._duals.stop].copy()
 
     def _factor(self, values: Array) -> Solve:
         self.meter.newton_steps += 1
@@ -133,17 +145,28 @@ class WarmBarrier:
         lifted, layout, point = self.lifted, self.lifted.rows.layout, self.point.copy()
         x, y = point[: layout.size], point[self._duals]
         gap = sum(slacks.hold(point, values) for slacks in self.slacks)
-        if gap and not gap <= _SPARE * tol * abs(lifted.rows.objective(x)):
+        if not self._is_small(gap, point, tol):
             return None
         residual, error = self._refine(point, self._factor(values))
         if not error <= READY * tol:
+            self._misses += 1
             return None
         columns, kinks = layout.singles.columns, layout.kinks
         is_on_kink = np.abs(x[columns] - kinks) <= _ON_KINK * self.energy * self._weights[columns]
         x[columns[is_on_kink]] = kinks[is_on_kink] + 0.0
         y[lifted.named] += residual[lifted.placeholders]  # so that an idle graph leaves zeros
-        self.settled = point[: self._duals.stop]
-        return lifted.rows.answer(x, y[: len(lifted.rows.offset)]), error
+        return self._answer(point), error
+
+    def _is_small(self, gap: float, point: Array, tol: float) -> bool:
+        rows = self.lifted.rows
+        return not gap or gap <= _SPARE * tol * abs(rows.objective(point[: len(rows.cost)]))
+
+    def _answer(self, point: Array) -> Answer:
+        rows = self.lifted.rows
+        return rows.answer(point[: len(rows.cost)], point[self._duals][: len(rows.offset)])
+
+    def _error(self, residual: Array) -> float:
+        return float(np.abs(residual * self._weights).max())
 
     def _refine(self, point: Array, solve: Solve) -> tuple[Array, float]:
         """In place. A slack or a dual that leaves its range is put back, and leaves a residual."""
@@ -155,7 +178,7 @@ class WarmBarrier:
                 slacks.follow_held(step, point)
             y[:] = clip(y, self.lifted.lower, self.lifted.upper)
             residual, before = self._held_residual(point), error
-            error = float(np.abs(residual * self._weights).max())
+            error = self._error(residual)
             if not _ROUNDING < error < min(before / 10, _MISHELD):
                 break
         return residual, error

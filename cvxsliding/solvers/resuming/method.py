@@ -114,9 +114,9 @@ class Resumption:
         lifted = Lifted(rows, self._graphs)
         self._graphs = lifted.graphs
         point = lifted.extended(x, y, self._lifted_point)
-        barrier = WarmBarrier(lifted, self._patterns[1], point, meter)
+        barrier, self._lifted_point = WarmBarrier(lifted, self._patterns[1], point, meter), None
         for found in barrier.answers(tol):
-            self._lifted_point = barrier.settled
+            self._lifted_point = barrier.iterate
             yield found
 
 

@@ -118,12 +118,14 @@ class ConeSlacks:
         self._nodes, self._own = nodes, nodes[: part.size]
 
     def start(self, point: Array, z: Array, steps: Array, mu: float) -> None:
-        """So far inside the cone that the central dual is about as large as the last one."""
-        part = self.part
-        natural = np.sqrt(mu / part.pooled(steps[self._rows]))
-        forces = np.maximum(part.pooled(np.abs(point[self._own])), natural)
-        part.start(z[self._rows], mu / (forces + TINY), mu)
-        point[self._own] = part.y
+        """The last dual plus a central one, and a slack so deep that their product is near mu."""
+        part, z, last = self.part, z[self._rows], point[self._own]
+        natural = np.sqrt(mu / steps[self._rows])
+        margins = mu / np.maximum(part.pooled(np.abs(last)), natural)
+        part.start(z, margins, mu)
+        push, needed = part.s + z, np.maximum(part.violations(z), 0.0) + margins
+        part.s = part.s - push * np.maximum(1 - needed / (part.pooled(np.abs(push)) + TINY), 0.0)
+        point[self._own] = part.y = part.y + last
 
     @property
     def gap(self) -> float:
