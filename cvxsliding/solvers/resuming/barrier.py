@@ -107,8 +107,9 @@ class WarmBarrier:
             is_near = mu < min(_NEAR * tol, _FIRST_MU / 2) * self.energy
             if is_near and (found := self._settle(values.copy(), tol)):
                 yield found
-            elif self._misses >= _PATIENCE and (error := self._error(residual)) <= READY * tol:
-                if self._is_small(mu * degree, self.point, tol):
+            elif self._misses >= _PATIENCE:
+                error = self._error(residual)
+                if error <= READY * tol and self._is_small(mu * degree, self.point, tol):
                     yield self._answer(self.point.copy()), error
             self._step(self._factor(values), residual, mu)
 

@@ -32,6 +32,8 @@ _MOST_STEPS = 8
 _HOPELESS = 1e3
 # After the first step, an error that grows by this factor seldom comes down again.
 _SETBACK = 2.0
+# Above this, one more step costs less than the judge's search for valleys.
+_EXACT = 1e-14
 _MOST_ANSWERS, _LONGEST_PAUSE = 2, 32
 
 Answers = Iterator[tuple[Answer, float]]
@@ -106,8 +108,9 @@ class Resumption:
             limit = min(_SETBACK * state.error, _HOPELESS) if number else limit
             dx, dy = jacobian.direction(state)
             meter.newton_steps += 1
-            state = conditions.state(state.x + dx, state.y + dy)
-            if state.error <= READY * tol:
+            before, state = state.error, conditions.state(state.x + dx, state.y + dy)
+            is_final = state.error <= _EXACT or before <= READY * tol or number + 1 == _MOST_STEPS
+            if is_final and state.error <= READY * tol:
                 yield conditions.answer(state), state.error
 
     def _barrier(self, rows: Rows, x: Array, y: Array, meter: Meter, tol: float) -> Answers:
