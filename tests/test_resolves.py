@@ -4,6 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from cvxsliding.frontend.context import Reusable
+from cvxsliding.frontend.parser import parse
 from tests.helpers import lasso, minimise, regression, solve
 
 
@@ -98,3 +100,28 @@ def test_a_wild_start_does_no_harm(start):
     expected = problem.solve(method="rf_sliding")
     x.value = np.full(15, start)
     assert problem.solve(method="rf_sliding") == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("in_place", [False, True])
+def test_limits_that_stay_the_same_are_not_parsed_again_but_their_changes_are_seen(in_place):
+    x, target, radius = cp.Variable(3), cp.Parameter(3), cp.Parameter(value=2.0)
+    caps, reusable = cp.Parameter(3, value=(first := np.array([0.5, 9.0, 9.0]))), Reusable()
+    problem = minimise(cp.sum_squares(x - target), x + 0 <= caps, cp.norm1(x) <= radius)
+
+    def check(cap, total):
+        for target.value in 5 + np.arange(3.0)[:, None] * np.ones(3):
+            solve(problem)
+            rest = (total - cap) / 2
+            np.testing.assert_allclose(x.value, [cap, rest, rest], atol=1e-6)
+            assert problem.constraints[0].dual_value[0] == pytest.approx(2 * (rest - cap), 1e-4)
+
+    check(0.5, 2.0)
+    parses = [parse(problem, reusable).program.terms for _ in range(3)]
+    assert parses[1][:2] == parses[2][:2] and parses[0][0] is not parses[1][0]
+    if in_place:
+        caps.value[0] = 0.25
+    else:
+        caps.value, first[0] = first.copy(), -7.0
+    check(0.25 if in_place else 0.5, 2.0)
+    radius.value = 3.0
+    check(caps.value[0], 3.0)

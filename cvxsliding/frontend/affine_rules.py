@@ -123,8 +123,8 @@ def _matrix_product(context: Context, node: Node) -> Affine:
 
 def _product_entries(values: Array, positions: Array, on_left: bool) -> Entries:
     """Every multiplication of a matrix product, under NumPy's rules for vectors and batches."""
-    if values.ndim == 2 and positions.ndim == 1:  # what loops are full of
-        matrix = values if on_left else values.T
+    if values.ndim <= 2 and positions.ndim == 1:  # what loops are full of
+        matrix = np.atleast_2d(values if on_left else values.T)
         rows, columns = np.divmod(np.arange(matrix.size), len(positions))
         return Entries(rows, columns, matrix.flatten(), len(matrix))
     left, right = (values, positions) if on_left else (positions, values)

@@ -14,6 +14,7 @@ from cvxsliding.operators.entries import Entries
 
 # What a few products of matrices leave, as a share of the coefficients that went into them.
 _ROUNDING = 500 * EPSILON
+_GOLDEN = (5**0.5 - 1) / 4
 
 
 def may_cancel(rows: Affine) -> bool:
@@ -22,7 +23,9 @@ def may_cancel(rows: Affine) -> bool:
     if rows.chains or entries.one_per_row or not rows.size:
         return bool(rows.chains)
     rounding = _ROUNDING * np.abs(entries.values).max(initial=0.0)
-    sums, counts = (np.bincount(entries.rows, part, rows.size) for part in (entries.values, None))
+    # Weights from a half to one that differ by column, or the sum of x - y would be zero too.
+    weighted = entries.values * (0.5 + entries.columns * _GOLDEN % 0.5)
+    sums, counts = (np.bincount(entries.rows, part, rows.size) for part in (weighted, None))
     if (np.abs(sums) > rounding * counts**2).all():  # this spares sorting the entries
         return False
     compact = entries.compact()

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import cvxpy as cp
 import numpy as np
@@ -24,6 +25,9 @@ from cvxsliding.operators.base import Operator
 from cvxsliding.operators.explicit import Dense, explicit
 from cvxsliding.program import Definition, Term
 
+if TYPE_CHECKING:
+    from cvxsliding.frontend.steady import Steady
+
 DualValues = Callable[[Mapping[Term, Array]], list[Matrix]]
 """From the duals of the terms to the value of each of a constraint's dual variables."""
 
@@ -33,6 +37,7 @@ class Reusable:
     """What is kept from one solve to the next: the parse of all that no Parameter can change."""
 
     fixed: "Context | None" = None
+    steady: "Steady | None" = None
 
 
 @dataclass

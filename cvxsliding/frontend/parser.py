@@ -10,6 +10,7 @@ import cvxpy as cp
 from cvxsliding.frontend.assembly import assemble
 from cvxsliding.frontend.context import Context, Reusable
 from cvxsliding.frontend.rules import apply_rule
+from cvxsliding.frontend.steady import Steady
 from cvxsliding.frontend.tree import Tree
 from cvxsliding.frontend.variables import Slot
 from cvxsliding.program import Program
@@ -50,5 +51,8 @@ def parse(problem: cp.Problem, reusable: Reusable) -> Parsed:
         fixed.parse(fixed.tree.fixed)
         reusable.fixed = fixed
     context = reusable.fixed.fork()
+    reusable.steady = steady = reusable.steady or Steady(context.tree, apply_rule)
+    steady.compare(context.tree)
+    context.apply_rule = steady.apply_rule
     context.parse(context.tree.changing)
     return Parsed(context, assemble(context))
