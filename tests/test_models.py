@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks.workloads import OPTIMA, WORKLOADS
-from cvxsliding.solvers.sliding import choice
+from cvxsliding.solvers.sliding import choice, working_set
 from tests import random_models
 from tests.helpers import (
     assert_feasible,
@@ -95,6 +95,17 @@ def test_working_sets_find_the_whole_problems_optimum(name, monkeypatch):
     cost = cp.sum_squares(design @ x + intercept - target) + penalty
     stats = assert_matches_clarabel(cp.Problem(cp.Minimize(cost), constraints))
     assert stats.history[0].phase == "all columns"
+
+
+def test_a_working_set_that_lacks_a_column_is_not_solved_to_the_end(monkeypatch):
+    monkeypatch.setattr(working_set, "_FORESIGHT", 1.0)
+    rng = np.random.default_rng(0)
+    design, x = rng.standard_normal((100, 2000)), cp.Variable(2000)
+    target = design[:, :20].sum(axis=1) + rng.standard_normal(100)
+    cost, ball = cp.sum_squares(design @ x - target), cp.norm1(x) <= 10
+    watchful = assert_matches_clarabel(minimise(cost, ball))
+    monkeypatch.setattr(working_set, "_MIDWAY_TOL", 0.0)
+    assert len(watchful.history) < 0.8 * len(solve(minimise(cost, ball), warm_start=False).history)
 
 
 @pytest.mark.parametrize("rows", ["equalities", "redundant", "limits", "hinges"])

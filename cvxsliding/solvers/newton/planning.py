@@ -39,7 +39,7 @@ class Planner:
     @cached_property
     def least_work(self) -> float:
         """A lower bound on the cost of `best`, which is itself too costly to ask for early."""
-        others = self.semismooth.dense.work, self.semismooth.iterative.work
+        others = self.semismooth.dense_work, self.semismooth.iterative.work
         return min(self._least_barrier_work, *others)
 
     @cached_property

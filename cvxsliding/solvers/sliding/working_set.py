@@ -9,7 +9,7 @@ import numpy as np
 from cvxsliding.arrays import Array
 from cvxsliding.functions.sorted_sum import SortedSum
 from cvxsliding.model.blocks import Block, Blocks
-from cvxsliding.model.losses import Form, LeastSquares, loss_for
+from cvxsliding.model.losses import Form, LeastSquares, Linearisation, loss_for
 from cvxsliding.model.model import Model
 from cvxsliding.model.smooth import Smooth
 from cvxsliding.operators.explicit import Dense
@@ -26,13 +26,16 @@ _SMALLEST_MATRIX = 200_000
 _FIRST_SIZE = 100
 # The chosen columns are copied, so this also bounds the memory.
 _LARGEST_SHARE = 0.3
-# Columns whose gradient is within this factor of making them nonzero come along.
-_FORESIGHT = 1.2
+# Columns whose gradient is within this factor of making them nonzero come along. The first set
+# looks farther, since along a path it serves the next solves too.
+_FIRST_FORESIGHT, _FORESIGHT = 1.2, 1.1
 _MOST_ROUNDS = 30
 # With this many nonzeros for each new one, the support counts as nearly known.
 _KEPT_PER_ENTERING = 3
 _GRADIENTS_OF_A_FINE_SOLVE = 50
 _ROUGH_TOL = 0.1
+# A fine solve that comes down to this tolerance looks whether its set lacks a column.
+_MIDWAY_TOL = 0.01
 # Of the tolerance. The gauge of a part is more hopeful than the judge of the whole.
 _FINE_SHARE = 0.2
 
@@ -71,8 +74,21 @@ def on_working_sets(
     step, nothing = 0.01 / metric, np.zeros(0)
     prox = chi.prox_map(step)
     x, size, fine = chi.feasible(x, metric), max(_FIRST_SIZE, model.size // 20), _FINE_SHARE * tol
-    for _ in range(_MOST_ROUNDS):
-        value, gradient = model.f.evaluate(x)[0]
+
+    last = x, model.f.evaluate(x)[0]
+
+    def linearised(x: Array) -> Linearisation:
+        nonlocal last
+        if x is not last[0]:
+            last = x, model.f.evaluate(x)[0]
+        return last[1]
+
+    def lacks_a_column(columns: Array, x: Array) -> bool:
+        near = prox(x - step * linearised(x)[1])
+        return bool(np.count_nonzero(near[columns]) < np.count_nonzero(near))
+
+    for count in range(_MOST_ROUNDS):
+        value, gradient = linearised(x)
         # A short prox step finds the subgradient of chi that best cancels the gradient.
         shifted = x - step * gradient
         near, penalty = prox(shifted), chi.value(x)
@@ -92,7 +108,8 @@ def on_working_sets(
         if kept.working_set and _covers(kept.working_set[0], entering | ~is_zero):
             columns = kept.working_set[0]
         else:
-            hopeful = prox(x - step * gradient * np.where(is_zero, _FORESIGHT, 1.0))
+            foresight = _FORESIGHT if count else _FIRST_FORESIGHT
+            hopeful = prox(x - step * gradient * np.where(is_zero, foresight, 1.0))
             scores = np.where(is_zero, np.abs(hopeful) * np.sqrt(metric), np.inf)
             columns = _best_columns(model, scores, size)
         if len(columns) > _LARGEST_SHARE * model.size or not len(columns):
@@ -102,8 +119,9 @@ def on_working_sets(
         if 0 < np.count_nonzero(x) >= _KEPT_PER_ENTERING * np.count_nonzero(entering):
             start = solve_on_support(part, meter, start, _GRADIENTS_OF_A_FINE_SOLVE)
         proposals = solve_part(part, start, max(_ROUGH_TOL, tol) if is_rough else fine)
+        midway = 0.0 if is_rough else _MIDWAY_TOL / fine
         del part  # its copy of the columns must go before the next is made
-        solved = yield from _widened(proposals, columns, whole)
+        solved = yield from _widened(proposals, columns, whole, midway, lacks_a_column)
         del proposals
         if solved is None:
             break
@@ -112,9 +130,17 @@ def on_working_sets(
 
 
 def _widened(
-    proposals: Iterator[Proposal], columns: Array, whole: Candidate
+    proposals: Iterator[Proposal],
+    columns: Array,
+    whole: Candidate,
+    midway: float,
+    lacks_a_column: Callable[[Array, Array], bool],
 ) -> Generator[Candidate, None, Array | None]:
-    """A restricted solve's progress as that of the whole, and its solution if it finds one."""
+    """A restricted solve's progress as that of the whole, and its solution if it finds one.
+
+    It ends early if a column is seen to be missing as its shortfall falls through `midway`.
+    """
+    least = np.nan
     for proposal in proposals:
         if not isinstance(proposal, Candidate):
             return None
@@ -123,8 +149,10 @@ def _widened(
         # Its gap bounds only the restricted optimum.
         gauge = replace(proposal.gauge, shortfall=np.inf, gap=None)
         yield Candidate(x, whole.duals, gauge, proposal.phase)
-        if proposal.gauge.shortfall <= 1:
+        shortfall = proposal.gauge.shortfall
+        if shortfall <= 1 or (shortfall <= midway < least and lacks_a_column(columns, x)):
             return x
+        least = np.fmin(least, shortfall)
     return None
 
 

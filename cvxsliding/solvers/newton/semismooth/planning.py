@@ -48,18 +48,24 @@ class SystemPlanner:
         )
 
     @cached_property
-    def dense(self) -> SystemPlan:
-        size = self.model.size
-        # The Jacobian of a threshold on singular values or eigenvalues is a dense matrix.
+    def _spectral_entries(self) -> int:
+        """The Jacobian of a threshold on singular values or eigenvalues is a dense matrix."""
         inner = (getattr(block.function, "inner", block.function) for block in self.varying)
-        spectral = sum(function.size**2 for function in inner if function.is_spectral)
-        if not fits_in_memory(8 * (5 * size**2 + 8 * spectral)):
-            return SystemPlan(np.inf, DenseSystem)
+        return sum(function.size**2 for function in inner if function.is_spectral)
+
+    @cached_property
+    def dense_work(self) -> float:
+        """If the memory allows, which takes a millisecond to find out."""
+        size = self.model.size
         step = self._overhead + FLOP_WORK * size**3 + 8 * size**2
-        step += (50 + FLOP_WORK * size) * spectral
+        step += (50 + FLOP_WORK * size) * self._spectral_entries
         step += sum(block.operator.gram_work for block in self.varying)
-        setup = sum(loss.hessian_work for loss in self.quadratic.losses)
-        return SystemPlan(setup + TYPICAL_STEPS * step, DenseSystem)
+        return sum(loss.hessian_work for loss in self.quadratic.losses) + TYPICAL_STEPS * step
+
+    @cached_property
+    def dense(self) -> SystemPlan:
+        fits = fits_in_memory(8 * (5 * self.model.size**2 + 8 * self._spectral_entries))
+        return SystemPlan(self.dense_work if fits else np.inf, DenseSystem)
 
     @cached_property
     def iterative(self) -> SystemPlan:
