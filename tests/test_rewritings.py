@@ -42,6 +42,11 @@ def test_a_point_on_the_edge_of_a_constraints_domain_lies_inside(seed):
     assert Trial(seed).run({})[0] == SOLVED
 
 
+@pytest.mark.parametrize("seed", [30239, 23768])
+def test_a_ray_beside_a_curved_function_is_found(seed):
+    assert Trial(seed).run({}) == (SOLVED, cp.UNBOUNDED)
+
+
 def test_a_smooth_function_in_chi_beside_a_flat_valley_is_solved():
     assert Trial(14012).run({})[0] == SOLVED
 

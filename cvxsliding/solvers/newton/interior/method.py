@@ -15,6 +15,7 @@ from cvxsliding.solvers.newton.interior.costs import BarrierPlan, barrier_plan
 from cvxsliding.solvers.newton.interior.path import Path
 from cvxsliding.solvers.newton.interior.settling import Settling
 from cvxsliding.solvers.newton.interior.system import System
+from cvxsliding.solvers.newton.rays import model_of_rays
 
 # The last steps gain two digits each, so the judge is asked only with this much to spare.
 _SPARE = 0.03
@@ -25,6 +26,7 @@ _MOST_REFUSALS = 8
 # Rows that are missed by this share of the size of x are as good as met, and may be relaxed.
 _NEARLY_FEASIBLE = 1e-6
 _FEASIBLE = 1e-14
+_RAY_TOL = 1e-7
 
 
 class Barrier:
@@ -42,6 +44,7 @@ class Barrier:
         is_near = self.best is not None and self.best.gauge.primal_residual < _NEARLY_FEASIBLE
         if self._feasible is None and (self._conflicts or not is_near):
             yield from self._project(x)
+        yield from self._rays(x)
         if self.best:
             x = self.best.x
         plan = barrier_plan(self.model, in_cones=True, near=x)
@@ -112,6 +115,20 @@ class Barrier:
                 yield from self._project(self._within_bounds(path.origin))
             assert self._feasible is not None
             yield Ray(self._feasible, direction)
+
+    def _rays(self, x: Array) -> Iterator[Proposal]:
+        """Beside a curved function, a path runs off too slowly to show its direction."""
+        model = model_of_rays(self.model, self._metric)
+        if not (plan := model and barrier_plan(model)):
+            return
+        if self._feasible is None:
+            yield from self._project(x)
+        assert self._feasible is not None
+        for found in Barrier(plan, self.meter, _RAY_TOL)._follow(plan, np.zeros(len(x))):
+            if isinstance(found, Candidate) and found.gauge.shortfall <= 1:
+                if found.gauge.objective >= 0:
+                    return
+                yield Ray(self._feasible, found.x)
 
     def _project(self, x: Array) -> Iterator[Conflict]:
         """Find a feasible point near x. Without the objective, no ray distracts from a conflict."""

@@ -5,16 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxsliding.arrays import Array
-from cvxsliding.functions.quadratic_form import QuadraticForm
-from cvxsliding.functions.square import Square
-from cvxsliding.model.blocks import Block, Blocks
+from cvxsliding.model.blocks import Blocks
 from cvxsliding.model.model import Model
 from cvxsliding.model.proximable import Proximable
 from cvxsliding.model.smooth import Smooth
-from cvxsliding.operators.composite import product
-from cvxsliding.operators.explicit import explicit
 from cvxsliding.solvers.candidates import Conflict, Ray
 from cvxsliding.solvers.meter import Meter
+from cvxsliding.solvers.newton.rays import model_of_rays
 from cvxsliding.solvers.newton.semismooth.finish import Finish
 from cvxsliding.solvers.newton.semismooth.multipliers import MultiplierMethod, Round
 from cvxsliding.solvers.newton.semismooth.planning import SystemPlanner
@@ -22,7 +19,6 @@ from cvxsliding.solvers.newton.semismooth.planning import SystemPlanner
 # Entries below one of these shares of a certificate's largest may be noise.
 _LEAST_SHARES = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)
 _FEASIBLE = 1e-11
-_WIDEST_DECOMPOSED = 3000
 
 
 def conflicts(finish: Finish, state: Round) -> Iterator[Conflict]:
@@ -69,20 +65,10 @@ def side_searches(model: Model, meter: Meter) -> Iterator[Conflict | Ray]:
 
 
 def _rays(model: Model, meter: Meter, x: Array) -> Iterator[Ray]:
-    """The steepest ray minimises the slope at infinity plus a squared norm.
-
-    That problem is strongly convex, and its solution is zero unless there is a ray.
-    """
-    f, chi, metric = model.f, model.chi, model.scales.metric
-    everything = model.nonsmooth + [loss.block for loss in f.losses]
-    if not f.cost.any() and all(block.function.floor() == 0 for block in everything):
+    f, metric = model.f, model.scales.metric
+    if (rays := model_of_rays(model, metric)) is None:
         return
-    blocks = Blocks([_at_infinity(block) for block in everything], model.size)
-    lower = np.where((chi.lower > -np.inf) | (f.ridge > 0), 0.0, -np.inf)
-    upper = np.where((chi.upper < np.inf) | (f.ridge > 0), 0.0, np.inf)
-    rays = Model(
-        Smooth(0.0, f.cost, metric, np.zeros(model.size), []), blocks, Proximable(lower, upper)
-    )
+    blocks = rays.h
     forces = f.cost**2 + blocks.operator.squares.adjoint(
         blocks.each(lambda g, _: g.typical_slopes(np.ones(g.size))) ** 2
     )
@@ -93,11 +79,3 @@ def _rays(model: Model, meter: Meter, x: Array) -> Iterator[Ray]:
             return
         if gauge.objective < 0:
             yield from (Ray(x, kept) for kept in _without_noise(direction, np.sqrt(metric)))
-
-
-def _at_infinity(block: Block) -> Block:
-    function, operator = block.function, block.operator
-    if isinstance(function, QuadraticForm):
-        rows = function.root() if function.width <= _WIDEST_DECOMPOSED else function.matrix
-        function, operator = Square(np.ones(rows.shape[0])), product(explicit(rows), operator)
-    return Block(function.recession(), operator, np.zeros(function.size))
