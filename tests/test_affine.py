@@ -238,3 +238,14 @@ def test_a_parse_that_fails_leaves_the_cycle_collector_as_it_was(is_enabled):
         assert gc.isenabled() == is_enabled
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("layout", [np.asarray, sp.csr_array])
+def test_a_product_with_mostly_empty_rows_is_multiplied_out(layout):
+    rng = np.random.default_rng(0)
+    vectors, x = layout(rng.standard_normal((8, 100))), cp.Variable(100)
+    x.value, rows = rng.standard_normal(100), vectors @ (cp.diag(2 * x + x[::-1]) + 1)
+    (term,) = parse(cp.Problem(cp.Minimize(0), [rows <= 0]), Reusable()).program.terms
+    image = term.argument.operator(100).apply(x.value) + term.argument.offset
+    assert not term.argument.chains
+    np.testing.assert_allclose(image, rows.value.ravel(), atol=1e-12)

@@ -37,6 +37,14 @@ def test_sparse_data_is_held_by_reference_and_can_be_multiplied_out():
         np.testing.assert_allclose(image, labels * (design @ (x + 1)), atol=1e-12)
 
 
+def test_a_product_reads_only_the_columns_in_use():
+    design, _ = documents(6000, 900, 130)
+    for used in (slice(0), slice(880, None, 2), slice(None)):
+        x = np.zeros(900)
+        x[used] = np.cos(np.arange(900))[used]
+        np.testing.assert_allclose(Sparse(sp.csc_array(design)).apply(x), design @ x, atol=1e-12)
+
+
 def test_repeated_entries_are_summed_in_a_copy():
     matrix = sp.csr_array(([1.0, 2.0, 4.0], [1, 0, 1], [0, 3]), shape=(1, 2))
     assert Sparse(matrix).squares.adjoint(np.ones(1)).tolist() == [4.0, 25.0]

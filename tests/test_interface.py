@@ -9,6 +9,7 @@ from cvxpy.error import ParameterError
 from pypfopt import EfficientFrontier
 
 import cvxsliding
+from benchmarks.workloads import paper_fused_lasso
 from tests.helpers import clarabel, lasso, minimise, regression, solve
 
 
@@ -58,9 +59,12 @@ def test_limits_give_a_point_and_the_usual_warning(limit):
     assert np.isfinite(x.value).all()
 
 
-def test_a_looser_tolerance_takes_fewer_gradients():
-    counts = [solve(lasso(900, 600, 30)[0], tol=tol).gradient_evals for tol in (1e-2, 1e-8)]
-    assert counts[0] < counts[1]
+def test_a_looser_tolerance_takes_less_work():
+    loose, tight = (solve(paper_fused_lasso(600, 400), tol=tol) for tol in (1e-2, 1e-8))
+    assert loose.gradient_evals < tight.gradient_evals
+    # On a working set, the last inner loop gains the digits.
+    loose, tight = (solve(lasso(900, 600, 30)[0], tol=tol) for tol in (1e-2, 1e-8))
+    assert loose.gradient_evals <= tight.gradient_evals and loose.inner_iters < tight.inner_iters
 
 
 def test_the_callback_sees_every_iteration_in_the_users_sense():

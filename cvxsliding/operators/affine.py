@@ -101,8 +101,18 @@ class Affine:
             return self.mixed(Entries.of(core.matrix()))
         height = core.shape[0]
         offset = core.apply(self.offset) if self.offset.any() else np.zeros(height)
+        if self._feeds_little_of(core):
+            own = self.entries
+            picked = Entries(np.arange(len(own.rows)), own.columns, own.values, len(own.rows), True)
+            return Affine(Entries.of(core.column_block(own.rows)).times(picked), offset)
         chain = Chain(Entries.selecting(np.arange(height)), core, self)
         return Affine(Entries.empty(height), offset, (chain,))
+
+    def _feeds_little_of(self, core: Operator) -> bool:
+        """Whether the product has fewer entries than this map has rows, as in V @ diag(x)."""
+        if self.chains or not core.has_columns:
+            return False
+        return 0 < len(self.entries.rows) * core.stored <= self.size**2
 
     def inlined(self) -> "Affine":
         """With every sparse core multiplied out."""

@@ -21,6 +21,8 @@ from cvxsliding.operators.base import (
 _LARGEST_SPARSE_PANEL = 1 << 18
 # Up to this height, the cache lines that one column touches are still there for its neighbours.
 _GATHERED_ROWS = 2048
+# Below this share of a large matrix's entries, copying the columns in use beats reading them all.
+_FEW_USED = 0.2
 
 
 class Dense(Operator):
@@ -139,7 +141,8 @@ class Sparse(Operator):
 
     @cached_property
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self.held.data).all())
+        """Scaling needs the column norms anyway, so this costs no pass of its own."""
+        return bool(np.isfinite(self.squares.adjoint(np.ones(self.shape[0]))).all())
 
     def columns(self, index: Array) -> "Sparse":
         """A copy of some columns."""
@@ -149,7 +152,13 @@ class Sparse(Operator):
         return self.csc[:, index]
 
     def apply(self, x: Array) -> Array:
-        return self.held @ x
+        held = self.held
+        if self.stored > _LARGEST_SPARSE_PANEL and held.format == "csc" and x.ndim == 1:
+            is_used = x != 0
+            is_few = np.count_nonzero(is_used) < _FEW_USED * len(x)
+            if is_few and np.diff(held.indptr) @ is_used < _FEW_USED * self.stored:
+                return held[:, is_used.nonzero()[0]] @ x[is_used]
+        return held @ x
 
     def adjoint(self, y: Array) -> Array:
         return self._flipped @ y
