@@ -192,3 +192,38 @@ def test_log_sum_exp_beside_a_constant_reaches_its_floor():
     problem = minimise(cp.log_sum_exp(cp.hstack([0, x])))
     solve(problem)
     assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(0, abs=1e-11))
+
+
+def singular_likelihood(seed):
+    sample = np.cov(np.random.default_rng(seed).standard_normal((6, 4)))
+    X = cp.Variable((6, 6), PSD=True)
+    return cp.trace(sample @ X) - cp.log_det(X)
+
+
+def bets_with_an_arbitrage():
+    returns, bets = np.random.default_rng(1).random((400, 130)) + 0.5, cp.Variable(130)
+    returns[:, 0] = returns[:, 1] + 0.1 * (np.arange(400) < 3)
+    limits = cp.sum(bets) == 1, bets[2:] >= -1, bets[2:] <= 1
+    return minimise(-cp.sum(cp.log(returns @ bets)), *limits)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: minimise(singular_likelihood(0)),
+        lambda: minimise(level := cp.Variable(), singular_likelihood(2) <= level),
+        bets_with_an_arbitrage,
+    ],
+    ids=["covariance", "covariance in a constraint", "arbitrage"],
+)
+def test_a_logarithm_that_falls_for_ever_has_no_optimum(build):
+    solve(problem := build(), max_iters=77)
+    assert problem.status == cp.USER_LIMIT
+
+
+def test_doing_nothing_can_be_optimal_under_a_power():
+    w = cp.Variable(40)
+    costs = cp.norm1(w) + cp.sum(cp.abs(w) ** 1.5) + cp.sum_squares(A @ w)
+    solve(problem := minimise(C @ w / 10 + costs, cp.sum(w) == 0, A @ w <= 1))
+    assert problem.status == cp.OPTIMAL and not w.value.any()

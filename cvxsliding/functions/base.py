@@ -108,6 +108,19 @@ class Function(ABC):
         """A lower bound on the value."""
         return 0.0
 
+    def logarithms(self, z: Array) -> Array:
+        """Slope times length for each group that falls for ever, but ever more slowly, or else 0.
+
+        It is the gain from going as far again, which no cancellation makes small.
+        """
+        if self.domain() is None or self.floor() > -np.inf or not self.recession().is_constraint:
+            return np.zeros(self.groups)
+        return np.abs(self.group_sums(self.subgradient(z) * z))
+
+    def constants(self, offset: Array) -> Array:
+        """The constant of each entry, with any unit that the function has of its own."""
+        return np.abs(self.anchors(np.zeros(self.size), offset))
+
     def typical_slopes(self, sizes: Array) -> Array:
         """The size of the subgradient where the entries have these sizes. It guides scaling."""
         return self.pooled(np.maximum(np.abs(self.subgradient(sizes)), -self.subgradient(-sizes)))

@@ -190,6 +190,10 @@ class Epigraph(Function):
             z_anchors = np.where(z_offset == 0, z_sizes * inner.spread(shrink), z_offset)
         return self.whole(z_anchors, np.where(t_offset == 0, reached, t_offset))
 
+    def constants(self, offset: Array) -> Array:
+        z, t = self.parts(super().constants(offset))
+        return self.whole(z, np.maximum(t, self.inner.logarithms(self.inner.inward())))
+
     def pooled(self, values: Array) -> Array:
         z, t = self.parts(values)
         return self.whole(self.inner.pooled(z), t)

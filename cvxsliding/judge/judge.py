@@ -166,6 +166,8 @@ class Judge:
         at_floor = height <= first.allowed and not self.program.cost.any()
         if at_floor and (zero or not layout.is_constraint.any() or not height):
             yield test(self._null_duals(point))
+        if not scale:  # at an exact zero, a dual must be exact where the slope is unique
+            yield test(given.without_gaps())
         if first.violation > self.tolerances.feasibility or given.mismatch > first.allowed:
             return
         # A variable that only slack or exactly fitted rows read has only noise for summands.

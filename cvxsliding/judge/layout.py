@@ -83,7 +83,7 @@ class Layout:
         """Each row's constant in the units of x."""
         norms, lengths = self.row_size_bounds(np.ones(self.size)), np.zeros(self.height)
         for function, rows in self:
-            constants = np.abs(function.anchors(np.zeros(function.size), self.offset[rows]))
+            constants = function.constants(self.offset[rows])
             pooled = function.spread(function.grouped(norms[rows]).max(axis=1))
             units = np.where(norms[rows] > 0, norms[rows], pooled)
             lengths[rows] = constants / np.where(pooled > 0, units, np.inf)

@@ -4,6 +4,7 @@ import numpy as np
 
 from cvxsliding.arrays import Array, clip
 from cvxsliding.caching import cached_property
+from cvxsliding.functions.base import Function
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.judge.point import Point
 from cvxsliding.judge.tolerances import LEVERAGE
@@ -57,15 +58,27 @@ class Multipliers:
         self.of_bounds = clip(wanted, least, most)
         self.residual = self.of_bounds - wanted
 
+    def _gaps(self, function: Function, rows: slice) -> Array:
+        """Fenchel and Young's, for each group."""
+        work = function.group_sums(self.y[rows] * self.point.z[rows])
+        return (self.point.values[rows] + self._conjugates[rows])[:: function.width] - work
+
+    def without_gaps(self) -> "Multipliers":
+        """With the point's own slopes in place of the duals that are no subgradients there."""
+        y = np.where(self.is_gradient, np.nan, self.y)
+        for function, rows in self.layout:
+            if not self.is_gradient[rows].all():
+                is_off = function.spread(self._gaps(function, rows) != 0)
+                y[rows][is_off] = self.point.slopes[rows][is_off]
+        return Multipliers(self.point, y, self.of_bounds)
+
     @cached_property
     def mismatch(self) -> float:
         """The Fenchel-Young gaps, and how far below the optimum the violations may lead."""
         point, program, total = self.point, self.layout.program, 0.0
         for function, rows in self.layout:
             if not self.is_gradient[rows].all():
-                work = function.group_sums(self.y[rows] * point.z[rows])
-                gaps = (point.values[rows] + self._conjugates[rows])[:: function.width] - work
-                total += np.abs(gaps).sum()
+                total += np.abs(self._gaps(function, rows)).sum()
         pushing = np.flatnonzero(self.of_bounds)
         duals = self.of_bounds[pushing]
         limits = np.where(duals > 0, program.upper[pushing], program.lower[pushing])

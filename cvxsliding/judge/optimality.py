@@ -159,7 +159,9 @@ class Optimality:
         mixed = max(proven_part / allowed, unrest[~fall.is_bounded].max(initial=0.0))
         estimate = min(mixed, unrest.max(initial=0.0))
         if estimate <= 1:
-            estimate = max(estimate, self._in_valleys)
+            # A logarithm's slope fades below every tolerance, and still gains as much again.
+            along_drift = abs(self.duals.residual @ self.point.drift) / allowed
+            estimate = max(estimate, self._in_valleys, along_drift)
         return float(min(self.bound / allowed, estimate))
 
     @cached_property

@@ -126,6 +126,13 @@ class Point:
         """|x|, cut down to what the program's constants can account for."""
         return np.minimum(np.abs(self.x), DRIFT * self.largest_constant)
 
+    @property
+    def drift(self) -> Array:
+        """The part of x that no constant accounts for: all of it, if there is none."""
+        if self.largest_constant == np.inf:
+            return self.x
+        return self.x - np.copysign(self.magnitudes, self.x)
+
     def zero_level(self, share: float = RESOLUTION) -> float:
         """What moving x by this share of itself changes in the objective's own terms.
 
@@ -168,4 +175,7 @@ class Point:
             change += np.abs(cost) @ extents
         # Terms that cancel each other, as in kl_div, have a size that no shift of x changes.
         own = np.abs(self.slopes) @ np.abs(self.z)
-        return float(min(change, _MOST_SHIFT * own) if own > _CANCELLING * change else change)
+        if own > _CANCELLING * change:
+            change = min(change, _MOST_SHIFT * own)
+        logarithms = sum(g.logarithms(self.z[rows]).sum() for g, rows in layout)
+        return float(min(change, _MOST_SHIFT * logarithms) if logarithms else change)

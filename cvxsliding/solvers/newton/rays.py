@@ -42,4 +42,4 @@ def _at_infinity(block: Block) -> Block:
         function, operator = Square(np.ones(root.shape[0])), product(root, operator)
         rows = rows and rows.through(root)
     far = function.recession()
-    return Block(far, operator, np.zeros(function.size), rows and Term(far, rows, []))
+    return Block(far, operator, np.zeros(function.size), Term(far, rows, []) if rows else None)
