@@ -159,14 +159,21 @@ class Optimality:
         mixed = max(proven_part / allowed, unrest[~fall.is_bounded].max(initial=0.0))
         estimate = min(mixed, unrest.max(initial=0.0))
         if estimate <= 1:
-            # A logarithm's slope fades below every tolerance, and still gains as much again.
-            along_drift = abs(self.duals.residual @ self.point.drift) / allowed
-            estimate = max(estimate, self._in_valleys, along_drift)
+            estimate = max(estimate, self._in_valleys, self._along_drift / allowed)
         return float(min(self.bound / allowed, estimate))
 
     @cached_property
     def _in_valleys(self) -> float:
         return valleys.missing_share(self.duals) / self.tolerances.duals
+
+    @cached_property
+    def _along_drift(self) -> float:
+        """A logarithm's slope fades below every tolerance, and still gains as much again."""
+        point, drift = self.point, self.point.drift
+        if (slope := abs(float(self.duals.residual @ drift))) <= self.allowed:
+            return slope
+        bend = point.bends @ point.layout.apply(drift) ** 2
+        return slope * min(1.0, slope / (2 * bend + TINY))
 
     def _unrest(self, excuses_rounding: bool) -> Array:
         """Each entry of the residual, over the most at which its variable counts as settled.
