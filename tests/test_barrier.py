@@ -96,6 +96,22 @@ def test_a_cone_scales_its_dual_to_its_slack(cone):
     np.testing.assert_allclose((whole[:size, :size] - further) @ dy, expected, atol=1e-8)
 
 
+@pytest.mark.parametrize("distance", [1e-5, 3e-7])
+def test_a_point_just_outside_a_power_cone_is_projected(steps, distance):
+    on_boundary, normal = np.array([2.0, 8.0, 4.0]), np.array([-1.0, -0.25, 1.0])
+    x, point = cp.Variable(3), on_boundary + distance * normal / np.linalg.norm(normal)
+    problem = minimise(cp.norm(x - point), cp.PowCone3D(x[0], x[1], x[2], 0.5))
+    steps(problem, value=distance)
+
+
+def test_a_small_profit_between_two_large_pools_is_found(steps):
+    reserves, trade = 1e6 * np.array([[1.0, 1.0], [1.0, 1.002]]), cp.Variable((2, 2))
+    pools = [cp.geo_mean(r + t) >= np.sqrt(r.prod()) for r, t in zip(reserves, trade, strict=True)]
+    problem = minimise(cp.sum(trade[:, 1]), cp.sum(trade[:, 0]) == 0, *pools)
+    least = np.sqrt(reserves.prod(axis=1)).sum() ** 2 / reserves[:, 0].sum()
+    assert steps(problem, value=least - reserves[:, 1].sum()) <= 60
+
+
 def lyapunov(seed, abscissa):
     A, P = np.random.default_rng(seed).standard_normal((8, 8)), cp.Variable((8, 8), symmetric=True)
     A += (abscissa - np.linalg.eigvals(A).real.max()) * np.eye(8)

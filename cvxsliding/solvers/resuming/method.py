@@ -116,6 +116,8 @@ class Resumption:
     def _barrier(self, rows: Rows, x: Array, y: Array, meter: Meter, tol: float) -> Answers:
         lifted = Lifted(rows, self._graphs)
         self._graphs = lifted.graphs
+        if any(part.is_turned for part in lifted.graphs.cones):
+            return
         point = lifted.extended(x, y, self._lifted_point)
         barrier, self._lifted_point = WarmBarrier(lifted, self._patterns[1], point, meter), None
         for found in barrier.answers(tol):

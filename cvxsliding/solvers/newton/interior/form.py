@@ -7,6 +7,7 @@ import numpy as np
 from cvxsliding.arrays import Array, consecutive_slices, join
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.epigraph import Epigraph
+from cvxsliding.functions.nonsymmetric import ExponentialCone, PowerCone
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.functions.square import Square
@@ -18,8 +19,9 @@ from cvxsliding.operators.entries import Entries
 from cvxsliding.solvers.newton.algebra.symmetric import spread
 from cvxsliding.solvers.newton.interior.arrangement import CONES, arranged
 from cvxsliding.solvers.newton.interior.lifting import Lifting, squared, without_chains
+from cvxsliding.solvers.newton.interior.parts.base import Cones
 from cvxsliding.solvers.newton.interior.parts.intervals import Intervals
-from cvxsliding.solvers.newton.interior.parts.semidefinite import Semidefinite
+from cvxsliding.solvers.newton.interior.parts.nonsymmetric import Nonsymmetric
 from cvxsliding.solvers.newton.interior.quadratic import Quadratic
 from cvxsliding.solvers.newton.interior.turning import TurnedRows, fit_for_turning
 
@@ -67,15 +69,13 @@ class Form:
         self._arrange()
         self.operator = self.rows.operator(self.size)
         self.squares = squared(self.rows, self.size) if self.rows.chains else self.operator.squares
-        self.turned = [
-            TurnedRows(part, at, self.rows.entries, self.size, self.fixed)
-            for part, at in self.pieces
-            if isinstance(part, Semidefinite)
-        ]
+        self.turned = self._turn()
         del self._pieces, self._levels, self._lifting
 
     def _add(self, function: Function, rows: Affine) -> slice:
-        if function.is_spectral:
+        if function.is_spectral or (
+            self._near is not None and isinstance(function, ExponentialCone | PowerCone)
+        ):
             rows = fit_for_turning(rows, function.width, self._lifting)
         self._pieces.append((function, rows))
         self._height += rows.size
@@ -167,6 +167,19 @@ class Form:
         self.intervals.emphasise(
             np.bincount(self.rows.entries.rows, None, self.rows.size)[self.linear]
         )
+
+    def _turn(self) -> list[TurnedRows]:
+        """Cones of three entries get far enough as they are, unless a path has stalled."""
+        for part in self.parts:
+            if isinstance(part, Nonsymmetric) and self._near is not None:
+                part.turn()
+        turning = [
+            (part, at) for part, at in self.pieces if isinstance(part, Cones) and part.is_turned
+        ]
+        if not turning:
+            return []
+        entries = self.rows.entries.where(~np.isin(self.rows.entries.columns, self.fixed))
+        return [TurnedRows(part, at, entries, self.size) for part, at in turning]
 
     def _settled_values(self, rows: Affine) -> Array:
         """The values of the rows that read no free unknown, with rounding zeroed, or else NaN."""

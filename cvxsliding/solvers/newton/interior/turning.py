@@ -1,14 +1,13 @@
-"""The rows of semidefinite cones, in the frames in which their scalings are diagonal.
+"""The rows of cones, in the frames in which their scalings are diagonal.
 
-Written out, the scaling of a cone squares the spread of its matrix's eigenvalues, and rounding
-wipes out the small ones halfway along the path. On a diagonal they keep all their digits.
+Written out, the scaling of a cone has eigenvalues from mu to 1 / mu, and rounding wipes out the
+small ones halfway along the path. On a diagonal they keep all their digits.
 """
 
 import numpy as np
 
 from cvxsliding.arrays import Array, consecutive_slices
 from cvxsliding.caching import cached_property
-from cvxsliding.functions.triangles import pack, unpack
 from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.base import FLOP_WORK
 from cvxsliding.operators.entries import Entries
@@ -19,11 +18,11 @@ from cvxsliding.solvers.newton.algebra.layout import (
 )
 from cvxsliding.solvers.newton.algebra.symmetric import Panel
 from cvxsliding.solvers.newton.interior.lifting import Lifting, multiplied_out
-from cvxsliding.solvers.newton.interior.parts.semidefinite import Semidefinite
+from cvxsliding.solvers.newton.interior.parts.base import Cones
 
 # Turned rows may have this many times the entries of the rows and of a dense scaling together.
 _MOST_FILL = 2
-_COPYING_WORK = 15
+_COPYING_WORK = 20
 
 
 def fit_for_turning(rows: Affine, width: int, lifting: Lifting) -> Affine:
@@ -37,27 +36,18 @@ def fit_for_turning(rows: Affine, width: int, lifting: Lifting) -> Affine:
 
 
 class TurnedRows:
-    """A *pair* is a cone and a column that it reads, and stands for one symmetric matrix."""
+    """A *pair* is a cone and a column that it reads. Its entries are one line of a table."""
 
-    def __init__(
-        self, part: Semidefinite, rows: slice, entries: Entries, size: int, fixed: Array
-    ) -> None:
-        """The entries are those of all rows, over `size` unknowns of which some are fixed."""
-        entries = entries.take(np.arange(rows.start, rows.stop))
-        entries = entries.where(~np.isin(entries.columns, fixed))
-        self.part, self.rows, self._entries, self._first_node = (
-            part,
-            rows,
-            entries,
-            size + rows.start,
-        )
+    def __init__(self, part: Cones, rows: slice, entries: Entries, size: int) -> None:
+        """The entries are those of all rows, over `size` unknowns."""
+        self.part, self.rows, self._first_node = part, rows, size + rows.start
+        self._entries = entries = entries.take(np.arange(rows.start, rows.stop))
         keys = entries.rows % part.groups * size + entries.columns
         keys, self._pairs = np.unique(keys, return_inverse=True)
         self.owners, self.columns = np.divmod(keys, size)
         self.counts = np.bincount(self.owners, minlength=part.groups)
         self.table = np.zeros((len(keys), part.width))
-        """Each pair's matrix, packed, as it was last turned."""
-        self._matrices: Array | None = None
+        """As it was last turned."""
 
     @cached_property
     def is_dense(self) -> bool:
@@ -72,15 +62,12 @@ class TurnedRows:
     @property
     def work(self) -> float:
         """Of `turn`."""
-        return self.table.size * (8 * FLOP_WORK * self.part.order + _COPYING_WORK)
+        return self.table.size * (11 * FLOP_WORK * np.sqrt(self.part.width) + _COPYING_WORK)
 
     def turn(self) -> None:
-        part, entries = self.part, self._entries
-        if self._matrices is None:
-            self.table[self._pairs, entries.rows // part.groups] = entries.values
-            self._matrices = unpack(self.table, part.order)
-        frames = part.frames if part.groups == 1 else part.frames[self.owners]
-        self.table.ravel()[:] = pack(frames.swapaxes(1, 2) @ self._matrices @ frames)
+        self.table[:] = 0.0
+        self.table[self._pairs, self._entries.rows // self.part.groups] = self._entries.values
+        self.table[:] = self.part.turned_table(self.table, self.owners)
 
     def _nodes(self, cones: Array) -> Array:
         return self._first_node + cones[:, None] + self.part.groups * np.arange(self.part.width)
@@ -91,10 +78,8 @@ class TurnedRows:
 
     def panels(self) -> list[Panel]:
         """The table as one dense array for each cone."""
-        nodes, slices = (
-            self._nodes(np.arange(self.part.groups)),
-            consecutive_slices(list(self.counts)),
-        )
+        nodes = self._nodes(np.arange(self.part.groups))
+        slices = consecutive_slices(list(self.counts))
         return [
             Panel(
                 Entries.selecting(own), self.table[at].T, Entries.selecting(self.columns[at]), True

@@ -26,7 +26,8 @@ class Part(ABC):
     work_per_row = 1.0
     """Against that of an interval."""
     edge_count = 0
-    is_cone = False
+    is_cone = is_turned = False
+    """The rows of a turned part enter the system in a frame in which W is diagonal."""
     error = 0.0
     """What the last step lost to the curvature of a function, in units of the objective."""
     extra_signs: tuple[float, ...] | Array = ()
@@ -128,10 +129,25 @@ class Cones(Part):
     def pooled(self, units: Array) -> Array:
         return self.on_entries(self.table(units).max(axis=0))
 
+    def turned_table(self, table: Array, owners: Array) -> Array:
+        """`turned` for lines that each belong to one cone."""
+        return table
+
     def edges(self) -> tuple[Array, Array]:
+        if self.is_turned:
+            return super().edges()
         rows = self.table(np.arange(self.size))
         first, second = np.triu_indices(self.width, 1)
         return rows[first].ravel(), rows[second].ravel()
+
+
+def diagonalised(roots: Array) -> tuple[Array, Array, Array]:
+    """For a stack of matrices R: frames T with T'RR'T = diag(values)^2, their duals, the values."""
+    # A rotation would mix rows of different units, so those are taken out first.
+    units = np.linalg.norm(roots, axis=2, keepdims=True)
+    units /= np.exp(np.log(units).mean(axis=1, keepdims=True))
+    vectors, values, _ = np.linalg.svd(roots / units, full_matrices=False)
+    return vectors / units, vectors * units, values
 
 
 def dots(a: Array, b: Array) -> Array:

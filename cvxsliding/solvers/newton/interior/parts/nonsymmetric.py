@@ -9,14 +9,16 @@ from abc import abstractmethod
 
 import numpy as np
 
-from cvxsliding.arrays import Array
-from cvxsliding.solvers.newton.interior.parts.base import Cones, dots
+from cvxsliding.arrays import EPSILON, Array
+from cvxsliding.solvers.newton.interior.parts.base import Cones, diagonalised, dots
 
 # Steps that are tried in turn, as shares of the longest that is of any use.
 _LADDER = (1, 0.995, 0.985, 0.96, 0.92, 0.86, *(0.78 * 0.85 ** np.arange(60)))
 _NEWTON_STEPS = 5
 # Closer to its central ray than this, the second secant pair of a cone is mostly rounding.
 _CENTRAL = 1e-7
+# So it is, late on the path, unless it stands this far above the rounding in s @ y.
+_CLEAR = 1e6
 _EVERY = slice(None)
 
 
@@ -80,6 +82,7 @@ class Nonsymmetric(Cones):
         self._normal = (first - last) * self._give * self._slope
         a, b = self._slope * y[:2]
         shared = 4 * first * last * self._give
+        self._shared = np.sqrt(shared) * self._slope
         self._rest = self.logs[0] + shared * a * a, shared * a * b, self.logs[1] + shared * b * b
 
     def _inverse_hessian(self, v: Array) -> Array:
@@ -92,14 +95,34 @@ class Nonsymmetric(Cones):
         result[2] = self._give * v[2] - dots(self._normal, result[:2])
         return result
 
-    def _hessian(self, y: Array) -> Array:
-        (n11, n12, n22), bend = self._rest, self._bend
-        normal = np.vstack([self._normal, np.ones(self.groups)])
-        hessian = normal * (normal / self._give)[:, None]
-        hessian[:2, :2] += np.array([[n11 + bend, n12 - bend], [n12 - bend, n22 + bend]]) / (
-            y[:2] * y[:2, None]
-        )
-        return hessian
+    def _hessian_roots(self, y: Array) -> Array:
+        """Five vectors whose outer products sum to the Hessian."""
+        roots = np.zeros((5, 3, self.groups))
+        roots[0] = np.vstack([self._normal, np.ones(self.groups)]) / np.sqrt(self._give)
+        roots[1, :2] = np.sqrt(self._bend) * np.array([[1.0], [-1.0]]) / y[:2]
+        roots[2, :2] = self._shared
+        roots[[3, 4], [0, 1]] = np.sqrt(self.logs) / y[:2]
+        return roots
+
+    def turn(self) -> None:
+        """From now on. It costs a decomposition for each cone and step."""
+        self.is_turned, self.edge_count = True, 0
+        self._frames = np.tile(np.eye(3), (self.groups, 1, 1))
+
+    def _diagonalised(self, roots: Array) -> tuple[Array, Array]:
+        self._frames, self._coframes, singular = diagonalised(roots.T)
+        self._diagonal = (singular**2).T.ravel()
+        return self._diagonal, self._diagonal[:0]
+
+    def turned(self, rows: Array, is_back: bool = False) -> Array:
+        if not self.is_turned:
+            return rows
+        return np.einsum(
+            "nij,jn->in" if is_back else "nji,jn->in", self._frames, self.table(rows)
+        ).ravel()
+
+    def turned_table(self, table: Array, owners: Array) -> Array:
+        return np.einsum("pji,pj->pi", self._frames[owners], table)
 
     def linearise(self) -> tuple[Array, Array]:
         s, y = self.table(self.s), self.table(self.y)
@@ -110,14 +133,26 @@ class Nonsymmetric(Cones):
         axis = y[[1, 2, 0]] * y_off[[2, 0, 1]] - y[[2, 0, 1]] * y_off[[1, 2, 0]]
         vectors = np.array([s, s_off, axis])
         weights = np.array([3 * mu, distance, dots(axis, self._inverse_hessian(axis)) / mu])
+        blur = EPSILON * dots(np.abs(s), np.abs(y))
+        is_central = ~(distance > _CENTRAL * mu + _CLEAR * blur)
+        if self.is_turned:
+            roots = np.concatenate([vectors / np.sqrt(weights)[:, None], 0 * vectors[:2]])
+            return self._diagonalised(
+                np.where(is_central, np.sqrt(mu) * self._hessian_roots(y), roots)
+            )
         scaling = np.einsum("kin,kjn->ijn", vectors / weights[:, None], vectors)
-        is_central = ~(distance > _CENTRAL * mu)
         if is_central.any():
-            scaling = np.where(is_central, mu * self._hessian(y), scaling)
+            roots = self._hessian_roots(y)
+            scaling = np.where(is_central, mu * np.einsum("kin,kjn->ijn", roots, roots), scaling)
         self._scaling = scaling
         return scaling[[0, 1, 2], [0, 1, 2]].ravel(), scaling[[0, 0, 1], [1, 2, 2]].ravel()
 
     def scaled(self, dy: Array) -> Array:
+        if self.is_turned:
+            inner = self.table(self._diagonal) * np.einsum(
+                "nji,jn->in", self._coframes, self.table(dy)
+            )
+            return np.einsum("nij,jn->in", self._coframes, inner).ravel()
         return np.einsum("ijn,jn->in", self._scaling, self.table(dy)).ravel()
 
     def target(self, mu: float, ds: Array, dy: Array) -> Array:

@@ -3,11 +3,14 @@
 import numpy as np
 
 from cvxsliding.arrays import Array
-from cvxsliding.solvers.newton.interior.parts.base import Cones, Part
+from cvxsliding.functions.triangles import pack, unpack
+from cvxsliding.solvers.newton.interior.parts.base import Cones, diagonalised
 
 
 class Semidefinite(Cones):
     """Each cone is a packed lower triangle. W maps X to R R' X R R', and R' Y R is diagonal."""
+
+    is_turned = True
 
     def __init__(self, groups: int, order: int) -> None:
         super().__init__(groups, order * (order + 1) // 2)
@@ -41,22 +44,19 @@ class Semidefinite(Cones):
         left, self._middle, right = np.linalg.svd(_flip(y_root) @ s_root)
         unit = 1 / np.sqrt(self._middle)[:, None]
         self._root, self._inverse = s_root @ _flip(right) * unit, y_root @ left * unit
-        # A rotation would mix rows of different units, so those are taken out first.
-        units = np.linalg.norm(self._root, axis=2, keepdims=True)
-        units /= np.exp(np.log(units).mean(axis=1, keepdims=True))
-        vectors, roots, _ = np.linalg.svd(self._root / units)
-        self.frames, self._coframes = vectors / units, vectors * units
+        self.frames, self._coframes, roots = diagonalised(self._root)
         self._diagonal = ((roots[:, self._rows] * roots[:, self._columns]) ** 2).T.ravel()
         return self._diagonal, self._diagonal[:0]
-
-    def edges(self) -> tuple[Array, Array]:
-        return Part.edges(self)
 
     def _congruent(self, vector: Array, frames: Array) -> Array:
         return self._packed(_flip(frames) @ self._matrices(vector) @ frames)
 
     def turned(self, rows: Array, is_back: bool = False) -> Array:
         return self._congruent(rows, _flip(self.frames) if is_back else self.frames)
+
+    def turned_table(self, table: Array, owners: Array) -> Array:
+        frames = self.frames if self.groups == 1 else self.frames[owners]
+        return pack(_flip(frames) @ unpack(table, self.order) @ frames).reshape(table.shape)
 
     def scaled(self, dy: Array) -> Array:
         inner = self._diagonal * self._congruent(dy, self._coframes)
