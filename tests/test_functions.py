@@ -203,6 +203,7 @@ def test_prox_matches_clarabel(name, seed):
     with np.errstate(all="ignore"):
         z, y = function.resolve(v, step)
         np.testing.assert_allclose(function.project(v / step, 1 / step), y, atol=1e-10)
+        np.testing.assert_array_equal(function.prox(v, step), z)
         assert function.violation(z, np.ones(len(z))).max() <= 1e-12
     np.testing.assert_allclose(z, u.value, atol=2e-4)
     np.testing.assert_allclose(z + step * y, v, atol=1e-10)

@@ -76,6 +76,10 @@ class Function(ABC):
         """The total value and a subgradient."""
         return float(self.values(z).sum()), self.subgradient(z)
 
+    def prox(self, v: Array, step: Array) -> Array:
+        """The first half of `resolve`."""
+        return self.resolve(v, step)[0]
+
     def project(self, w: Array, rate: Array) -> Array:
         """The prox of rate times the conjugate: for a norm, the projection onto its dual ball."""
         return self.resolve(w / rate, 1 / rate)[1]

@@ -1,6 +1,6 @@
 """Sorted weighted sums: SLOPE, dotsort, sum_largest and CVaR."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,22 +35,30 @@ class SortedSum(Function):
     def values(self, z: Array) -> Array:
         return (np.sort(self._keys(z), axis=1)[:, ::-1] * self.levels).sum(axis=1)
 
-    def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
+    def _fits(self, keys: Array, step: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """For each group: its falling order, the keys so shrunk, and their nearest falling fit."""
         from scipy.optimize import isotonic_regression
 
+        for own, levels, length in zip(keys, self.levels, step[:: self.width], strict=True):
+            order = (-own).argsort()
+            shrunk = own[order] - length * levels
+            yield order, shrunk, isotonic_regression(shrunk, increasing=False).x
+
+    def prox(self, v: Array, step: Array) -> Array:
+        z = np.empty(self.levels.shape)
+        for own, (order, _, fitted) in zip(z, self._fits(self._keys(v), step), strict=True):
+            own[order] = fitted
+        return np.maximum(z.ravel(), 0.0) * np.sign(v) if self.absolute else z.ravel()
+
+    def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
         keys = self._keys(v)
         z, y = np.empty(keys.shape), np.empty(keys.shape)
-        for group, (levels, length) in enumerate(
-            zip(self.levels, step[:: self.width], strict=True)
-        ):
-            order = (-keys[group]).argsort()
-            ordered = keys[group, order]
-            shrunk = ordered - length * levels
-            fitted = isotonic_regression(shrunk, increasing=False).x
+        for group, (order, shrunk, fitted) in enumerate(self._fits(keys, step)):
+            length = step[group * self.width]
             # Written as a correction of the levels, so that it is exact outside the ties.
-            dual = levels + (shrunk - fitted) / length
+            dual = self.levels[group] + (shrunk - fitted) / length
             if self.absolute:
-                dual = np.where(fitted > 0, dual, ordered / length)
+                dual = np.where(fitted > 0, dual, keys[group, order] / length)
                 fitted = np.maximum(fitted, 0.0)
             z[group, order], y[group, order] = fitted, dual
         signs = np.sign(v) if self.absolute else 1.0

@@ -76,6 +76,11 @@ class Groups:
         z, y = block.function.resolve(block.image(x), step[self.columns] * self.scale**2)
         return (z - block.offset) / self.scale, y
 
+    def prox(self, x: Array, step: Array) -> Array:
+        block = self.block
+        z = block.function.prox(block.image(x), step[self.columns] * self.scale**2)
+        return (z - block.offset) / self.scale
+
 
 @dataclass
 class Curve(Groups):
@@ -96,6 +101,9 @@ class Curve(Groups):
             at_edge = np.abs(held - free) <= 8 * EPSILON * np.abs(held)
             y = np.where(is_held & ~at_edge, slopes, y)
         return held, y
+
+    def prox(self, x: Array, step: Array) -> Array:
+        return clip(super().prox(x, step), self.lower, self.upper)
 
     def sensitivity(self, x: Array, step: Array) -> Array:
         """The derivative of an entrywise prox by its argument, where the result is x."""
@@ -206,11 +214,11 @@ class Proximable:
             if self.groups:
                 x = x.copy()
                 for stage in self.groups:
-                    x[stage.columns] = stage.resolve(x, step)[0]
+                    x[stage.columns] = stage.prox(x, step)
             if self.curves:
                 x = x.copy()
                 for curve in self.curves:
-                    x[curve.columns] = curve.resolve(v, step)[0]
+                    x[curve.columns] = curve.prox(v, step)
             return x
 
         budget = self.budget

@@ -28,7 +28,7 @@ _FIRST_SIZE = 100
 _LARGEST_SHARE = 0.3
 # Columns whose gradient is within this factor of making them nonzero come along. The first set
 # looks farther, since along a path it serves the next solves too.
-_FIRST_FORESIGHT, _FORESIGHT = 1.2, 1.1
+_FIRST_FORESIGHT, _FORESIGHT = 1.2, 1.05
 _MOST_ROUNDS = 30
 # With this many nonzeros for each new one, the support counts as nearly known.
 _KEPT_PER_ENTERING = 3
@@ -85,7 +85,10 @@ def on_working_sets(
 
     def lacks_a_column(columns: Array, x: Array) -> bool:
         near = prox(x - step * linearised(x)[1])
-        return bool(np.count_nonzero(near[columns]) < np.count_nonzero(near))
+        if np.count_nonzero(near[columns]) < np.count_nonzero(near):
+            return True
+        _expect(kept, _GRADIENTS_OF_A_FINE_SOLVE)
+        return False
 
     for count in range(_MOST_ROUNDS):
         value, gradient = linearised(x)
@@ -114,9 +117,10 @@ def on_working_sets(
             columns = _best_columns(model, scores, size)
         if len(columns) > _LARGEST_SHARE * model.size or not len(columns):
             break
-        part = _restricted(model, columns, 0 if is_rough else _GRADIENTS_OF_A_FINE_SOLVE, kept)
-        start = x[columns]
-        if 0 < np.count_nonzero(x) >= _KEPT_PER_ENTERING * np.count_nonzero(entering):
+        part, start = _restricted(model, columns, kept), x[columns]
+        is_known = 0 < np.count_nonzero(x) >= _KEPT_PER_ENTERING * np.count_nonzero(entering)
+        _expect(kept, _GRADIENTS_OF_A_FINE_SOLVE if is_known else 0)
+        if is_known:
             start = solve_on_support(part, meter, start, _GRADIENTS_OF_A_FINE_SOLVE)
         proposals = solve_part(part, start, max(_ROUGH_TOL, tol) if is_rough else fine)
         midway = 0.0 if is_rough else _MIDWAY_TOL / fine
@@ -175,7 +179,15 @@ def _best_columns(model: Model, scores: Array, size: int) -> Array:
     return np.flatnonzero(is_chosen)
 
 
-def _restricted(model: Model, columns: Array, expected_gradients: int, kept: Kept) -> Model:
+def _expect(kept: Kept, gradients: int) -> None:
+    """On the present working set. Its Gram matrix is of no use until the set is sure to last."""
+    assert kept.working_set
+    for loss in kept.working_set[1].losses:
+        if isinstance(loss, LeastSquares):
+            loss.expect(gradients)
+
+
+def _restricted(model: Model, columns: Array, kept: Kept) -> Model:
     """The model with every other variable held at zero."""
     f, chi, size = model.f, model.chi, len(columns)
     number = np.full(model.size, -1)
@@ -191,9 +203,6 @@ def _restricted(model: Model, columns: Array, expected_gradients: int, kept: Kep
     if earlier:
         smooth.inherit(earlier)
     kept.working_set = columns, smooth
-    for loss in losses:
-        if isinstance(loss, LeastSquares):
-            loss.expect(expected_gradients)
     terms = [part for block in chi.blocks for part in _restricted_penalty(block, number)]
     assignment = Assignment(
         Program(smooth.cost, 0.0, chi.lower[columns], chi.upper[columns], terms)
