@@ -227,3 +227,20 @@ def test_doing_nothing_can_be_optimal_under_a_power():
     costs = cp.norm1(w) + cp.sum(cp.abs(w) ** 1.5) + cp.sum_squares(A @ w)
     solve(problem := minimise(C @ w / 10 + costs, cp.sum(w) == 0, A @ w <= 1))
     assert problem.status == cp.OPTIMAL and not w.value.any()
+
+
+@pytest.mark.parametrize("level", [-30, -1e9, -1e30])
+def test_a_masked_entry_of_log_sum_exp_does_not_round_the_other_away(level):
+    x = cp.Variable()
+    problem = minimise(cp.log_sum_exp(cp.hstack([x, level])) + cp.square(x - 1))
+    solve(problem)
+    assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(0.75))
+
+
+def test_the_barrier_takes_a_sorted_sum_of_all_entries():
+    x = cp.Variable(2)
+    limits = [cp.exp(-x[0]) + cp.exp(-x[1]) <= 1, cp.norm(x) <= 5, x[0] - 2 * x[1] <= 3]
+    problem = cp.Problem(cp.Minimize(cp.sum_largest(x, 2)), limits)
+    solve(problem)
+    assert problem.solver_stats.extra_stats.newton_steps
+    assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(2 * np.log(2)))

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cvxsliding.arrays import Array, clip, dense
+from cvxsliding.arrays import EPSILON, Array, clip, dense
 from cvxsliding.frontend.affine_rules import Rule, reduced_axes, sum_over_axes
 from cvxsliding.frontend.complex_rules import Parts, parts_of
 from cvxsliding.frontend.context import Context
@@ -29,6 +29,9 @@ from cvxsliding.functions.sorted_sum import SortedSum
 from cvxsliding.functions.square import Square
 from cvxsliding.operators.affine import Affine
 from cvxsliding.program import Term
+
+# level + logistic(z - level) rounds z to the level's last digit, so a far lower one stays apart.
+_LOWEST_LEVEL = np.log(EPSILON)
 
 
 def _inside_abs(node: Node) -> tuple[Node, bool]:
@@ -230,7 +233,7 @@ def _log_sum_exp(context: Context, node: Node) -> Affine:
     if width == 2:  # beside a constant it is the logistic loss, which has a floor
         pair = [affine.take(np.arange(first, affine.size, 2)).compact() for first in (0, 1)]
         varying, level = sorted(pair, key=lambda rows: rows.is_constant)
-        if level.is_constant:
+        if level.is_constant and level.offset.min() >= _LOWEST_LEVEL:
             return context.lift(Logistic(weight), varying.minus(level), node).shifted(level.offset)
     return affine if width == 1 else context.lift(LogSumExp(weight, width), affine, node)
 

@@ -78,6 +78,8 @@ class Entries:
 
     @classmethod
     def stacked(cls, parts: Sequence["Entries"]) -> "Entries":
+        if not parts:
+            return cls.empty(0)
         heights = np.array([part.height for part in parts])
         shifts = np.repeat(heights.cumsum() - heights, [len(part.rows) for part in parts])
         return cls(
