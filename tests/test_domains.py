@@ -244,3 +244,10 @@ def test_the_barrier_takes_a_sorted_sum_of_all_entries():
     solve(problem)
     assert problem.solver_stats.extra_stats.newton_steps
     assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(2 * np.log(2)))
+
+
+def test_a_matrix_inequality_whose_solution_is_far_off_is_not_infeasible():
+    S = cp.Variable((2, 2), symmetric=True)
+    problem = cp.Problem(cp.Minimize(S[1, 1]), [S >> 0, S[0, 0] <= 1e-6, S[0, 1] >= 100])
+    solve(problem)
+    assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(1e10, rel=1e-5))

@@ -167,3 +167,10 @@ class SemidefiniteCone(Cone, Spectral):
 
     def violation(self, z: Array, sizes: Array) -> Array:
         return self._indefiniteness(z, sizes)
+
+    def conjugate(self, y: Array) -> tuple[Array, Array]:
+        """A zero on the diagonal needs a zero row, though the eigenvalues hide one of 1e-8."""
+        y, values = super().conjugate(y)
+        rows, columns, _ = triangle(self.order)
+        pulls = self.grouped(y)[:, positions(self.order).diagonal()] < 0
+        return y * (pulls[:, rows] & pulls[:, columns]).ravel(), values
