@@ -149,3 +149,12 @@ def test_a_row_that_crosses_an_earlier_row_once_others_are_fixed():
         problem = minimise(-cp.log(a), x == 5, limit, x + a >= 8)
         solve(problem)
         assert problem.status == cp.INFEASIBLE
+
+
+@pytest.mark.parametrize("p", [0.1, 0.5, 0.9])
+def test_a_capacity_of_zero_under_a_root(p):
+    x = cp.Variable(5)
+    budget = cp.sum(x) <= 3
+    solve(problem := minimise(-cp.sum(x**p), x <= np.arange(5), budget))
+    assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(-4 * 0.75**p))
+    assert budget.dual_value == pytest.approx(p * 0.75 ** (p - 1), rel=1e-4)

@@ -1,5 +1,6 @@
 """The passes that simplify a merged program. Each comes with its undoing."""
 
+from cvxsliding.splitting.edges import remove_fixed_edges
 from cvxsliding.splitting.signs import fold_split_residuals, join_split_variables
 from cvxsliding.splitting.slacks import fold_slacks
 from cvxsliding.splitting.squares import fold_squared_slacks
@@ -7,6 +8,7 @@ from cvxsliding.splitting.substitution import remove_fixed_columns, substitute_a
 
 # An earlier pass can clear the way for a later one.
 PASSES = (
+    remove_fixed_edges,
     remove_fixed_columns,
     fold_slacks,
     fold_squared_slacks,
