@@ -205,3 +205,9 @@ def test_a_conflict_in_one_constraint_is_found_despite_noise_on_the_others():
     problem = minimise(cp.norm1(design @ x - target), cp.sum(cp.abs(x) ** 3) <= -8, x[0] >= x[1])
     assert solve(problem).newton_steps < 60
     assert problem.status == cp.INFEASIBLE
+
+
+def test_a_matrix_whose_diagonal_spans_sixteen_decades_is_feasible():
+    S = cp.Variable((2, 2), symmetric=True)
+    solve(problem := minimise(S[1, 1], S >> 0, S[0, 0] <= 1e-6, S[0, 1] >= 100))
+    assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(1e10))

@@ -186,6 +186,22 @@ def test_duals_that_nearly_cancel_are_only_a_rough_certificate(tilt, is_rough):
     assert judge.rough_infeasibility(duals) == ("infeasible_inaccurate" if is_rough else None)
 
 
+@pytest.mark.parametrize("angle", [1e-3, 3e-5, 1e-8])
+def test_a_dual_that_is_turned_a_little_is_no_certificate(angle):
+    # |(t - s, 20)| <= t + s says that t * s >= 100, which a large t meets for any s > 0.
+    cone = term(SecondOrderCone(1, 3), [[1, -1], [0, 0], [1, 1]], [0, 20, 0])
+    problem = program([0, 0], cone, below([[0, 1]], [angle]))
+    duals = answer(problem, [0, 0], [np.cos(angle), np.sin(angle), -1], [1 + np.cos(angle)])
+    judge = Judge(problem, 1e-6)
+    assert judge.infeasibility(duals)[0] is None and judge.rough_infeasibility(duals) is None
+
+
+def test_variables_in_tiny_units_are_no_dust():
+    problem = program([0, 0], term(Piecewise.zero(1), [[1e25, 1e25]], [-1]))
+    assert status(problem, [5e-26, 5e-26], [0]) == "optimal"
+    assert status(problem, [0, 0], [0]) is None
+
+
 def test_a_small_coefficient_is_not_a_zero():
     problem = program([0, 0], below([[1, 0], [-1, -1e-13]], [1, -2]))
     assert Judge(problem, 1e-6).infeasibility(answer(problem, [1, 0], [1, 1]))[0] is None

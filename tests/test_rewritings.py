@@ -47,6 +47,10 @@ def test_a_ray_beside_a_curved_function_is_found(seed):
     assert Trial(seed).run({}) == (SOLVED, cp.UNBOUNDED)
 
 
+def test_a_hinge_that_is_zero_to_rounding_is_solved():
+    assert Trial(22137).run({})[0] == SOLVED
+
+
 def test_a_smooth_function_in_chi_beside_a_flat_valley_is_solved():
     assert Trial(14012).run({})[0] == SOLVED
 

@@ -192,6 +192,11 @@ class Function(ABC):
         return False
 
     @property
+    def is_round(self) -> bool:
+        """Whether rotations that mix its entries leave the function as it is."""
+        return self.is_spectral
+
+    @property
     def is_sign_symmetric(self) -> bool:
         """Whether the function depends on the absolute values of its entries alone."""
         return False

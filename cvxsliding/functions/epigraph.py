@@ -35,6 +35,10 @@ class Epigraph(Function):
     def work(self) -> float:
         return self.inner.work * (1 if isinstance(self.inner, Norm2) else 10)
 
+    @property
+    def is_round(self) -> bool:
+        return self.inner.is_round
+
     def parts(self, values: Array) -> tuple[Array, Array]:
         table = self.grouped(values)
         return table[:, :-1].ravel(), table[:, -1]

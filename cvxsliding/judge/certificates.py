@@ -16,6 +16,7 @@ from cvxsliding.judge.tolerances import (
     RAY_DESCENT,
     RAY_SLACK,
     RESOLUTION,
+    ROUNDING,
     SEARCH_RADIUS,
     UNFORCED_SHARE,
 )
@@ -23,6 +24,8 @@ from cvxsliding.judge.tolerances import (
 # Noise shows as a sum that keeps more than this share of its summands. Dropping it can expose
 # more, once for each level of nested atoms.
 _UNCANCELLED, _PRUNINGS = 1e-3, 4
+# Against the root of the tilt. A cone of three entries allows an angle of up to 2.
+_WIDEST_ANGLE = 4.0
 
 
 @dataclass(frozen=True)
@@ -63,9 +66,23 @@ def contradiction(
     slack = np.abs(y[pulling]) @ measures[pulling] + np.abs(tilt[is_tilted]) @ lengths[is_tilted]
     hidden = np.abs(tilt[~is_tilted]) @ np.abs(x[~is_tilted])
     relative = float(np.nan_to_num((margin - hidden) / (tolerance * slack + TINY)))
+    unbalanced = np.abs(tilt) / (summands + TINY) * ~is_tilted
+    if relative > 1 and margin <= _by_rotation(point, y, max(unbalanced.max(), ROUNDING)):
+        return Contradiction(0.0)
     if not 0 < relative <= 1:
         return Contradiction(relative)
     return Contradiction(relative, _easing(layout, y, tolerance * measures, margin))
+
+
+def _by_rotation(point: Point, y: Array, tilt: float) -> float:
+    """The margin that a tilt could account for in round cones.
+
+    Turning a dual on the cone's boundary by an angle tilts it only by the angle's square. So
+    t * s >= 1 has duals that all but rule out every small s.
+    """
+    rounds = [(g, rows) for g, rows in point.layout if g.is_round]
+    sizes = sum(g.group_norms(y[rows]) @ g.group_norms(point.z[rows]) for g, rows in rounds)
+    return float(_WIDEST_ANGLE * np.sqrt(tilt) * sizes)
 
 
 def _easing(layout: Layout, y: Array, room: Array, margin: float) -> Array | None:

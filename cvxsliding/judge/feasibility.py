@@ -21,6 +21,8 @@ from cvxsliding.judge.tolerances import (
 
 # How far beyond what its constants account for a row is when the point has clearly drifted.
 _FAR_BEYOND = 100.0
+# What dust can become in a row that is written in large units.
+_SCALED_DUST = 1e6 * DUST
 
 
 def reaches(point: Point, forces: Array) -> Array:
@@ -58,6 +60,12 @@ def measures(point: Point, lengths: Array, tolerance: float) -> Array:
     constants = np.where(np.abs(layout.offset) > DUST, DRIFT * np.abs(layout.offset), np.inf)
     is_sum = (layout.counts != 1) & ~layout.is_curved & (point.sizes > constants)
     sizes[is_sum] = np.minimum(sizes, np.maximum(constants, UNFORCED_SHARE * point.sizes))[is_sum]
+    # Beside a real constant, tiny variables are no dust: they are in tiny units.
+    real = np.abs(layout.offset) + point.sizes
+    is_real = (np.abs(layout.offset) > _SCALED_DUST) & (sizes > real) & layout.is_constraint
+    if is_real.any():
+        dust = layout.row_sizes((np.abs(point.x) <= DUST) * (DUST / tolerance), is_real)
+        sizes = np.where(is_real & (dust > sizes / 2), real, sizes)
     if (layout.precision > EPSILON).any():
         sizes = np.maximum(sizes, point.sizes * layout.precision * (ROUNDING / EPSILON / tolerance))
     if layout.is_curved.any():  # the entries of a cone are lengths that no shift of x changes

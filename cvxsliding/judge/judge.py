@@ -83,7 +83,9 @@ class Judge:
 
     def confirmation(self, verdict: Verdict, objective: float) -> str:
         """The status of an optimal answer, given its objective by another order of summation."""
-        return OPTIMAL if abs(objective - verdict.objective) <= verdict.leeway else INACCURATE
+        excess = abs(objective - verdict.objective) - verdict.leeway
+        is_close = excess <= 0 or excess <= self._point(verdict.answer.x).rounding_at_kinks
+        return OPTIMAL if is_close else INACCURATE
 
     def infeasibility(self, answer: Answer) -> tuple[str | None, dict[Term, Array]]:
         """The status, or for a conflict too narrow to count, changes of constants that end it.

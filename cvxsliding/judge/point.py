@@ -6,7 +6,7 @@ from cvxsliding.arrays import EPSILON, Array, clip
 from cvxsliding.caching import cached_property
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.judge.layout import Layout
-from cvxsliding.judge.tolerances import CONSTANT_EXCUSE, DRIFT, DUST, RESOLUTION
+from cvxsliding.judge.tolerances import CONSTANT_EXCUSE, DRIFT, DUST, RESOLUTION, ROUNDING
 
 # A bound on a nested atom reaches the data through this many rows: t >= u, u >= |Ax - b|.
 _HOPS = 2
@@ -107,6 +107,13 @@ class Point:
         """In the values of quadratic forms, whose summands cancel along a null direction."""
         forms = [(g, rows) for g, rows in self.layout if isinstance(g, QuadraticForm)]
         return EPSILON * sum(float(g.hessian_diagonal() @ self.z[rows] ** 2) for g, rows in forms)
+
+    @property
+    def rounding_at_kinks(self) -> float:
+        """What rounding adds where it takes a row across a kink, if the objective is zero."""
+        errors = ROUNDING * (self.sizes + np.abs(self.layout.offset)) * (self.objective == 0)
+        kinks = [(g, rows) for g, rows in self.layout if not (g.is_constraint or g.is_smooth)]
+        return sum(float(g.typical_slopes(errors[rows]) @ errors[rows]) for g, rows in kinks)
 
     def undrifted(self, sizes: Array) -> Array:
         """Row sizes, each cut down to what the constants of its term can account for."""
