@@ -10,7 +10,15 @@ from tests.helpers import clarabel
 from tests.rewritings.reference import find_reference
 from tests.rewritings.rewrite import WAYS, Rewriting
 from tests.rewritings.trial import Trial
-from tests.rewritings.verdict import SOLVED, UNSOLVED, WRONG, dual_fault, point_fault, verdict
+from tests.rewritings.verdict import (
+    DOUBTFUL,
+    SOLVED,
+    UNSOLVED,
+    WRONG,
+    dual_fault,
+    point_fault,
+    verdict,
+)
 
 REFERENCES = {}
 
@@ -32,9 +40,15 @@ def test_rewritten_models_are_solved(way):
 
 # Points that drift or lie far off, and equations of symmetry of which only rounding is left.
 # The last ends within rounding of the edge of a domain.
-@pytest.mark.parametrize("seed", [200, 273, 1217, 1238, 1532, 13844, 20851, 10022, 10580, 10742])
+@pytest.mark.parametrize("seed", [273, 1217, 1238, 1532, 13844, 20851, 10022, 10580, 10742])
 def test_a_treacherous_rewriting_gives_no_wrong_answer(seed):
     assert Trial(seed).run({}, seconds=0.5)[0] in (SOLVED, UNSOLVED)
+
+
+def test_exponential_cones_whose_nearest_point_lies_at_5e9_are_not_infeasible():
+    """Clarabel says that they are, so any solution shows as doubt of the reference."""
+    outcome, reason = Trial(200).run({}, seconds=1.0)
+    assert outcome in (DOUBTFUL, UNSOLVED), reason
 
 
 @pytest.mark.parametrize("seed", [20963, 22847, 23102, 24128])

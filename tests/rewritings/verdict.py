@@ -25,6 +25,10 @@ def verdict(rewriting):
         return WRONG, f"{status}, expected {reference.status}"
     if status not in FIRM:
         return UNSOLVED, f"{status}, expected {reference.status}"
+    if status == cp.OPTIMAL and reference.status == cp.INFEASIBLE:
+        move_to(rewriting.original, rewriting.point())
+        if all(_excess(one) <= NEAR_ZERO for one in rewriting.original.constraints):
+            return DOUBTFUL, "the point meets every constraint, though Clarabel says infeasible"
     if status != reference.status:
         return WRONG, f"{status}, expected {reference.status}"
     if status != cp.OPTIMAL:
