@@ -211,3 +211,23 @@ def test_a_matrix_whose_diagonal_spans_sixteen_decades_is_feasible():
     S = cp.Variable((2, 2), symmetric=True)
     solve(problem := minimise(S[1, 1], S >> 0, S[0, 0] <= 1e-6, S[0, 1] >= 100))
     assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(1e10))
+
+
+DISCOUNTED = {
+    "cones": lambda w, r, t: (w @ t, cp.SOC(t, cp.vstack([r, r[::-1]]))),
+    "exponentials": lambda w, r, t: (w @ t, cp.exp(10 * r) + cp.exp(-10 * r) <= t),
+    "nested atoms": lambda w, r, t: (w @ cp.huber(cp.maximum(r, -2 * r, 0), 0.01),),
+    "one-sided squares": lambda w, r, t: (w @ cp.square(cp.pos(r + 0.02)), cp.sum(r) >= 0),
+}
+
+
+@pytest.mark.parametrize("name", DISCOUNTED)
+def test_weights_that_decay_through_twenty_decades(name):
+    design, target = regression(220, 8)
+    weights, levels = 0.8 ** np.arange(220), cp.Variable(220)
+    problem = minimise(*DISCOUNTED[name](weights, (design @ cp.Variable(8) - target) / 50, levels))
+    assert_solved(problem, clarabel(problem))
+    assert problem.solver_stats.extra_stats.newton_steps <= 40
+    if name in ("cones", "exponentials"):  # the dual of a level is its weight, however faint
+        dual = problem.constraints[0].dual_variables[0].value
+        np.testing.assert_allclose(dual, weights, rtol=1e-4)

@@ -8,7 +8,7 @@ import numpy as np
 from cvxsliding.arrays import Array
 from cvxsliding.caching import cached_property
 from cvxsliding.functions.quadratic_form import QuadraticForm
-from cvxsliding.judge import certificates
+from cvxsliding.judge import certificates, levels
 from cvxsliding.judge.descent import Descent
 from cvxsliding.judge.independence import are_independent
 from cvxsliding.judge.layout import Layout
@@ -172,6 +172,8 @@ class Judge:
             yield test(given.without_gaps())
         if first.violation > self.tolerances.feasibility or given.mismatch > first.allowed:
             return
+        if layout.is_constraint.any() and (balanced := levels.balanced(given)):
+            yield test(balanced)
         # A variable that only slack or exactly fitted rows read has only noise for summands.
         sizes = layout.row_size_bounds(np.abs(point.x) + np.abs(point.x).mean())
         work, dropped = np.abs(given.y) * sizes, np.count_nonzero(given.y == 0)

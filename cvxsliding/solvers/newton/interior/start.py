@@ -17,6 +17,8 @@ _LEAST_SHARE = 1e-3
 _PENALTY_SHARE = 0.2
 # Moves go on while each leaves less than this share of the violation.
 _CLOSING = 0.6
+# A weight this many times the next is an exception, and says nothing about the others.
+_OUTLYING = 10.0
 
 
 class Start:
@@ -55,7 +57,7 @@ class Start:
         """That of a usual penalty, if there is any."""
         rows, size = self.units.rows, self.units.primal
         slopes = join([part.slopes(size * rows[at]) for part, at in self.form.pieces]) * rows
-        return _median(slopes[slopes > 0])
+        return _usual(slopes[slopes > 0])
 
     def _guess_sizes(self) -> None:
         units, gradient = self.units, self._gradient() * self.units.columns
@@ -66,7 +68,7 @@ class Start:
         # Too small a guess costs a few steps, where too large a one costs digits.
         slack = np.minimum(_median(-self.outside[self.outside < 0]), 1.0)
         units.primal = _typical(pulls / units.rows, reach, slack)
-        springs = units.primal * _median(curvature[curvature > 0])
+        springs = units.primal * _usual(curvature[curvature > 0])
         units.dual = _typical(np.concatenate([gradient, self._slope()]), springs)
 
     def _factor(self) -> None:
@@ -124,6 +126,13 @@ def _typical(*candidates: Array) -> float:
         if count := np.count_nonzero(values):
             return float(np.sqrt(values @ values / count))
     return 1.0
+
+
+def _usual(values: Array) -> Array:
+    """The median, unless the values fall away so steadily that only those far above it matter."""
+    upper = np.sort(values)[len(values) // 2 :]
+    bulk = upper[: np.append(upper[1:] > _OUTLYING * upper[:-1], True).argmax() + 1]
+    return np.maximum(bulk[:1], bulk.sum() / max(len(values), 1) / _OUTLYING)
 
 
 def _median(values: Array) -> Array:

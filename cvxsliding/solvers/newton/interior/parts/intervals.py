@@ -43,7 +43,9 @@ class Intervals(Part):
         self.degree = float(self._weights.sum())
 
     def start(self, z: Array, margins: Array, mu: float) -> None:
-        slacks, at = np.maximum(-z, margins)[self.below], self.above
+        # A square with a faint weight needs a long slack, or its dual would start far too high.
+        least = np.maximum(margins, np.sqrt(self.softness * mu))
+        slacks, at = np.maximum(-z, least)[self.below], self.above
         self.y = mu / slacks
         self.s = slacks * self._weights[: self._split]
         if self.has_pairs:
