@@ -218,7 +218,7 @@ def bets_with_an_arbitrage():
     ids=["covariance", "covariance in a constraint", "arbitrage"],
 )
 def test_a_logarithm_that_falls_for_ever_has_no_optimum(build):
-    solve(problem := build(), max_iters=77)
+    solve(problem := build(), max_iters=77, time_limit=4)  # the last resort is slow out there
     assert problem.status == cp.USER_LIMIT
 
 
@@ -251,3 +251,10 @@ def test_a_matrix_inequality_whose_solution_is_far_off_is_not_infeasible():
     problem = cp.Problem(cp.Minimize(S[1, 1]), [S >> 0, S[0, 0] <= 1e-6, S[0, 1] >= 100])
     solve(problem)
     assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(1e10, rel=1e-5))
+
+
+def test_a_row_of_a_matrix_that_nothing_presses_on():
+    X = cp.Variable((3, 3), NSD=True)
+    problem = cp.Problem(cp.Maximize(cp.lambda_min(X)), [X[0, 1] == 123])
+    assert solve(problem).newton_steps < 20
+    assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(-246))

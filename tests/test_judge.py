@@ -103,10 +103,18 @@ def test_huge_duals_that_cancel_excuse_nothing(size):
     assert status(problem, [0.7, 0.7], None, [size, -size]) != "optimal"
 
 
-def test_a_proven_point_does_not_vouch_for_its_duals():
+def test_a_dual_that_only_has_the_wrong_size_is_corrected():
     problem = program([0, 0], squares(np.eye(2), [1, 1]), below([[1, 1]], [1]))
-    assert status(problem, [0.5, 0.5], None, [1]) == "optimal"
     verdict = Judge(problem, 1e-6).optimality(answer(problem, [0.5, 0.5], None, [1.0005]))
+    assert verdict.status == "optimal"
+    assert verdict.answer.duals[problem.terms[1]] == pytest.approx([1], rel=1e-12)
+
+
+def test_a_proven_point_does_not_vouch_for_its_duals():
+    limits = below([[1, 1], [-1, -0.5]], [1, -0.75])
+    problem = program([0, 0], squares(np.eye(2), [1, 1.25]), limits)
+    assert status(problem, [0.5, 0.5], None, [2, 1]) == "optimal"
+    verdict = Judge(problem, 1e-6).optimality(answer(problem, [0.5, 0.5], None, [2.0008, 1]))
     assert verdict.gap < 1e-6 * verdict.objective and verdict.status is None
 
 

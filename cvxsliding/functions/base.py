@@ -210,6 +210,10 @@ class Function(ABC):
     def group_sums(self, values: Array) -> Array:
         return values if self.width == 1 else self.grouped(values) @ np.ones(self.width)
 
+    def inseparable_sums(self, values: Array) -> Array:
+        """For each entry, the least sum over a part of a dual that can be zeroed along with it."""
+        return self.spread(self.group_sums(values))
+
     def everywhere(self, holds: Array) -> Array:
         """For each entry, whether a condition holds on its whole group."""
         return ~self.pooled(~holds)

@@ -142,6 +142,12 @@ class Spectral(Function):
         roots = np.sqrt(np.abs(self.grouped(y)[:, positions(self.order).diagonal()]))
         return np.maximum(np.abs(y), (roots[:, rows] * roots[:, columns] * factors).ravel())
 
+    def inseparable_sums(self, values: Array) -> Array:
+        """A matrix stays semidefinite without one row and its column."""
+        rows, columns, _ = triangle(self.order)
+        sums = self.grouped(values)[:, positions(self.order)].sum(axis=2)
+        return np.minimum(sums[:, rows], sums[:, columns]).ravel()
+
     def _indefiniteness(self, z: Array, sizes: Array) -> Array:
         """The least share of their sizes by which the diagonal entries have to rise."""
         room = self.grouped(sizes)[:, positions(self.order).diagonal()]

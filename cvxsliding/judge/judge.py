@@ -177,8 +177,8 @@ class Judge:
         # A variable that only slack or exactly fitted rows read has only noise for summands.
         sizes = layout.row_size_bounds(np.abs(point.x) + np.abs(point.x).mean())
         work, dropped = np.abs(given.y) * sizes, np.count_nonzero(given.y == 0)
-        for function, rows in layout:  # a cone's dual stands or falls as a whole
-            work[rows] = function.spread(function.group_sums(work[rows]))
+        for function, rows in layout:
+            work[rows] = function.inseparable_sums(work[rows])
         for level in _NOISE_LEVELS:
             is_noise = work <= level * max(scale, point.zero_level() / RESOLUTION)
             is_noise = (is_noise & ~given.is_gradient) | (given.y == 0)

@@ -23,6 +23,7 @@ _MOST_HIDDEN_VERDICTS = 8
 _MOST_NARROW_CONFLICTS = 3
 _MOST_EASINGS = 4
 # After a rough certificate, the methods may take this many times their steps to find a sharp one.
+# Linear constraints that conflict always have one, so there the search goes on to the end.
 _PATIENCE_FOR_A_PROOF = 4
 # Four more digits of the residual cost about this share of the first six. A measurement that
 # makes them needless is worth as much.
@@ -75,7 +76,7 @@ class Driver:
         self._is_stopped = False
         self._narrow_conflicts = self._easings = 0
         self._narrow: list[Answer] = []
-        self._rough: tuple[Outcome, int] | None = None
+        self._rough: tuple[Outcome, float] | None = None
         """What a rough certificate has shown, and the step from which that stands."""
 
     def ease(self, shifts: dict[Term, Array]) -> None:
@@ -203,7 +204,8 @@ class Driver:
         if status:
             return Outcome(status)
         if not (self._rough or easing) and (status := self.judge.rough_infeasibility(certificate)):
-            self._rough = Outcome(status), _PATIENCE_FOR_A_PROOF * self._steps
+            patience = _PATIENCE_FOR_A_PROOF if self.judge.layout.is_curved.any() else np.inf
+            self._rough = Outcome(status), patience * max(self._steps, 1)
         self._narrow_conflicts += bool(easing)
         self._narrow += [certificate] * bool(easing and len(self._narrow) < _MOST_NARROW_CONFLICTS)
         is_due = self._narrow_conflicts >= _MOST_NARROW_CONFLICTS and self._easings < _MOST_EASINGS
