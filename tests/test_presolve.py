@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import cvxsliding
-from tests.helpers import minimise, regression, solve
+from tests.helpers import assert_matches_clarabel, minimise, regression, solve
 from tests.rewritings.reference import duals_of, find_reference
 from tests.rewritings.verdict import dual_fault, point_fault
 
@@ -158,3 +158,21 @@ def test_a_capacity_of_zero_under_a_root(p):
     solve(problem := minimise(-cp.sum(x**p), x <= np.arange(5), budget))
     assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(-4 * 0.75**p))
     assert budget.dual_value == pytest.approx(p * 0.75 ** (p - 1), rel=1e-4)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_matrix_of_which_only_the_symmetric_part_counts_comes_back_symmetric(is_complex):
+    real, imaginary = np.random.default_rng(0).standard_normal((2, 4, 8))
+    sample = np.cov(real + 1j * imaginary if is_complex else real)
+    X = cp.Variable((4, 4), complex=is_complex)
+    fit = cp.real(cp.trace(sample @ X)) if is_complex else cp.trace(sample @ X)
+    solve(problem := minimise(fit - cp.log_det(X), X >> 0))
+    assert problem.status == cp.OPTIMAL
+    np.testing.assert_array_equal(X.value, X.value.conj().T)
+    np.testing.assert_allclose(X.value @ sample, np.eye(4), atol=1e-3)
+
+
+def test_entries_of_such_a_matrix_stay_apart_where_the_model_tells_them_apart():
+    X = cp.Variable((3, 3))
+    costs = cp.trace(X) + cp.square(X[0, 1] - 3) + cp.square(X[1, 0] + 1) + 0.1 * X[2, 0]
+    assert_matches_clarabel(minimise(costs, X >> 0, X[0, 2] <= 1, X[2, 1] == 2))

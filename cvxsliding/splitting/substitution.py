@@ -27,7 +27,7 @@ _CANCELLED = 8 * EPSILON
 _BALANCED = 1e-12
 
 
-class _Substitution:
+class Substitution:
     """Some columns replaced by affine functions of the others, in the cost and in some terms."""
 
     def __init__(self, program: Program, terms: list[Term], columns: Array, by: Affine) -> None:
@@ -96,7 +96,7 @@ def substitute_aliases(program: Program) -> Pass:
     rows, columns, scale = pivots.rows, pivots.columns, pivots.values
     definitions = term.argument.take(rows).without(marked(program.size, columns)).scaled(-1 / scale)
     remainder = Remainder(program, term, marked(term.argument.size, rows))
-    substitution = _Substitution(program, remainder.others + remainder.own, columns, definitions)
+    substitution = Substitution(program, remainder.others + remainder.own, columns, definitions)
 
     def undo(answer: Answer) -> None:
         slope = substitution.restore(answer)
@@ -184,7 +184,7 @@ def remove_fixed_columns(program: Program) -> Pass:
     if not len(columns):
         return None
     values = Affine.constant(program.lower[columns])
-    substitution = _Substitution(program, program.terms, columns, values)
+    substitution = Substitution(program, program.terms, columns, values)
 
     def undo(answer: Answer) -> None:
         answer.bound_duals[columns] = -substitution.restore(answer)
