@@ -19,6 +19,8 @@ from benchmarks.tables import table
 
 HISTORY_DAYS = 300
 POLICIES = ("long only", "long-short with costs", "factor model", "multi-period")
+# Short back-tests are noisy, so the two solvers take turns until this much time has passed.
+_MOST_TURNS, _TURN_SECONDS = 5, 25.0
 
 
 @dataclass
@@ -98,19 +100,27 @@ def backtest(policy: str, assets: int, days: int, **keywords: Any) -> Any:
         return simulator.backtest(_policy(policy, **keywords), start_time=start)
 
 
+def _timed(policy: str, assets: int, days: int, **keywords: Any) -> tuple[float, str, Any]:
+    """The time of all solves, their solver and the result."""
+    with recorded_solves() as solves:
+        result = backtest(policy, assets, days, **keywords)
+    assert not keywords or all(solve.status == cp.OPTIMAL for solve in solves)
+    return sum(solve.seconds for solve in solves), solves[0].solver, result
+
+
 def main(quick: bool) -> str:
     rows, days = [], 30 if quick else 250
     for policy in POLICIES:
         for assets in 30, 100:
-            with recorded_solves() as theirs:
-                expected = backtest(policy, assets, days)
-            with recorded_solves() as ours:
-                found = backtest(policy, assets, days, method=cvxsliding.METHOD)
-            assert all(solve.status == cp.OPTIMAL for solve in ours)
-            mine, default = (sum(solve.seconds for solve in run) for run in (ours, theirs))
+            times: list[tuple[float, float]] = []
+            while len(times) < _MOST_TURNS and np.sum(times) < _TURN_SECONDS:
+                default, solver, expected = _timed(policy, assets, days)
+                mine, _, found = _timed(policy, assets, days, method=cvxsliding.METHOD)
+                times.append((default, mine))
+            default, mine = np.median(times, axis=0)
             figures = f"{default:.2f} s", f"{mine:.2f} s", f"{mine / default:.2f}"
             difference = abs(found.final_value / expected.final_value - 1)
-            rows.append((policy, assets, theirs[0].solver, *figures, f"{difference:.0e}"))
+            rows.append((policy, assets, solver, *figures, f"{difference:.0e}"))
     header = (
         "Policy",
         "Assets",
