@@ -1,8 +1,12 @@
 """The memory budget, on imitations of Linux's files."""
 
+import tracemalloc
+
+import cvxpy as cp
 import pytest
 
 from cvxsliding.memory import memory_budget
+from tests.helpers import minimise, regression, solve
 
 V2 = "30 25 0:26 / /sys/fs/cgroup rw shared:4 - cgroup2 cgroup2 rw\n"
 V1 = "31 25 0:27 {} /sys/fs/cgroup/{} rw - cgroup cgroup rw,{}\n"
@@ -58,3 +62,31 @@ def test_the_budget_is_half_of_the_tightest_room(name, tmp_path):
         (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / path).write_text(text)
     assert memory_budget(tmp_path) == room / 2
+
+
+TALL, TARGET = regression(6000, 6)
+TALL_MODELS = {
+    "huber": lambda x, t, weight: (cp.sum(cp.huber(TALL @ x - TARGET)) + weight * x[0],),
+    "trend": lambda x, t, weight: (
+        cp.norm1(TALL @ x + t - TARGET) + 1e3 * weight * cp.sum_squares(cp.diff(t)),
+    ),
+    "calibration": lambda x, t, weight: (
+        -cp.sum(cp.entr(t)),
+        TALL.T @ t == 0.05 * weight,
+        cp.sum(t) == 1,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TALL_MODELS)
+def test_tall_data_beside_a_variable_for_each_row_is_never_made_square(name):
+    weight = cp.Parameter(nonneg=True, value=1.0)
+    problem = minimise(*TALL_MODELS[name](cp.Variable(6), cp.Variable(6000), weight))
+    solve(problem)
+    weight.value = 1.1
+    tracemalloc.start()
+    solve(problem)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert problem.status == cp.OPTIMAL
+    assert peak < 1e8  # a square has 2.9e8 bytes

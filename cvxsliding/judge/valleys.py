@@ -44,7 +44,7 @@ def _matrix(layout: Layout, columns: Array) -> Array:
     matrix[entries.rows, places[entries.columns]] = entries.values
     matrix = matrix[:, :-1]
     for operator, rows in layout.large:
-        matrix[rows] += dense(operator.matrix()[:, columns])
+        matrix[rows] += dense(operator.column_block(columns))
     return matrix
 
 

@@ -11,6 +11,9 @@ from cvxsliding.operators.explicit import Dense, Selection, Sparse
 
 # Up to this size one dense product beats the call overhead of any smarter layout.
 SMALL_ENTRIES = 1 << 15
+# Dense data on less than this share of the rows or columns gives a sparse matrix, or a tall fit
+# beside one variable for each row would take a square of memory.
+_FEW_LINES = 0.1
 
 
 class Product(Operator):
@@ -41,9 +44,11 @@ class Product(Operator):
             picked *= left.scale[index, None]
             return picked
         outer = left.rows(index)
+        if right.stored < _FEW_LINES * self.shape[1] and not sp.issparse(outer):
+            outer = sp.csr_array(outer)
         if sp.issparse(outer):
             needed = np.unique(outer.indices)
-            return outer[:, needed] @ right.rows(needed)
+            return _mixed(outer[:, needed], right.rows(needed))
         if isinstance(right, Selection) and right.span:
             spread = np.zeros((len(index), self.shape[1]))
             np.multiply(outer, right.scale, out=spread[:, right.span])
@@ -65,9 +70,10 @@ class Product(Operator):
             if self.right.unscaled and (np.diff(starts) == 1).all():
                 return outer
             shape = (inner.nnz, len(index))
-            block = outer @ sp.csc_array((inner.data, np.arange(inner.nnz), starts), shape=shape)
+            placing = sp.csc_array((inner.data, np.arange(inner.nnz), starts), shape=shape)
+            block = _mixed(placing.T, outer.T).T
         else:
-            block = left.matrix() @ inner
+            block = _mixed(left.matrix(), inner)
         return block.tocsc() if sp.issparse(block) else block
 
     def entrywise(self, power: int) -> Operator:
@@ -130,6 +136,11 @@ class Sum(Operator):
         cross = data.adjoint(weights * last.scale)
         total[last.columns[0]] += cross
         total[:, last.columns[0]] += cross
+
+
+def _mixed(mixer: Matrix, lines: Matrix) -> Matrix:
+    is_mostly_empty = sp.issparse(mixer) and mixer.nnz < _FEW_LINES * mixer.shape[0]
+    return mixer @ (sp.csr_array(lines) if is_mostly_empty else lines)
 
 
 def _added(matrices: list[Matrix]) -> Matrix:
