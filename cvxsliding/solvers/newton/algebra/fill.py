@@ -19,8 +19,7 @@ def column_counts(size: int, rows: Array, columns: Array) -> Array:
     place = _minimum_degree_places(size, rows, columns)
     low, high = np.minimum(place[rows], place[columns]), np.maximum(place[rows], place[columns])
     parent = _elimination_tree(size, low, high)
-    tree = _graph(size + 1, parent, np.arange(size), np.ones(size))
-    visits = depth_first_order(tree, size, return_predecessors=False)[1:]
+    visits = _preorder(parent)
     turn = np.empty(size, dtype=np.int64)
     turn[visits] = np.arange(size)
     row, turns = np.divmod(np.sort(high * np.int64(size) + turn[low]), size)
@@ -57,16 +56,24 @@ def _graph(size: int, rows: Array, columns: Array, values: Array) -> sp.csr_arra
 
 
 def _minimum_degree_places(size: int, rows: Array, columns: Array) -> Array:
-    """SciPy offers its ordering only with a factorisation, so ask for one that drops everything."""
+    """SciPy offers its orderings only with a factorisation, so ask for one that drops everything.
+
+    Its symmetric ordering takes seconds on random graphs. COLAMD orders M'M, which is the graph
+    where M has a row for each edge.
+    """
     is_crowded = _is_crowded(size, rows, columns)
     kept = ~(is_crowded[rows] | is_crowded[columns])
-    nodes = np.arange(size)
-    values = np.concatenate([np.ones(size), np.zeros(kept.sum())])
-    matrix = _graph(size, np.append(nodes, rows[kept]), np.append(nodes, columns[kept]), values)
-    options = {"SymmetricMode": True, "Equil": False, "RowPerm": "NOROWPERM"}
-    factor = spilu(matrix.T, 1.0, 1.0, "basic", "MMD_AT_PLUS_A", 0.0, 1, 1, options)
+    total = size + int(kept.sum())
+    diagonal, edges = np.arange(total), np.arange(size, total)
+    ends = (
+        np.concatenate([diagonal, rows[kept], columns[kept]]),
+        np.concatenate([diagonal, edges, edges]),
+    )
+    matrix = _graph(total, *ends, np.append(np.ones(total), np.zeros(2 * len(edges))))
+    options = {"Equil": False, "RowPerm": "NOROWPERM"}
+    factor = spilu(matrix.T, 1.0, 1.0, "basic", "COLAMD", 0.0, 1, 1, options)
     place = np.empty(size, dtype=np.int64)
-    place[np.argsort(factor.perm_c + size * is_crowded)] = nodes
+    place[np.argsort(factor.perm_c[:size] + total * is_crowded)] = diagonal[:size]
     return place
 
 
@@ -81,6 +88,16 @@ def _elimination_tree(size: int, low: Array, high: Array) -> Array:
             ancestor[node], node = top, ancestor[node]
         parent[node] = ancestor[node] = top
     return np.array(parent)
+
+
+def _preorder(parent: Array) -> Array:
+    """SciPy's search is quadratic in a node's children, so each links to its next sibling."""
+    size, children = len(parent), parent.argsort(kind="stable")
+    is_first = np.append(True, parent[children[1:]] != parent[children[:-1]])
+    sources = np.where(is_first, parent[children], np.roll(children, 1))
+    tree = _graph(size + 1, sources, children, np.ones(size))
+    # The search takes the lower neighbour first, which is the child.
+    return depth_first_order(tree, size, return_predecessors=False)[1:]
 
 
 def _range_maxima(values: Array, starts: Array, stops: Array) -> Array:
