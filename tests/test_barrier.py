@@ -17,7 +17,7 @@ from cvxsliding.solvers.newton.interior.parts.second_order import SecondOrder
 from cvxsliding.solvers.newton.interior.parts.semidefinite import Semidefinite
 from cvxsliding.solvers.newton.planning import Planner
 from cvxsliding.splitting.split import Split
-from tests.helpers import clarabel, minimise, regression, solve
+from tests.helpers import assert_matches_clarabel, clarabel, minimise, regression, solve
 
 
 @pytest.fixture
@@ -310,3 +310,29 @@ def test_bounds_on_several_norms_beside_a_fixed_variable(steps):
     points, radii = cp.Variable((3, 4)), cp.Variable(4)
     limits = cp.norm(points, axis=0) <= radii, points[:, 0] == 1, cp.sum(points, axis=1) == 7
     assert steps(minimise(cp.max(radii), *limits)) <= 15
+
+
+def test_short_steps_among_many_scenarios_are_no_stall():
+    """The threshold of a CVaR limit passes thousands of scenarios, a few at each step."""
+    returns = np.random.default_rng(1).normal(size=(20_000, 6)) * 0.02 + 0.001
+    x, threshold = cp.Variable(6), cp.Variable()
+    risk = threshold + 20 * cp.sum(cp.pos(-returns @ x - threshold)) / 20_000
+    problem = minimise(-cp.sum(returns @ x), cp.sum(x) == 1, x >= 0, risk <= 0.022)
+    assert assert_matches_clarabel(problem).newton_steps < 60
+
+
+def test_thousands_of_small_cones_reach_the_last_digits():
+    rng, x, intercept = np.random.default_rng(0), cp.Variable(40), cp.Variable()
+    design = rng.normal(size=(6000, 40))
+    errors = design @ x + intercept - (design @ rng.normal(size=40) + rng.standard_t(3, 6000))
+    problem = minimise(cp.sum_largest(cp.square(errors), 600) + cp.norm1(x))
+    assert assert_matches_clarabel(problem).newton_steps < 50
+
+
+@pytest.mark.parametrize("loss", [cp.logistic, lambda z: cp.huber(z - 1, 0.1)])
+def test_a_local_fit_whose_far_weights_are_next_to_nothing(loss):
+    times, noise = np.linspace(0, 10, 5000), np.random.default_rng(0).normal(size=5000)
+    c = cp.Variable(3)
+    scores = cp.multiply(np.sign(np.sin(times) + noise), np.vander(times, 3) @ c)
+    problem = minimise(np.exp(-2 * (times - 3) ** 2) @ loss(scores), cp.norm1(c) <= 50)
+    assert assert_matches_clarabel(problem).newton_steps < 30

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 # A step this long needs no correction of its centrality.
 _LONG_ENOUGH = 0.7
+# Where inequalities cut a step this short, corrections repay their solves even on a cheap factor.
+_SHORT, _MOST_CORRECTIONS = 0.4, 3
 
 
 @dataclass
@@ -82,8 +84,9 @@ class Search:
             self.scaling = self._solved(-path.dual, newton.rows + self.slacks)
             self.resistance = max(self.total + self._work(self.scaling), path.kappa)
         best = self._corrected(self._homogeneous(newton, None, 0.0, 0.0))
-        for _ in range(path.corrections):
-            if best.longest > _LONG_ENOUGH:
+        is_mostly_linear = 2 * path.form.intervals.degree > path.degree
+        for number in range(max(path.corrections, _MOST_CORRECTIONS * is_mostly_linear)):
+            if best.longest > (_LONG_ENOUGH if number < path.corrections else _SHORT):
                 break
             before, trial = best.longest, self._recentred(best)
             best = trial if trial.longest > before else best
@@ -123,7 +126,9 @@ class Search:
         if solution is not solved.solution or error > 1:
             solved = replace(solved, solution=solution)
             arguments = direction.targets, direction.kappa, direction.tau
-            direction = self._direction(solved, *arguments, keeps_rows=True)
+            rough, direction = direction, self._direction(solved, *arguments, keeps_rows=True)
+            if direction.longest < _SHORT * rough.longest:  # the cones have no centrality to spare
+                direction = self._direction(solved, *arguments)
         direction.first_error = max(self.first_error, first_error)
         direction.error = error if error >= 0 else np.inf
         return direction

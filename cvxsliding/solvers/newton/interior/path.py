@@ -40,7 +40,8 @@ _BENT_STEPS = 2
 # After one below this, tau stays as it is for some steps.
 _STILL, _STEADY_STEPS = 0.03, 2
 _MOST_STEPS = 200
-# Over this many steps, the homogeneous residuals must at least halve.
+# Over this many steps, the homogeneous residuals must at least halve. The more inequalities there
+# are, the shorter sound steps can be, so they may take the cube root of that number instead.
 _STALL_STEPS = 10
 
 
@@ -68,7 +69,8 @@ class Path:
     def is_spent(self) -> bool:
         """Whether more steps are of no use: the path has stalled, or has only rounding left."""
         left = self._remaining
-        is_stalled = len(left) > _STALL_STEPS and left[-1] > left[-1 - _STALL_STEPS] / 2
+        share = 0.5 ** min(_STALL_STEPS / np.cbrt(self.degree + 1), 1.0)
+        is_stalled = len(left) > _STALL_STEPS and left[-1] > share * left[-1 - _STALL_STEPS]
         return is_stalled or left[-1] < 1e-40 or self.steps >= _MOST_STEPS
 
     @property

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxsliding.arrays import Array, clip
+from cvxsliding.arrays import TINY, Array, clip
 from cvxsliding.functions.base import Function
 from cvxsliding.solvers.newton.interior.parts.base import Lengths, Part
 
@@ -35,6 +35,7 @@ class Curves(Part):
 
     def start(self, z: Array, margins: Array, mu: float) -> None:
         self._w = self._natural = margins**2 / mu
+        self._margins = margins
         if self.function.domain() is not None:
             z = np.maximum(z, margins)
         self.z, self.y = self.function.resolve(z, self._natural / 10)
@@ -51,7 +52,9 @@ class Curves(Part):
 
     def linearise(self) -> tuple[Array, Array]:
         bend = self.function.curvature(self.z, self.s, self.z, self.y).diagonal
-        self._w = clip(1 / bend, self._natural / _WIDEST_RANGE, self._natural * _WIDEST_RANGE)
+        # Under a faint weight, the row's own dual says what is natural.
+        largest = np.maximum(self._natural, self._margins / (np.abs(self.y) + TINY**0.4))
+        self._w = clip(1 / bend, self._natural / _WIDEST_RANGE, largest * _WIDEST_RANGE)
         return self._w, self.s[:0]
 
     def scaled(self, dy: Array) -> Array:

@@ -91,6 +91,16 @@ class Intervals(Part):
         halves = np.where(self.upper < np.inf, (self.upper - self.lower) / 2, 0.0)
         return np.minimum(halves, sizes / self.softness)
 
+    def leeway(self, z: Array, forces: Array) -> Array:
+        """Under a faint weight, z is the difference of slacks that are far longer."""
+        sizes, at = np.abs(z), self.above
+        if self.is_soft:
+            sizes = np.maximum(sizes, self.softness * np.abs(self._duals))
+        if self.has_pairs:
+            below = self.s[at.start - self.below.start : at.stop - self.below.start]
+            sizes[at] = np.maximum(sizes[at], np.minimum(below, self.s[self._split :]))
+        return sizes
+
     def settled(self, y: Array, is_idle: Array) -> tuple[Array, Array]:
         """The duals with each idle side at its end, and the rows that have no idle side."""
         y, is_free = clip(y, self.lower, self.upper), np.ones(self.size, dtype=bool)
