@@ -267,3 +267,9 @@ def test_long_rows_do_not_make_a_small_objective_zero_far_from_the_origin():
     judge = Judge(program([1] * size, rows, constant=1e-3 - size * 1e6), 1e-6)
     duals = {rows: np.concatenate([np.ones(size), np.zeros(60)])}
     assert judge.optimality(Answer(np.full(size, 1e6 + 1e-5), duals, np.zeros(size))).status is None
+
+
+@pytest.mark.parametrize(("drift", "expected"), [(0.0, "optimal"), (1e30, None)])
+def test_the_rounding_of_a_point_that_has_run_off_excuses_no_poor_value(drift, expected):
+    problem = program([0, 0], term(Piecewise.uniform(2, -1, 1), [[1, -1], [1, -1]], [-1, 1]))
+    assert status(problem, [drift, np.nextafter(drift, 0)], [-1, 1]) == expected

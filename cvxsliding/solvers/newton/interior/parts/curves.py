@@ -45,7 +45,9 @@ class Curves(Part):
 
     def leeway(self, z: Array, forces: Array) -> Array:
         """Where the function is flat, z may lag far behind without changing y."""
-        return np.abs(z) + np.minimum(self._w * forces, 1e3 * np.abs(self.z))
+        secants = np.abs((z - self.z) / (self.function.subgradient(z) - self.y + TINY))
+        lags = np.fmax(1e3 * np.abs(self.z), secants * forces)
+        return np.abs(z) + np.minimum(self._w * forces, lags)
 
     def value(self, z: Array) -> float:
         return float(self.function.values(self.z).sum() + self.y @ (z - self.z))
