@@ -273,3 +273,20 @@ def test_long_rows_do_not_make_a_small_objective_zero_far_from_the_origin():
 def test_the_rounding_of_a_point_that_has_run_off_excuses_no_poor_value(drift, expected):
     problem = program([0, 0], term(Piecewise.uniform(2, -1, 1), [[1, -1], [1, -1]], [-1, 1]))
     assert status(problem, [drift, np.nextafter(drift, 0)], [-1, 1]) == expected
+
+
+@pytest.mark.parametrize("large", [1e3, 1e12, 1e15])
+@pytest.mark.parametrize("breaking", [[0.45, 0.45], [0.0, 0.0], [0.2, 0.25]])
+def test_a_variable_in_large_units_excuses_no_other_that_breaks_a_row(large, breaking):
+    limits = below([[0, 1, 1], [0, -1, -1], [0, -1, 1]], [0.6, -0.1, 0])
+    problem = program([0, 0, 0], squares([[1 / large, 0, 0]] * 2, [0, 2]), limits)
+    assert status(problem, [large, 0.2, 0.2], None, [0, 0, 0]) == "optimal"
+    assert status(problem, [large, *breaking], None, [0, 0, 0]) is None
+
+
+@pytest.mark.parametrize("noise", [0.0, 1e-20])
+def test_a_dual_that_is_only_noise_does_not_loosen_a_row_far_from_zero(noise):
+    limits = below([[0, 1], [0, -1]], [1e7 + 1, 1 - 1e7])
+    problem = program([0, 0], squares([[1, 0]] * 2, [0, 2]), limits)
+    assert status(problem, [1, 1e7 + 0.5], None, [noise, noise]) == "optimal"
+    assert status(problem, [1, 1e7 + 1.5], None, [noise, noise]) is None

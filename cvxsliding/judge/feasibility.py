@@ -7,7 +7,7 @@ size only where that is less.
 
 import numpy as np
 
-from cvxsliding.arrays import EPSILON, TINY, Array
+from cvxsliding.arrays import EPSILON, TINY, Array, clip
 from cvxsliding.judge.point import Point
 from cvxsliding.judge.tolerances import (
     CANCELLATION,
@@ -21,6 +21,8 @@ from cvxsliding.judge.tolerances import (
 
 # How far beyond what its constants account for a row is when the point has clearly drifted.
 _FAR_BEYOND = 100.0
+# A force is faint if it does less than this share of a variable's mean work.
+_FAINT = 1e-2
 # What dust can become in a row that is written in large units.
 _SCALED_DUST = 1e6 * DUST
 
@@ -39,13 +41,27 @@ def lengths(point: Point, reach: Array, unforced_share: float, tolerance: float)
     sizes = point.sizes + np.abs(layout.offset) * ~layout.is_constraint
     extents = layout.extents(x, sizes * ((layout.counts != 1) | ~layout.is_constraint))
     is_unforced = np.isinf(reach)
-    extents = np.where(is_unforced, unforced_share * _undrifted(point, extents), extents)
-    extents = np.maximum(extents, LEAST_EXTENT * point.magnitudes.max())
+    # A force that is only noise counts as none, so the share fades with the work that it does.
+    shares = clip(len(x) * extents / reach / _FAINT, unforced_share, 1.0)
+    extents = np.where(is_unforced, unforced_share * _undrifted(point, extents), shares * extents)
+    extents = np.maximum(extents, _least_extents(point, extents))
     extents[np.abs(x) <= DUST] += DUST / tolerance
     finest = _finest(tolerance) * np.abs(x)
     # Without the objective to notice, rounding at a point that has drifted could hide a conflict.
     coarsest = np.where(is_unforced, point.largest_constant / DRIFT / tolerance, np.inf)
     return np.maximum(np.minimum(extents, reach), np.minimum(finest, coarsest))
+
+
+def _least_extents(point: Point, extents: Array) -> Array | float:
+    """A small variable picks up the rounding of the largest, unless a constant shows its unit."""
+    layout, least = point.layout, LEAST_EXTENT * float(point.magnitudes.max())
+    if (extents >= least).all():
+        return least
+    entries = layout.entries.where((np.abs(layout.offset) > _SCALED_DUST)[layout.entries.rows])
+    sizes = (np.abs(layout.offset) + point.size_bounds)[entries.rows]
+    leasts = np.full(len(extents), least)
+    np.minimum.at(leasts, entries.columns, UNFORCED_SHARE * sizes / np.abs(entries.values))
+    return leasts
 
 
 def _undrifted(point: Point, lengths: Array) -> Array:
