@@ -118,3 +118,28 @@ def test_the_squares_of_large_sparse_data_are_made_in_panels(layout, power):
     np.testing.assert_allclose(powers.apply(x), whole @ x, atol=1e-10)
     for weights in (y, np.full(6000, 3.0)):
         np.testing.assert_allclose(powers.adjoint(weights), weights @ whole, atol=1e-10)
+
+
+LONG_NORMS = {
+    "alone": lambda x: (0,),
+    "on a simplex": lambda x: (0, x >= 0, cp.sum(x) == 30),
+    "with a second norm": lambda x: (0.1 * cp.norm(cp.diff(x, 2)),),
+    "under equations": lambda x: (0, cp.sum(x[::2]) == 1, cp.sum(x[:700]) == 2),
+}
+
+
+@pytest.mark.parametrize("name", LONG_NORMS)
+def test_the_norm_of_a_long_residual_takes_no_more_than_its_square(name):
+    """The square over twice the optimal norm has the same solution and duals."""
+    rng, x = np.random.default_rng(0), cp.Variable(2500)
+    design = sp.random(8000, 2500, 0.004, "csr", random_state=rng)
+    residual = design @ x - (design @ rng.random(2500) + rng.standard_normal(8000))
+    penalty, *limits = LONG_NORMS[name](x)
+    stats = solve(problem := minimise(cp.norm(residual) + penalty, *limits))
+    assert problem.status == cp.OPTIMAL and not stats.newton_steps and stats.gradient_evals < 1000
+    value, duals = problem.value, [limit.dual_value for limit in limits]
+    squares = cp.sum_squares(residual) / (2 * np.linalg.norm(residual.value))
+    solve(minimise(squares + penalty, *limits), warm_start=False, tol=1e-8)
+    assert problem.objective.value == pytest.approx(value, rel=1e-6)
+    for limit, dual in zip(limits, duals, strict=True):
+        np.testing.assert_allclose(dual, limit.dual_value, rtol=1e-3, atol=1e-4)

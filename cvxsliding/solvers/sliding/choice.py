@@ -14,6 +14,7 @@ from cvxsliding.solvers.sliding import working_set
 from cvxsliding.solvers.sliding.column_pool import is_dense
 from cvxsliding.solvers.sliding.coordinate_newton import CoordinateNewton
 from cvxsliding.solvers.sliding.fits import Fits
+from cvxsliding.solvers.sliding.norms import NormsAsLosses
 from cvxsliding.solvers.sliding.pursuit import Pursuit
 from cvxsliding.solvers.sliding.quasi_newton import QuasiNewton
 
@@ -39,6 +40,10 @@ def special_loop(model: Model, x: Array, kept: Kept) -> MakeLoop | None:
         return QuasiNewton
     if Pursuit.applies(model):
         return partial(Pursuit, kept=kept)
+    return _sweeps(model, x, kept) or (NormsAsLosses if NormsAsLosses.applies(model, x) else None)
+
+
+def _sweeps(model: Model, x: Array, kept: Kept) -> MakeLoop | None:
     if not CoordinateNewton.applies(model):
         return None
     if working_set.applies(model) and model.f.is_quadratic and x.any():
