@@ -67,7 +67,7 @@ def point_fault(problem, reference, point, reported, own_excess=None):
 def _wobble(problem, point):
     """How the objective varies with the last digits, as `matrix_frac` does if nearly singular."""
     rng, values = np.random.default_rng(0), []
-    for _ in range(4):
+    for _ in range(40):
         move_to(problem, [x * (1 + 1e-15 * rng.standard_normal(np.shape(x))) for x in point])
         values.append(np.sum(problem.objective.value))
     return np.ptp(values)
