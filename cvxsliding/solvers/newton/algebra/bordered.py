@@ -215,7 +215,7 @@ def _mixed(mixer: Matrix, array: Array) -> Array:
         rows[np.arange(len(filled)).repeat(counts[filled]), mixer.indices] = mixer.data
         result[filled] = times(array.T, rows.T).T
     else:
-        needed = np.unique(mixer.indices)
+        needed = np.flatnonzero(np.bincount(mixer.indices))
         result[filled] = mixer[filled][:, needed] @ array[needed]
     return result
 
