@@ -37,11 +37,11 @@ def _through_cvxpy(name: str, solver: str, repeats: int, pipe: Connection) -> Re
     pipe.send("started")
     first, resident = resident_growth(partial(problem.solve, **keywords))
     pipe.send("ended")
-    # Our first solve may load compiled kernels, which a peer has loaded already.
-    least = int(solver == OURS and first < 5 * _REPEAT_SECONDS)
+    # Our first or second solve may load compiled kernels, which a peer has loaded already.
+    least = min(repeats, 3) if solver == OURS and first < 5 * _REPEAT_SECONDS else 0
     times: list[float] = []
     while len(times) < least or (
-        len(times) < repeats and first * (1 - least) + sum(times) < _REPEAT_SECONDS
+        len(times) < repeats and first * (not least) + sum(times) < _REPEAT_SECONDS
     ):
         problem = WORKLOADS[name]()
         times.append(timed(partial(problem.solve, **keywords)))
