@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -15,7 +16,9 @@ from benchmarks.workloads import OPTIMA, WORKLOADS
 
 _ROOT = Path(__file__).parents[1]
 # No further pair of solves starts once those so far have taken this long.
-_PAIR_SECONDS = 3.0
+_PAIR_SECONDS = 20.0
+# After a solve, its BLAS threads spin for a while and would slow the other checkout.
+_REST_SECONDS = 0.15
 
 
 def _serve(checkout: str) -> None:
@@ -38,6 +41,7 @@ def _server(checkout: Path) -> subprocess.Popen[str]:
 
 def _solve(server: subprocess.Popen[str], name: str) -> list[float]:
     assert server.stdin and server.stdout
+    time.sleep(_REST_SECONDS)
     print(name, file=server.stdin, flush=True)
     return [float(word) for word in server.stdout.readline().split()]
 
@@ -55,7 +59,7 @@ def _compare(name: str, servers: list[subprocess.Popen[str]], repeats: int) -> l
 def main(settings: Settings) -> str:
     assert settings.against
     with _server(_ROOT) as this, _server(settings.against) as other:
-        repeats = 1 if settings.quick else 15
+        repeats = 1 if settings.quick else 60
         rows = settings.merged(
             "checkouts", WORKLOADS, lambda name, _: _compare(name, [this, other], repeats)
         )
