@@ -133,22 +133,22 @@ class Descent:
                 rising[rows] = falling[rows] = function.spread(mean)
         return rising, falling
 
-    @cached_property
-    def penalties(self) -> list[tuple[Array, Array]]:
-        """For moves up and down, the steepest penalty on each variable and where it sets in."""
-        layout, single, cost = self.layout, self.layout.singles, self.layout.program.cost
-        kinks, result = layout.kinks, []
-        for sign, bound in ((1.0, self.lower), (-1.0, self.upper)):
-            is_rising = sign * single.values > 0
-            own = np.where(is_rising, *(rate[single.rows] for rate in self._growth))
-            own *= np.abs(single.values)
-            is_costly = (sign * cost > 0) & np.isfinite(bound) & (self.convexity == 0)
-            slopes, starts = np.abs(cost) * is_costly, np.where(is_costly, bound, 0.0)
-            np.maximum.at(slopes, single.columns, own)
-            is_steepest = own == slopes[single.columns]
-            starts[single.columns[is_steepest]] = kinks[is_steepest]
-            result.append((slopes, starts))
-        return result
+    def penalties(self, at: Array, signs: Array) -> tuple[Array, Array]:
+        """The steepest penalty on these variables as they move up or down, and where it sets in."""
+        layout, single, cost = self.layout, self.layout.singles, self.layout.program.cost[at]
+        bound = np.where(signs > 0, self.lower[at], self.upper[at])
+        is_costly = (signs * cost > 0) & np.isfinite(bound) & (self.convexity[at] == 0)
+        slopes, starts = np.abs(cost) * is_costly, np.where(is_costly, bound, 0.0)
+        place_of = np.full(layout.size, -1)
+        place_of[at] = np.arange(len(at))
+        met = np.flatnonzero(place_of[single.columns] >= 0)
+        rows, places, values = single.rows[met], place_of[single.columns[met]], single.values[met]
+        own = np.where(signs[places] * values > 0, *(rate[rows] for rate in self._growth))
+        own *= np.abs(values)
+        np.maximum.at(slopes, places, own)
+        is_steepest = own == slopes[places]
+        starts[places[is_steepest]] = layout.kinks[met[is_steepest]]
+        return slopes, starts
 
     @cached_property
     def local_slopes(self) -> Array:
@@ -178,9 +178,7 @@ class Fall:
         residual, at = self.residual, self.columns
         if not np.isfinite(self.height) or self.descent.convexity[at].all():
             return np.zeros(len(at)), np.zeros(len(at))
-        (up_slopes, up_starts), (down_slopes, down_starts) = self.descent.penalties
-        slopes = np.where(residual < 0, up_slopes[at], down_slopes[at])
-        starts = np.where(residual < 0, up_starts[at], down_starts[at])
+        slopes, starts = self.descent.penalties(at, np.where(residual < 0, 1.0, -1.0))
         return slopes, np.maximum(residual * (self.x - starts), 0.0)
 
     @cached_property
