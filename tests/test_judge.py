@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from cvxsliding.functions.euclidean import Norm2
+from cvxsliding.functions.half_line import LowPower, NegativeLog
 from cvxsliding.functions.piecewise import Piecewise
+from cvxsliding.functions.relative_entropy import RelativeEntropy
 from cvxsliding.functions.second_order import SecondOrderCone
 from cvxsliding.functions.square import Square
 from cvxsliding.judge.judge import Judge
@@ -267,6 +269,32 @@ def test_long_rows_do_not_make_a_small_objective_zero_far_from_the_origin():
     judge = Judge(program([1] * size, rows, constant=1e-3 - size * 1e6), 1e-6)
     duals = {rows: np.concatenate([np.ones(size), np.zeros(60)])}
     assert judge.optimality(Answer(np.full(size, 1e6 + 1e-5), duals, np.zeros(size))).status is None
+
+
+@pytest.mark.parametrize("distance", [3e-16, 1e-14, 1e-12, 1e-10])
+@pytest.mark.parametrize("has_duals", [False, True])
+@pytest.mark.parametrize(
+    ("function", "matrix", "offset"),
+    [
+        (LowPower(np.ones(1), p=-1.0), [[1]], [-1]),
+        (LowPower(np.ones(1), p=-3.0), [[1]], [-1]),
+        (LowPower(np.full(1, 1e-5), p=0.1), [[1]], [-1]),
+        (NegativeLog(np.ones(1)), [[1]], [-1]),
+        (RelativeEntropy(np.ones(1), width=2), [[0], [1]], [1, -1]),
+    ],
+    ids=["reciprocal", "cube", "root", "logarithm", "relative entropy"],
+)
+def test_the_steep_edge_of_a_domain_excuses_nothing(function, matrix, offset, has_duals, distance):
+    """Each function falls all the way from its edge at 1 to the limit at 2."""
+    curve = term(function, matrix, offset)
+    problem = program([0], curve, below([[1]], [2]))
+
+    def status_at(x, has_duals):
+        slopes = function.subgradient(np.ravel(matrix) * x + offset)
+        return status(problem, [x], *[slopes, -slopes[-1:]] * has_duals)
+
+    assert status_at(2.0, True) == "optimal"
+    assert status_at(1 + distance, has_duals) is None
 
 
 @pytest.mark.parametrize(("drift", "expected"), [(0.0, "optimal"), (1e30, None)])

@@ -95,7 +95,9 @@ class Optimality:
     def passes_but_for_rounding(self) -> bool:
         """A point that has drifted made its own rounding, which must leave it a few digits."""
         is_lost = self.duals.mismatch > self.tolerances.duals * self.scale + self.allowed
-        return not (is_lost and self.point.drift.any()) and self._worst(excuses_rounding=True) <= 1
+        if is_lost and self.point.drift.any():
+            return False
+        return self._worst(excuses_rounding=True) <= 1 and not self.point.is_at_a_pole
 
     def _worst(self, excuses_rounding: bool) -> float:
         noise = self.most_rounding if excuses_rounding else 2 * min(self.rounding, self.allowed)

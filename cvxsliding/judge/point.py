@@ -56,6 +56,22 @@ class Point:
                 slopes[rows] = function.subgradient(self.z[rows])
         return np.where(np.isfinite(slopes), slopes, 0.0)
 
+    def _lasting_slopes(self, moves: Array) -> Array:
+        """The size of `slopes`, or what is left of it after these moves into the domains."""
+        slopes = np.abs(self.slopes)
+        for function, rows in self.layout:
+            if not function.is_constraint and function.domain() is not None:
+                move = function.spread(function.grouped(moves[rows]).max(axis=1))
+                inside = function.subgradient(self.z[rows] + move * function.inward())
+                slopes[rows] = np.fmin(slopes[rows], np.abs(inside))
+        return slopes
+
+    @property
+    def is_at_a_pole(self) -> bool:
+        """Whether the least move halves a term's slopes. They then say nothing of the optimum's."""
+        lasting = self._lasting_slopes(RESOLUTION * (self.sizes + np.abs(self.layout.offset)))
+        return any(2 * lasting[at].sum() < np.abs(self.slopes[at]).sum() for _, at in self.layout)
+
     @cached_property
     def sizes(self) -> Array:
         """Of the summands of each row, without its constant."""
@@ -162,7 +178,8 @@ class Point:
     def _change_of(self, sizes: Array) -> float:
         layout, cost = self.layout, self.layout.program.cost
         sizes = self.undrifted(sizes)
-        change = np.abs(self.slopes) @ (sizes + np.abs(layout.offset))
+        lengths = sizes + np.abs(layout.offset)
+        change = self._lasting_slopes(_OWN_SIZE * lengths) @ lengths
         change += abs(layout.program.constant)
         for function, _ in layout:
             # An exponential only approaches its floor, and has a unit of its own to measure that.
