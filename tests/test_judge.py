@@ -271,6 +271,13 @@ def test_long_rows_do_not_make_a_small_objective_zero_far_from_the_origin():
     assert judge.optimality(Answer(np.full(size, 1e6 + 1e-5), duals, np.zeros(size))).status is None
 
 
+def test_a_millisecond_is_not_zero_beside_a_unix_time():
+    now = 1.7e12
+    problem = program([0], squares([[1]], [now]))
+    assert status(problem, [now]) == "optimal"
+    assert status(problem, [now + 1]) is None
+
+
 @pytest.mark.parametrize("distance", [3e-16, 1e-14, 1e-12, 1e-10])
 @pytest.mark.parametrize("has_duals", [False, True])
 @pytest.mark.parametrize(

@@ -69,6 +69,14 @@ def test_a_smooth_function_in_chi_beside_a_flat_valley_is_solved():
     assert Trial(14012).run({})[0] == SOLVED
 
 
+def test_a_point_at_the_pole_of_a_reciprocal_is_passed_over():
+    assert Trial(61049).run({})[0] == SOLVED
+
+
+def test_an_optimum_of_zero_far_from_the_origin_is_reached():
+    assert Trial(64513).run({})[0] == SOLVED
+
+
 def projection():
     x = cp.Variable(3)
     limits = [cp.sum(x) == 1, x >= 0, cp.SOC(0.5 + x[2], x[:2])]

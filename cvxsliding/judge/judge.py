@@ -20,6 +20,7 @@ from cvxsliding.judge.tolerances import (
     RESOLUTION,
     SEARCH_RADIUS,
     UNFORCED_SHARE,
+    ZERO_SHARE,
     Tolerances,
 )
 from cvxsliding.program import Answer, Program, Term
@@ -180,7 +181,7 @@ class Judge:
         for function, rows in layout:
             work[rows] = function.inseparable_sums(work[rows])
         for level in _NOISE_LEVELS:
-            is_noise = work <= level * max(scale, point.zero_level() / RESOLUTION)
+            is_noise = work <= level * max(scale, point.zero_level() / ZERO_SHARE)
             is_noise = (is_noise & ~given.is_gradient) | (given.y == 0)
             if dropped < (dropped := np.count_nonzero(is_noise)):
                 kept = np.where(given.is_gradient, np.nan, given.y * ~is_noise)

@@ -6,7 +6,14 @@ from cvxsliding.arrays import EPSILON, Array, clip
 from cvxsliding.caching import cached_property
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.judge.layout import Layout
-from cvxsliding.judge.tolerances import CONSTANT_EXCUSE, DRIFT, DUST, RESOLUTION, ROUNDING
+from cvxsliding.judge.tolerances import (
+    CONSTANT_EXCUSE,
+    DRIFT,
+    DUST,
+    RESOLUTION,
+    ROUNDING,
+    ZERO_SHARE,
+)
 
 # A bound on a nested atom reaches the data through this many rows: t >= u, u >= |Ax - b|.
 _HOPS = 2
@@ -156,7 +163,7 @@ class Point:
             return self.x
         return self.x - np.copysign(self.magnitudes, self.x)
 
-    def zero_level(self, share: float = RESOLUTION) -> float:
+    def zero_level(self, share: float = ZERO_SHARE) -> float:
         """What moving x by this share of itself changes in the objective's own terms.
 
         The objective is zero if it lies below that. Otherwise the level is 0.

@@ -8,8 +8,9 @@ from cvxsliding.arrays import EPSILON
 ROUNDING = 16 * EPSILON
 # The standard deviation of that error, in units of the precision.
 USUAL_ROUNDING = 1 / 8
-# The finest share of x that a solve is asked to resolve. An objective is zero if moving x by this
-# share would change it by more than its value.
+# An objective is zero if moving x by this share of itself would change it by more than its value.
+ZERO_SHARE = 1e-14
+# Otherwise, the finest share of x that a solve is asked to resolve.
 RESOLUTION = 1e-12
 # What rounding leaves of numbers near 1, as in 0.3 - 0.1 - 0.2. It counts only where a row holds
 # nothing else that it could be compared with.

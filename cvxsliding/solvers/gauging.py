@@ -6,7 +6,13 @@ import numpy as np
 
 from cvxsliding.arrays import EPSILON, TINY, Array
 from cvxsliding.judge.descent import separable_gains
-from cvxsliding.judge.tolerances import CONSTANT_EXCUSE, RESOLUTION, ROUNDING, Tolerances
+from cvxsliding.judge.tolerances import (
+    CONSTANT_EXCUSE,
+    RESOLUTION,
+    ROUNDING,
+    ZERO_SHARE,
+    Tolerances,
+)
 from cvxsliding.model.blocks import Blocks
 from cvxsliding.model.model import Model
 from cvxsliding.solvers.candidates import Gauge
@@ -115,8 +121,8 @@ class Gauger:
         scale = min(abs(objective), max(height, abs(objective) / CONSTANT_EXCUSE))
         first_order = self._first_order + np.sqrt(min(height, abs(objective)) * self._stored)
         noise = ROUNDING * (first_order + abs(objective) + abs(self.model.f.constant))
-        is_zero = abs(objective) <= RESOLUTION * first_order
-        allowed = (RESOLUTION * first_order if is_zero else tolerances.objective * scale) + noise
+        is_zero = abs(objective) <= ZERO_SHARE * first_order
+        allowed = (ZERO_SHARE * first_order if is_zero else tolerances.objective * scale) + noise
 
         excess = np.maximum(np.abs(errors.residual) - self._residual_noise, 0.0)
         steepness = np.sqrt(excess @ (excess / self.metric))
