@@ -238,6 +238,10 @@ def test_a_masked_entry_of_log_sum_exp_does_not_round_the_other_away(level):
 
 
 def test_the_barrier_takes_a_sorted_sum_of_all_entries():
+    try:
+        assert cp.sum_largest(np.ones(2), 2).value == 2
+    except ValueError:
+        pytest.skip("this CVXPY cannot evaluate such a sum")
     x = cp.Variable(2)
     limits = [cp.exp(-x[0]) + cp.exp(-x[1]) <= 1, cp.norm(x) <= 5, x[0] - 2 * x[1] <= 3]
     problem = cp.Problem(cp.Minimize(cp.sum_largest(x, 2)), limits)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from tests.helpers import clarabel
 from tests.rewritings.reference import find_reference
 from tests.rewritings.rewrite import WAYS, Rewriting
-from tests.rewritings.trial import Trial
+from tests.rewritings.trial import NO_REFERENCE, Trial
 from tests.rewritings.verdict import (
     DOUBTFUL,
     SOLVED,
@@ -42,7 +42,10 @@ def test_rewritten_models_are_solved(way):
 # The last ends within rounding of the edge of a domain.
 @pytest.mark.parametrize("seed", [273, 1217, 1238, 1532, 13844, 20851, 10022, 10580, 10742])
 def test_a_treacherous_rewriting_gives_no_wrong_answer(seed):
-    assert Trial(seed).run({}, seconds=0.5)[0] in (SOLVED, UNSOLVED)
+    outcome, reason = Trial(seed).run({}, seconds=0.5)
+    if outcome == NO_REFERENCE:  # as under an older CVXPY
+        pytest.skip(reason)
+    assert outcome in (SOLVED, UNSOLVED)
 
 
 def test_exponential_cones_whose_nearest_point_lies_at_5e9_are_not_infeasible():

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,8 +75,12 @@ def dense_factor(matrix: Array, sign: float) -> Solve:
         with suppress(np.linalg.LinAlgError):
             solve = cholesky_solver(matrix)
             return lambda b: left * solve(unit * b)
-    workspace = 64 * len(matrix)
-    factor, pivots, failure = lapack.dsytrf(matrix.T, lower=True, lwork=workspace, overwrite_a=True)
+    if hasattr(lapack, "dsytrs"):
+        decompose = partial(lapack.dsytrf, lower=True, lwork=64 * len(matrix))
+        substitute = partial(lapack.dsytrs, lower=True)
+    else:  # before SciPy 1.15, LU does it at twice the work
+        decompose, substitute = partial(lapack.dgetrf), partial(lapack.dgetrs)
+    factor, pivots, failure = decompose(matrix.T, overwrite_a=True)
     if failure:
         raise np.linalg.LinAlgError("a pivot is zero")
-    return lambda b: left * lapack.dsytrs(factor, pivots, unit * b, lower=True)[0]
+    return lambda b: left * substitute(factor, pivots, unit * b)[0]
