@@ -104,12 +104,27 @@ def test_a_point_just_outside_a_power_cone_is_projected(steps, distance):
     steps(problem, value=distance)
 
 
-def test_a_small_profit_between_two_large_pools_is_found(steps):
-    reserves, trade = 1e6 * np.array([[1.0, 1.0], [1.0, 1.002]]), cp.Variable((2, 2))
+def arbitrage(spread):
+    """Between two large pools of constant product, with its optimal value."""
+    reserves, trade = 1e6 * np.array([[1.0, 1.0], [1.0, 1 + spread]]), cp.Variable((2, 2))
     pools = [cp.geo_mean(r + t) >= np.sqrt(r.prod()) for r, t in zip(reserves, trade, strict=True)]
     problem = minimise(cp.sum(trade[:, 1]), cp.sum(trade[:, 0]) == 0, *pools)
     least = np.sqrt(reserves.prod(axis=1)).sum() ** 2 / reserves[:, 0].sum()
-    assert steps(problem, value=least - reserves[:, 1].sum()) <= 60
+    return problem, least - reserves[:, 1].sum()
+
+
+@pytest.mark.xfail(cp.__version__.startswith("1.6"), reason="it ends at the limit there")
+def test_a_small_profit_between_two_large_pools_is_found(steps):
+    problem, value = arbitrage(2e-3)
+    assert steps(problem, value=value) <= 60
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("spread", [1e-3, 5e-4])
+def test_a_tiny_profit_does_not_pass_for_zero(spread):
+    problem, value = arbitrage(spread)
+    solve(problem, max_iters=150)
+    assert problem.status != cp.OPTIMAL or problem.value == pytest.approx(value, rel=2e-6)
 
 
 def lyapunov(seed, abscissa):

@@ -191,8 +191,11 @@ class Judge:
         """A curved boundary is met only to the feasibility tolerance, which blurs zero as much.
 
         The duals say what that is worth, but never raise it above the objective's own measure.
+        An objective that they tell apart from zero is only small, and needs its own digits.
         """
         point, share = duals.point, self.tolerances.feasibility
+        if abs(point.objective) > 2 * duals.mismatch:
+            return 0.0
         worth = share * (np.abs(duals.y * point.z) @ self.layout.is_curved)
         return min(worth, point.zero_level(share)) if abs(point.objective) <= worth else 0.0
 
