@@ -22,6 +22,8 @@ _OWN_SIZE = 1e-3
 # Terms above this share of their summands are not zero themselves. A far origin may then raise the
 # level of zero only this many times.
 _CANCELLING, _MOST_SHIFT = 1e3 * RESOLUTION, 100.0
+# A slope counts towards zero as it is this share of its row's size farther into its domain.
+_CLEAR_OF_AN_EDGE = 1e-3
 # A point has reached a limit if it leaves less than this share of it unused.
 _REACHED = 1e-2
 
@@ -68,8 +70,8 @@ class Point:
         slopes = np.abs(self.slopes)
         for function, rows in self.layout:
             if not function.is_constraint and function.domain() is not None:
-                move = function.spread(function.grouped(moves[rows]).max(axis=1))
-                inside = function.subgradient(self.z[rows] + move * function.inward())
+                move = function.pooled(moves[rows]) * function.inward()
+                inside = function.subgradient(self.z[rows] + move)
                 slopes[rows] = np.fmin(slopes[rows], np.abs(inside))
         return slopes
 
@@ -186,7 +188,7 @@ class Point:
         layout, cost = self.layout, self.layout.program.cost
         sizes = self.undrifted(sizes)
         lengths = sizes + np.abs(layout.offset)
-        change = self._lasting_slopes(_OWN_SIZE * lengths) @ lengths
+        change = self._lasting_slopes(_CLEAR_OF_AN_EDGE * lengths) @ lengths
         change += abs(layout.program.constant)
         for function, _ in layout:
             # An exponential only approaches its floor, and has a unit of its own to measure that.

@@ -28,6 +28,10 @@ class Block:
     def image(self, x: Array) -> Array:
         return self.operator.apply(x) + self.offset
 
+    def image_or_offset(self, x: Array) -> Array:
+        """`image`, without a pass over the data at a start of zero. It must not be overwritten."""
+        return self.image(x) if x.any() else self.offset
+
     def value(self, x: Array) -> float:
         return float(self.function.values(self.image(x)).sum())
 

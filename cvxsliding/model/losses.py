@@ -57,9 +57,7 @@ class Loss:
         if self._streamed:
             return self._streamed.evaluate(points)
         block = self.block
-        pairs = [
-            block.function.linearised(block.image(x) if x.any() else block.offset) for x in points
-        ]
+        pairs = [block.function.linearised(block.image_or_offset(x)) for x in points]
         return [(value, block.operator.adjoint(slope)) for value, slope in pairs]
 
     def diagonal(self) -> Array:

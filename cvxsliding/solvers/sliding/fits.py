@@ -31,7 +31,7 @@ class Fits:
         self.blocks, self._tally = self.blocks_of(model), model.f.tally
         slices = consecutive_slices([len(block.offset) for block in self.blocks])
         self._parts = list(zip(self.blocks, slices, strict=True))
-        self.z = join([block.image(x) if x.any() else block.offset for block in self.blocks])
+        self.z = join([block.image_or_offset(x) for block in self.blocks])
         self.value, self.y = self._linearised(self.z)
         self.is_quadratic = model.f.is_quadratic and not model.h
         self.work = sum(block.operator.work for block in self.blocks) + 20 * len(self.z)

@@ -72,5 +72,5 @@ def _smooth_norms(model: Model, x: Array) -> list[Block]:
         if isinstance(block.function, Norm2)
         and block.function.groups == 1
         and min(block.operator.shape) >= _FEWEST_LINES
-        and (block.image(x) if x.any() else block.offset).any()
+        and block.image_or_offset(x).any()
     ]

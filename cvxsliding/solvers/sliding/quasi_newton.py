@@ -112,6 +112,6 @@ def _diagonal(f: Smooth, x: Array) -> Array:
     diagonal = f.diagonal
     for block in (loss.block for loss in f.losses if not loss.is_quadratic):
         if not np.isfinite(block.function.smoothness()).all():
-            bends = curvature_bound(block, block.image(x) if x.any() else block.offset)
+            bends = curvature_bound(block, block.image_or_offset(x))
             diagonal = diagonal + block.operator.squares.adjoint(bends)
     return fill_zeros(diagonal)
