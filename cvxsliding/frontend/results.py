@@ -48,7 +48,8 @@ def store(
     value: float,
 ) -> float:
     """Set the values, duals, status and statistics. `times` is for the setup and the solve."""
-    primal = {s.variable.id: s.stored_value(answer.x) if answer else None for s in parsed.slots}
+    x = answer.x if answer and status in cp.settings.SOLUTION_PRESENT else None
+    primal = {s.variable.id: None if x is None else s.stored_value(x) for s in parsed.slots}
     for variable in parsed.tree.variables:
         variable.save_value(primal[variable.id])
     dual: dict[int, Matrix] = {}
@@ -61,7 +62,7 @@ def store(
         for variable, y in zip(variables, values, strict=True):
             variable.save_value(y)
     problem._value, problem._status = np.float64(value), status
-    problem._solution = Solution(status, value, primal if answer else {}, dual, {})
+    problem._solution = Solution(status, value, {} if x is None else primal, dual, {})
     problem._solver_stats = SolverStats(SOLVER_NAME, times[1], times[0], len(stats.history), stats)
     problem._compilation_time, problem._solve_time = times
     return problem.value

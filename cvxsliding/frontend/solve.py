@@ -130,6 +130,8 @@ class Solve:
         kept.resumption.remember(self.split.merged, last)
         if verdict:
             return self.split.unmerged(verdict.answer)
+        if outcome.certificate:
+            return self.split.unmerged(outcome.certificate)
         if outcome.status == LIMIT:  # stopped before the first iteration ended
             return self.split.unmerged(self.split.answer(self.start))
         return None
@@ -165,6 +167,7 @@ class Solve:
             verdict.primal_residual if verdict else None,
             outcome.dual_residual,
             tuple(self.driver.history),
+            outcome.reason.value,
         )
         answer, seconds = self._answer(outcome), time.perf_counter() - meter.started
         times = self.setup_time, seconds - self.setup_time

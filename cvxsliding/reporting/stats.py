@@ -16,3 +16,5 @@ class SlidingStats:
     primal_residual: float | None = None
     dual_residual: float | None = None
     history: tuple[Progress, ...] = field(default=(), repr=False)
+    stop_reason: str | None = None
+    """The value of a `StopReason`. It is None in statistics that an earlier release stored."""

@@ -13,6 +13,7 @@ from cvxsliding.options import Options
 from cvxsliding.program import Answer, Term
 from cvxsliding.solvers.candidates import Candidate, Conflict, Ending, Gauge, Proposal, Ray
 from cvxsliding.solvers.meter import Halt, Meter
+from cvxsliding.solvers.stopping import StopReason
 from cvxsliding.splitting.split import Split
 
 LIMIT = "user_limit"
@@ -55,6 +56,9 @@ class Outcome:
     """The model's own, for the next start."""
     easing: dict[Term, Array] = field(default_factory=dict)
     """If constraints conflict by less than the tolerance, the change that would end that."""
+    certificate: Answer | None = None
+    """The duals that prove an infeasible model so."""
+    reason: StopReason = StopReason.PASSED
 
 
 class Driver:
@@ -93,9 +97,9 @@ class Driver:
                 # A method that is halted may still name the point that it ends on.
                 proposal = proposals.throw(Halt()) if self._is_at_limit() else next(proposals)
         except Halt:
-            return self._best_effort()
+            return replace(self._best_effort(), reason=self._limit_reached())
         except StopIteration:
-            return self._give_up()
+            return replace(self._give_up(), reason=StopReason.STALL)
         finally:
             proposals.close()
         return outcome
@@ -161,7 +165,7 @@ class Driver:
         """Presolve relaxes limits that cross. Whether they conflict depends on the sizes at x."""
         for certificate in self.split.crossings(x):
             if status := self.judge.infeasibility(certificate)[0]:
-                return Outcome(status)
+                return Outcome(status, certificate=certificate)
         return None
 
     @property
@@ -202,7 +206,7 @@ class Driver:
         certificate = self.split.conflict(conflict.x, conflict.duals)
         status, easing = self.judge.infeasibility(certificate)
         if status:
-            return Outcome(status)
+            return Outcome(status, certificate=certificate)
         if not (self._rough or easing) and (status := self.judge.rough_infeasibility(certificate)):
             patience = _PATIENCE_FOR_A_PROOF if self.judge.layout.is_curved.any() else np.inf
             self._rough = Outcome(status), patience * max(self._steps, 1)
@@ -234,6 +238,12 @@ class Driver:
     def _is_at_limit(self) -> bool:
         is_used_up = len(self.history) >= self.options.max_iters or self.meter.time_left < 0
         return self._is_stopped or is_used_up
+
+    def _limit_reached(self) -> StopReason:
+        if self._is_stopped:
+            return StopReason.CALLBACK
+        is_used_up = len(self.history) >= self.options.max_iters
+        return StopReason.MAX_ITERS if is_used_up else StopReason.TIME_LIMIT
 
     def _rank(self, candidate: Candidate) -> None:
         if self._best is None or self._merit(candidate) <= self._merit(self._best):
