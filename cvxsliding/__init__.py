@@ -12,6 +12,8 @@ from cvxsliding.frontend.operator import operator
 from cvxsliding.frontend.slope import slope
 from cvxsliding.reporting.plots import plot_convergence
 
+__version__ = "0.2.0"
+
 __all__ = [
     "METHOD",
     "UnsupportedProblemError",
