@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxsliding.arrays import Array, add_up, join
+from cvxsliding.arrays import Array, add_up, dense, join
 from cvxsliding.operators.base import Operator
 from cvxsliding.operators.composite import Sum, product
 from cvxsliding.operators.entries import Entries
 from cvxsliding.operators.explicit import Dense, Sparse
+from cvxsliding.operators.nested import NestedProduct
 
 # An operator this small is multiplied out: holding it by reference would cost a call per product.
 INLINE_ENTRIES = 4096
@@ -17,6 +18,8 @@ INLINE_ENTRIES = 4096
 # Smaller or thinner ones are structure, such as differences, which the splitting must see.
 _FEWEST_DATA_ENTRIES = 1 << 16
 _SHORTEST_DATA_ROW = 8
+# A product of dense matrices that takes more multiplications, some 30 ms, is one of large data.
+_MOST_MULTIPLICATIONS = 1e9
 
 
 class Chain(NamedTuple):
@@ -105,8 +108,34 @@ class Affine:
             own = self.entries
             picked = Entries(np.arange(len(own.rows)), own.columns, own.values, len(own.rows), True)
             return Affine(Entries.of(core.column_block(own.rows)).times(picked), offset)
+        if fused := self._fused_with(core):
+            return fused.shifted(offset)
         chain = Chain(Entries.selecting(np.arange(height)), core, self)
         return Affine(Entries.empty(height), offset, (chain,))
+
+    def _fused_with(self, core: Operator) -> "Affine | None":
+        """The linear part of core @ self as one dense matrix, if that is no larger than both.
+
+        A recurrence such as x = A @ x + B @ u would otherwise nest one product in each step.
+        """
+        cores = [core, *(chain.core for chain in self.chains)]
+        if not (self.chains and all(isinstance(one, Dense) for one in cores)):
+            return None
+        if any(chain.right.chains for chain in self.chains):
+            return None
+        columns = np.unique(self.columns())
+        stored = len(self.entries.rows) + sum(one.stored for one in cores)
+        multiplications = max(core.shape) * self.size * len(columns)
+        is_smaller = 0 < core.shape[0] * len(columns) <= stored
+        if not (is_smaller and multiplications <= _MOST_MULTIPLICATIONS):
+            return None
+        number = np.zeros(columns[-1] + 1, dtype=np.intp)
+        number[columns] = np.arange(len(columns))
+        inner = self.renumbered(number).operator(len(columns)).matrix()
+        fused = Dense(core.matrix() @ dense(inner))
+        if not np.isfinite(fused.column_squares).all():  # the factors' own checks name the cause
+            return None
+        return Affine.selecting(columns).through(fused)
 
     def _feeds_little_of(self, core: Operator) -> bool:
         """Whether the product has fewer entries than this map has rows, as in V @ diag(x)."""
@@ -178,10 +207,15 @@ class Affine:
 
     def operator(self, width: int) -> Operator:
         """The linear part."""
-        parts = [
-            product(left.compact().operator(core.shape[0]), core, right.operator(width))
-            for left, core, right in self.chains
-        ]
+        return self._operator(width, is_outermost=True)
+
+    def _operator(self, width: int, is_outermost: bool) -> Operator:
+        parts = []
+        for left, core, right in self.chains:
+            factors = [core, right._operator(width, is_outermost=False)]
+            if is_outermost and right.chains:  # probes at every depth would take quadratic time
+                factors = [NestedProduct(*factors)]
+            parts.append(product(left.compact().operator(core.shape[0]), *factors))
         if len(self.entries.rows) or not parts:
             parts.append(self.entries.operator(width))
         return parts[0] if len(parts) == 1 else Sum(parts)
