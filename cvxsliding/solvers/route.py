@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from cvxsliding.arrays import Array
+from cvxsliding.arrays import EPSILON, Array
 from cvxsliding.model.blocks import Block
 from cvxsliding.model.model import Model
 from cvxsliding.solvers import dual_newton
@@ -157,6 +157,7 @@ class _Handover:
     """The work spent and the least shortfall so far, after each outer iteration."""
 
     def note(self, work: float, shortfall: float) -> None:
+        shortfall = max(shortfall, EPSILON)  # the forecast takes its logarithm
         self.trail.append((work, min(shortfall, self.trail[-1][1] if self.trail else np.inf)))
 
     def forget(self) -> None:
