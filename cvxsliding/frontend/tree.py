@@ -150,7 +150,10 @@ class Tree:
 
 def reserve_ids(nodes: Iterable[Node]) -> None:
     """A problem from another process may hold ids that CVXPY would give to our new variables."""
-    ID_COUNTER.count = max([ID_COUNTER.count, *(node.id + 1 for node in nodes)])
+    first_free = max((node.id + 1 for node in nodes), default=0)
+    # No call lies between reading and writing, so no other thread can draw an id in between.
+    if ID_COUNTER.count < first_free:
+        ID_COUNTER.count = first_free
 
 
 def _holds_parameters(node: Node) -> bool:
