@@ -31,6 +31,10 @@ def duals_of(constraint):
     return [np.array(variable.value, dtype=float) for variable in constraint.dual_variables]
 
 
+def sense(problem):
+    return 1 if isinstance(problem.objective, cp.Minimize) else -1
+
+
 def move_to(problem, point):
     for variable, value in zip(problem.variables(), point, strict=True):
         variable.save_value(np.asarray(value))

@@ -4,9 +4,12 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
 
-from tests.rewritings.reference import duals_of, move_to
+from tests.rewritings.additions import LightProjection, heavy_fit, outlier
+from tests.rewritings.reference import duals_of, move_to, sense
 
-WAYS = ("translated", "rescaled", "rows", "idle", "dust")
+RESPELLINGS = ("translated", "rescaled", "rows", "idle", "dust")
+ADDITIONS = ("outlier", "heavy")
+WAYS = RESPELLINGS + ADDITIONS
 
 
 class Rewriting:
@@ -17,6 +20,8 @@ class Rewriting:
     - rows: so has the objective, and each constraint or each of its rows.
     - idle: rows and bounds of 1e8 to 1e20 are added that never bind.
     - dust: constants of 1e-16 or 1e-17 appear beside variables and in constraints.
+    - outlier: the objective gains a term with one huge entry in its data.
+    - heavy: it gains a part that is 1e6 times heavier than the rest, and a light smooth one.
     """
 
     def __init__(self, original, reference, ways, rng):
@@ -31,8 +36,18 @@ class Rewriting:
         self.row_factors = [self._row_factor(constraint) for constraint in original.constraints]
         self.constraints = list(map(self._constraint, original.constraints, self.row_factors))
         self.idle = self._idle_rows() if "idle" in ways else []
-        cost = self._times(self.factor, self._copy(original.objective.expr))
-        self.problem = cp.Problem(type(original.objective)(cost), self.constraints + self.idle)
+        self.additions = self._additions()
+        self.added_value = sum(addition.least for addition in self.additions)
+        cost = self._copy(original.objective.expr)
+        rows = self.constraints + self.idle
+        for addition in self.additions:
+            cost = cost + sense(original) * addition.cost
+            rows = rows + addition.constraints
+        self.problem = cp.Problem(type(original.objective)(self._times(self.factor, cost)), rows)
+
+    def value(self):
+        """The reported value, as one of the original objective."""
+        return self.problem.value / self.factor - sense(self.original) * self.added_value
 
     def point(self):
         """The solution in the original variables."""
@@ -54,6 +69,18 @@ class Rewriting:
         """What the duals of the idle rows add to the duality gap, in the original units."""
         gaps = [np.abs(row.dual_value * row.expr.value).sum() for row in self.idle]
         return sum(gaps) / self.factor
+
+    def _additions(self):
+        """Each has a random stream of its own, so that the rest is the same without it."""
+        for_outlier, for_heavy = self.rng.spawn(2)
+        additions = []
+        if "outlier" in self.ways:
+            variables = [self._copies[id(old)] for old in self.olds]
+            additions.append(outlier(variables, self.reference, for_outlier))
+        if "heavy" in self.ways:
+            additions.append(heavy_fit(self.reference, for_heavy))
+            additions.append(LightProjection(self.reference, for_heavy))
+        return additions
 
     def _scale(self, way, shape):
         if way not in self.ways:

@@ -1,66 +1,105 @@
 """Whether an answer is right, by CVXPY's evaluation and its conic solvers alone."""
 
 import contextlib
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, ExpCone, Inequality, PowCone3D, PowConeND
 
-from tests.rewritings.reference import FAILURES, FIRM, move_to, run_clarabel
+from tests.rewritings.reference import FAILURES, FIRM, move_to, run_clarabel, sense
 
 SOLVED, UNSOLVED, WRONG = "solved", "unsolved", "wrong"
 DOUBTFUL = "doubtful"
 """The answer disagrees with the reference, and there is evidence against the reference."""
 
-VALUE_TOLERANCE = 3e-6  # tol for the gap, and as much again for what infeasibility may gain
-ROW_TOLERANCE = 1e-5  # against a row's value, which can be far less than its summands
 DUAL_TOLERANCE = 1e-5
+STATIONARITY_TOLERANCE = 0.1  # only a gross error, since the gap allows a light part its inaccuracy
 NEAR_ZERO = 2e-8  # Clarabel's accuracy is absolute there
+
+
+class Accuracy(NamedTuple):
+    """The errors that a status allows: relative in the value and the rows, and absolute."""
+
+    value: float
+    row: float
+    near_zero: float
+
+
+# The value has tol for the gap, and as much again for what infeasibility may gain.
+# A row is measured against its value, which can be far less than its summands.
+FULL = Accuracy(value=3e-6, row=1e-5, near_zero=NEAR_ZERO)
+# Libraries take `optimal_inaccurate` as a solution. Clarabel's has an absolute gap of 5e-5.
+REDUCED = Accuracy(value=1e-3, row=1e-3, near_zero=5e-5)
 
 
 def verdict(rewriting):
     """The outcome of a rewritten problem that has been solved, and the reason."""
     status, reference = rewriting.problem.status, rewriting.reference
-    if status == cp.INFEASIBLE_INACCURATE and reference.status != cp.INFEASIBLE:
-        return WRONG, f"{status}, expected {reference.status}"
-    if status not in FIRM:
-        return UNSOLVED, f"{status}, expected {reference.status}"
-    if status == cp.OPTIMAL and reference.status == cp.INFEASIBLE:
+    claim = status.removesuffix("_inaccurate")
+    has_added_conflict = rewriting.added_value == np.inf
+    expected = cp.INFEASIBLE if has_added_conflict else reference.status
+    mismatch = f"{status}, expected {expected}"
+    if claim not in FIRM:
+        return UNSOLVED, mismatch
+    if claim == cp.OPTIMAL and reference.status == cp.INFEASIBLE and not has_added_conflict:
         move_to(rewriting.original, rewriting.point())
         if all(_excess(one) <= NEAR_ZERO for one in rewriting.original.constraints):
             return DOUBTFUL, "the point meets every constraint, though Clarabel says infeasible"
-    if status != reference.status:
-        return WRONG, f"{status}, expected {reference.status}"
-    if status != cp.OPTIMAL:
-        return SOLVED, status
-    problem, point = rewriting.original, rewriting.point()
-    reported = rewriting.problem.value / rewriting.factor
-    return (
-        point_fault(problem, reference, point, reported, rewriting.excess)
-        or dual_fault(problem, reference, rewriting.duals(), rewriting.idle_gap())
-        or (SOLVED, status)
-    )
+    if claim != expected:
+        return WRONG, mismatch
+    if claim == cp.OPTIMAL and (fault := _solution_fault(rewriting)):
+        return fault[0], f"{status}, but {fault[1]}"
+    return (SOLVED, status) if status in FIRM else (UNSOLVED, mismatch)
 
 
-def point_fault(problem, reference, point, reported, own_excess=None):
+def _solution_fault(rewriting):
+    """The duals of an inaccurate solution are not judged."""
+    problem, reference = rewriting.original, rewriting.reference
+    is_firm = rewriting.problem.status == cp.OPTIMAL
+    accuracy = FULL if is_firm else REDUCED
+    added = rewriting.added_value
+    point, reported = rewriting.point(), rewriting.value()
+    if fault := point_fault(problem, reference, point, reported, rewriting.excess, accuracy, added):
+        return fault
+    for addition in rewriting.additions:
+        if not all(_excess(one) <= accuracy.row * _row_size(one) for one in addition.constraints):
+            return WRONG, "an added constraint is violated"
+        residual = addition.dual_residual(rewriting.factor) if is_firm else 0.0
+        if not residual <= STATIONARITY_TOLERANCE:
+            return WRONG, f"a light part's dual misses its gradient by {residual:.1e} of their size"
+    if is_firm:
+        return dual_fault(problem, reference, rewriting.duals(), rewriting.idle_gap(), added)
+    return None
+
+
+def point_fault(problem, reference, point, reported, own_excess=None, accuracy=FULL, added=0.0):
     """The way back rounds, and so can take a point off the edge of a domain. Where it does, the
-    reported value counts, and `own_excess` of the constraint's position."""
+    reported value counts, and `own_excess` of the constraint's position.
+
+    A relative tolerance also covers the value that was `added` to the optimum. That excuses a
+    worse point, which may be larger than the reference's, but no violation.
+    """
     move_to(problem, reference.point)
     sizes = [_row_size(constraint) for constraint in problem.constraints]
     move_to(problem, point)
+    if added:
+        sizes = np.maximum(sizes, [_row_size(constraint) for constraint in problem.constraints])
     excesses = [_excess(constraint) for constraint in problem.constraints]
     if own_excess:
         excesses = [one if np.isfinite(one) else own_excess(i) for i, one in enumerate(excesses)]
     violation = np.max(np.divide(excesses, sizes), initial=0.0)
-    if not violation <= ROW_TOLERANCE:
+    if not violation <= accuracy.row:
         return WRONG, f"a constraint is violated by {violation:.1e} of its size"
-    allowed = VALUE_TOLERANCE * abs(reference.value) + reference.doubt + NEAR_ZERO
+    allowed = accuracy.value * (abs(reference.value) + added) + reference.doubt + accuracy.near_zero
     for value in (reported, *filter(np.isfinite, [np.sum(problem.objective.value)])):
         if not abs(value - reference.value) <= allowed:
-            if value is not reported and _wobble(problem, point) > allowed:
+            is_rounding = _wobble(problem, point) > allowed
+            if is_rounding and value is not reported:
                 return DOUBTFUL, f"CVXPY's own value {value} is mostly rounding at this point"
-            is_better = _sense(problem) * (value - reference.value) < 0 and violation <= 1e-12
-            return DOUBTFUL if is_better else WRONG, f"value {value}, expected {reference.value}"
+            is_better = sense(problem) * (value - reference.value) < 0 and violation <= 1e-12
+            outcome = DOUBTFUL if is_better and not is_rounding else WRONG
+            return outcome, f"the value {value} is not {reference.value}"
     return None
 
 
@@ -73,7 +112,7 @@ def _wobble(problem, point):
     return np.ptp(values)
 
 
-def dual_fault(problem, reference, duals, idle_gap=0.0):
+def dual_fault(problem, reference, duals, idle_gap=0.0, added=0.0):
     """Duals are right if they lie in their cones, and the Lagrangian's least value is the optimum.
 
     That implies stationarity and complementarity. The least value is sought in a box of the
@@ -82,13 +121,13 @@ def dual_fault(problem, reference, duals, idle_gap=0.0):
     for constraint, sides in zip(problem.constraints, duals, strict=True):
         if not _is_in_dual_cone(constraint, sides):
             return WRONG, f"the dual of a {type(constraint).__name__} is outside its cone"
-    allowed = DUAL_TOLERANCE * (abs(reference.value) + _priced_size(problem, reference))
+    allowed = DUAL_TOLERANCE * (abs(reference.value) + added + _priced_size(problem, reference))
     allowed += reference.doubt + 10 * NEAR_ZERO
     if not idle_gap <= allowed:
         return WRONG, f"the duals of idle rows leave a gap of {idle_gap:.1e}"
     if _agree(duals, reference.duals):
         return None
-    optimum = _sense(problem) * reference.value
+    optimum = sense(problem) * reference.value
     for claimed, reached in _lagrangian_minima(problem, reference, duals):
         if optimum - claimed <= allowed:
             return None
@@ -98,10 +137,6 @@ def dual_fault(problem, reference, duals, idle_gap=0.0):
         ) > allowed:
             return WRONG, f"the duals leave a gap of {gap:.1e}, where {allowed:.1e} is allowed"
     return DOUBTFUL, "neither Clarabel nor SCS can minimise the Lagrangian"
-
-
-def _sense(problem):
-    return 1 if isinstance(problem.objective, cp.Minimize) else -1
 
 
 def _excess(constraint):
@@ -176,7 +211,7 @@ def _priced(constraint, sides):
 def _lagrangian_minima(problem, reference, duals):
     """The least value that each solve claims, and the value at its point."""
     prices = sum(map(_priced, problem.constraints, duals))
-    lagrangian = _sense(problem) * problem.objective.expr + prices
+    lagrangian = sense(problem) * problem.objective.expr + prices
     box = []
     for position, variable in enumerate(problem.variables()):
         centre, radius = reference.point[position], reference.size(position)
