@@ -9,6 +9,13 @@ from typing import Any
 
 ALGORITHMS = ("auto", "rf_sgs", "rf_assgs")
 _PUBLISHED_ONLY = ("epsilon", "L", "mu", "delta0", "sigma", "batch_size")
+# What other solvers call our options, in lower case. By spelling alone, `eps` is `epsilon`.
+_SYNONYMS = {
+    "tol": "eps eps_abs eps_rel abstol reltol feastol atol rtol tolerance tol_feas tol_gap_abs "
+    "tol_gap_rel",
+    "max_iters": "max_iter maxiter maxit iterationlimit",
+    "time_limit": "timelimit time_limit_secs time_limit_sec max_time timeout",
+}
 
 
 @dataclass(frozen=True)
@@ -34,8 +41,8 @@ class Options:
         """None stands for the default."""
         known = [field.name for field in fields(cls)]
         for name in keywords.keys() - set(known):
-            close = difflib.get_close_matches(name, known, n=1)
-            hint = f" Did you mean {close[0]!r}?" if close else ""
+            meant = _likely_meaning(name, known, keywords.get("algorithm") in ALGORITHMS[1:])
+            hint = f" Did you mean {meant!r}?" if meant else ""
             raise TypeError(
                 f"rf_sliding has no option {name!r}.{hint} Its options are: {', '.join(known)}."
             )
@@ -61,13 +68,23 @@ class Options:
             if self.algorithm == "auto" and getattr(self, name) is not None:
                 raise ValueError(
                     f"Option {name!r} belongs to the published algorithms. Pass it with "
-                    'algorithm="rf_sgs" or algorithm="rf_assgs", or leave it out.'
+                    'algorithm="rf_sgs" or algorithm="rf_assgs", or leave it out. '
+                    "The accuracy of the default algorithm is set by 'tol'."
                 )
 
     def _require(self, name: str, valid: bool, expected: str) -> None:
         value = getattr(self, name)
         if value is not None and not valid:
             raise ValueError(f"Option {name!r} must be {expected}, but is {value!r}.")
+
+
+def _likely_meaning(name: str, known: list[str], is_published: bool) -> str | None:
+    """Return the option that an unknown name may stand for, among those that would be accepted."""
+    for option, synonyms in _SYNONYMS.items():
+        if name.lower() in synonyms.split():
+            return option
+    accepted = [option for option in known if is_published or option not in _PUBLISHED_ONLY]
+    return next(iter(difflib.get_close_matches(name, accepted, n=1)), None)
 
 
 def _is(value: object, kind: type) -> bool:

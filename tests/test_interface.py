@@ -1,6 +1,7 @@
 """Options, results and errors, as a CVXPY user meets them."""
 
 import dataclasses
+import re
 
 import cvxpy as cp
 import numpy as np
@@ -29,10 +30,13 @@ def test_results_are_set_as_stock_solvers_set_them():
 def test_no_stale_values_remain():
     x, floor = cp.Variable(), cp.Parameter(value=1.0)
     problem = minimise(cp.square(x), x >= floor, x <= 2)
-    for floor.value, dual in ((1.0, 2.0), (-1.0, 0.0), (3.0, None)):
+    for floor.value, dual in ((1.0, 2.0), (-1.0, 0.0), (3.0, 1.0)):
         solve(problem)
         assert problem.constraints[0].dual_value == pytest.approx(dual)
     assert (problem.status, x.value) == ("infeasible", None)
+    shared = minimise(-x, problem.constraints[0])
+    solve(shared)
+    assert (shared.status, shared.constraints[0].dual_value) == ("unbounded", None)
 
 
 def test_problems_with_nothing_to_optimise():
@@ -196,3 +200,7 @@ def test_pyportfolioopt(goal):
         weights.append(list(goal(frontier).values()))
     assert frontier._opt.solver_stats.solver_name == "RF_SLIDING"
     np.testing.assert_allclose(*weights, atol=1e-3)
+
+
+def test_the_version_is_a_release_number():
+    assert re.fullmatch(r"\d+\.\d+\.\d+", cvxsliding.__version__)

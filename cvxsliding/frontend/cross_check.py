@@ -27,7 +27,8 @@ def cross_check(problem: cp.Problem, solver: str = cp.CLARABEL, **options: Any) 
     """Our result beside a conic solver's. `options` go to `rf_sliding`; the problem is untouched.
 
     They agree when both find the same status, and for an optimum, values within ten times `tol`
-    at points that are feasible to the same accuracy.
+    at points that are feasible to the same accuracy. If either solver fails or stops short, the
+    comparison is `inconclusive`, which is no disagreement.
     """
     if not isinstance(solver, str) or solver.upper() not in cp.installed_solvers():
         raise ValueError(
@@ -45,7 +46,20 @@ def cross_check(problem: cp.Problem, solver: str = cp.CLARABEL, **options: Any) 
         allowed = 10 * settings.tol * max(abs(ours.value), abs(theirs.value)) + 2e-8
         agrees &= abs(ours.value - theirs.value) <= max(allowed, settings.epsilon or 0.0)
         agrees &= ours.violation <= 10 * settings.tol
-    return Comparison(ours, theirs, distance, bool(agrees))
+    inconclusive = None if agrees else _why_inconclusive(ours, theirs)
+    return Comparison(ours, theirs, distance, bool(agrees), inconclusive)
+
+
+def _why_inconclusive(ours: Run, theirs: Run) -> str | None:
+    """Only two firm answers can contradict each other."""
+    if theirs.status == cp.SOLVER_ERROR:
+        return f"{theirs.solver} failed. {theirs.error}"
+    for run in (ours, theirs):
+        if run.status in cp.settings.INACCURATE:
+            return f"{run.solver} ended with status {run.status}."
+    if theirs.status == cp.settings.INFEASIBLE_OR_UNBOUNDED and ours.status != cp.OPTIMAL:
+        return f"{theirs.solver} cannot tell an infeasible model from an unbounded one."
+    return None
 
 
 def _run(problem: cp.Problem, name: str, **keywords: Any) -> tuple[Run, Array | None]:
@@ -59,19 +73,19 @@ def _run(problem: cp.Problem, name: str, **keywords: Any) -> tuple[Run, Array | 
         started = time.perf_counter()
         try:
             twin.solve(**keywords)
-        except (cp.SolverError, cp.DCPError, RuntimeError):
+        except (cp.SolverError, cp.DCPError, RuntimeError) as error:
             if name == SOLVER_NAME:
                 raise
-            return Run(name, cp.SOLVER_ERROR, np.nan, time.perf_counter() - started, np.nan), None
+            seconds = time.perf_counter() - started
+            return Run(name, cp.SOLVER_ERROR, np.nan, seconds, np.nan, str(error)), None
         seconds, point, violation = time.perf_counter() - started, None, np.nan
         if twin.status in cp.settings.SOLUTION_PRESENT:
             solved = {v.id: v for v in variables if v.value is not None}
             point = join([dense(solved[key].value).ravel() for key in sorted(solved)])
             size = np.abs(point).max(initial=0.0)
             violation = max((_violation(c, size) for c in twin.constraints), default=0.0)
-    return Run(
-        twin.solver_stats.solver_name, twin.status, float(twin.value), seconds, violation
-    ), point
+    value = np.nan if twin.value is None else float(twin.value)
+    return Run(twin.solver_stats.solver_name, twin.status, value, seconds, violation), point
 
 
 @contextlib.contextmanager

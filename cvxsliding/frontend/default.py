@@ -12,10 +12,10 @@ from typing import Any
 import cvxpy as cp
 
 from cvxsliding.frontend import method
-from cvxsliding.frontend.stock import wants_stock_solvers
+from cvxsliding.frontend.stock import came_by_default, raised, wants_stock_solvers
 
 # What a caller says about the problem or the output. All else is meant for its own solver.
-_KEPT = ("warm_start", "verbose", "gp", "qcp", "nlp", "requires_grad")
+_KEPT = ("warm_start", "verbose", *method.MODES, *method.STOCK_KEYWORDS)
 
 
 @dataclass(eq=False)
@@ -39,7 +39,7 @@ def as_default(**options: Any) -> Iterator[None]:
     """
     outer = _current_block()
     block = _Block((outer.options if outer else {}) | options)
-    method.checked_options(block.options)
+    _check(block.options)
     _open(block)
     previous = _own_block.get()
     _own_block.set(block)
@@ -48,6 +48,13 @@ def as_default(**options: Any) -> Iterator[None]:
     finally:
         _own_block.set(previous)
         _close(block)
+
+
+def _check(options: dict[str, Any]) -> None:
+    others = dict(options)
+    if (gp := others.pop("gp", None)) not in (True, False, None):
+        raise ValueError(f"Option 'gp' must be True or False, but is {gp!r}.")
+    method.checked_options(others)
 
 
 def _current_block() -> _Block | None:
@@ -82,6 +89,8 @@ def _redirected(stock_solve: Callable[..., Any]) -> Callable[..., Any]:
             return stock_solve(problem, *positional, **keywords)
         given = dict(zip(names, positional, strict=False)) | keywords
         kept = {name: given[name] for name in _KEPT if name in given}
-        return method.solve(problem, **kept | block.options)
+        with raised(came_by_default):
+            return method.solve(problem, **kept | block.options)
 
+    vars(solve)["is_redirected"] = True  # for the advice in errors
     return solve

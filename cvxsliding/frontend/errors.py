@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxsliding.frontend.kinds import Node, arguments, kind
+from cvxsliding.frontend.stock import fallback_route, stock_route
 
 _LONGEST_TEXT = 100
 _DEEPEST = 7
@@ -31,16 +32,16 @@ class UnsupportedProblemError(cp.SolverError):
 
 def unsupported(node: Node, reason: str) -> UnsupportedProblemError:
     return UnsupportedProblemError(
-        f"rf_sliding cannot handle {shorten(node)}: {reason}. Rewrite that part, call "
-        'prob.solve() without method= for a stock solver, or pass fallback="CLARABEL".'
+        f"rf_sliding cannot handle {shorten(node)}: {reason}. Rewrite that part, solve "
+        f"{stock_route()} for a stock solver, or {fallback_route('CLARABEL')}."
     )
 
 
 def not_continuous(node: Node) -> UnsupportedProblemError:
     return UnsupportedProblemError(
         f"rf_sliding cannot handle {shorten(node)}: it is integer or otherwise discrete, "
-        "and only continuous models are supported. Call prob.solve() without method=, so that "
-        "CVXPY picks a mixed-integer solver."
+        f"and only continuous models are supported. Solve {stock_route()}, so that CVXPY picks "
+        f"a mixed-integer solver, or for a linear model {fallback_route('SCIPY')}."
     )
 
 

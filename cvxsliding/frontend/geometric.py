@@ -11,6 +11,7 @@ from cvxpy.reductions.solution import Solution
 from cvxsliding.frontend.errors import not_continuous, shorten
 from cvxsliding.frontend.evaluation import parameter_value, post_order
 from cvxsliding.frontend.kinds import Node
+from cvxsliding.frontend.results import forget_derivatives
 from cvxsliding.frontend.tree import reserve_ids
 from cvxsliding.program import Program
 
@@ -62,16 +63,24 @@ class Logarithmic:
             primal[variable.id] = np.asarray(np.exp(logarithm.value)) if has_point else None
             variable.save_value(primal[variable.id])
         for constraint, image in self._constraints:
-            dual[constraint.id] = image.dual_value
+            if image.dual_value is not None:
+                dual[constraint.id] = image.dual_value
             constraint.dual_variables[0].save_value(image.dual_value)
         # Some atoms are rewritten with bounds on their values, which need not be tight.
         value = np.float64(original.objective.value if has_point else np.exp(solved.value))
         original._value, original._status = value, solved.status
-        original._solution = Solution(
-            solved.status, value, primal if has_point else {}, dual if has_point else {}, {}
-        )
+        original._solution = Solution(solved.status, value, primal if has_point else {}, dual, {})
         for name in ("_solver_stats", "_compilation_time", "_solve_time"):
             setattr(original, name, getattr(solved, name))
+        forget_derivatives(original)
+
+
+def is_geometric(problem: cp.Problem) -> bool:
+    """Return whether the problem follows the DGP rules, as far as CVXPY can tell."""
+    try:
+        return problem.is_dgp()
+    except (RecursionError, NotImplementedError):  # a deep tree, or an atom without those rules
+        return False
 
 
 def _check(problem: cp.Problem) -> None:

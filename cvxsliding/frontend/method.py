@@ -1,16 +1,15 @@
 """The function behind `prob.solve(method="rf_sliding")`."""
 
-import warnings
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxsliding.frontend.errors import UnsupportedProblemError
-from cvxsliding.frontend.geometric import Logarithmic
-from cvxsliding.frontend.results import warn_if_inaccurate
+from cvxsliding.frontend.geometric import Logarithmic, is_geometric
 from cvxsliding.frontend.solve import Solve
-from cvxsliding.frontend.stock import stock_solvers
+from cvxsliding.frontend.stock import fallback_route, is_matrix_free, stock_route, stock_solvers
+from cvxsliding.frontend.warning import describe_ending, warn, warn_of_inaccuracy
 from cvxsliding.options import Options
 
 
@@ -24,13 +23,18 @@ class _MethodName(str):
 METHOD: str = _MethodName("rf_sliding")
 
 _POSITIONAL = ("solver", "warm_start", "verbose")
-# Libraries built on CVXPY pass these along whatever the method. None changes the answer.
-_IGNORED = ("solver", "enforce_dpp", "ignore_dpp", "canon_backend", "solver_verbose", "bibtex")
-_REFUSED_MODES = {
-    "qcp": 'or pass fallback="CLARABEL"',
-    "nlp": "which needs a nonlinear solver such as IPOPT",
-    "requires_grad": "which needs the package diffcp",
-}
+# These steer CVXPY's canonicalisation and output, so they matter only to a fallback.
+STOCK_KEYWORDS = (
+    "enforce_dpp",
+    "ignore_dpp",
+    "canon_backend",
+    "use_quad_obj",
+    "solver_verbose",
+    "bibtex",
+)
+# These say what kind of problem it is.
+MODES = ("gp", "qcp", "nlp", "requires_grad")
+_NEEDS = {"nlp": "a nonlinear solver such as IPOPT", "requires_grad": "the package diffcp"}
 
 
 def checked_options(keywords: dict[str, Any]) -> Options:
@@ -47,33 +51,65 @@ def solve(problem: cp.Problem, *positional: Any, **keywords: Any) -> float:
     if len(positional) > len(_POSITIONAL):
         raise TypeError(f"Only {', '.join(_POSITIONAL)} may be positional. Name the other options.")
     keywords = dict(zip(_POSITIONAL, positional, strict=False)) | keywords
-    modes = {name: True for name in ("gp", *_REFUSED_MODES) if keywords.pop(name, False)}
-    options = checked_options({k: v for k, v in keywords.items() if k not in _IGNORED})
+    keywords.pop("solver", None)  # libraries name one whatever the method
+    modes = {name: True for name in MODES if keywords.pop(name, False)}
+    stock_keywords = {name: keywords.pop(name) for name in STOCK_KEYWORDS if name in keywords}
+    options = checked_options(keywords)
     try:
         value = _run_in_modes(problem, options, modes)
     except UnsupportedProblemError as error:
         if options.fallback is None:
             raise
+        if is_matrix_free(problem):
+            raise UnsupportedProblemError(f"{error} {_no_fallback(options)}") from None
         reason = str(error)
     else:
-        if options.fallback is None or problem.status not in cp.settings.INACCURATE:
-            warn_if_inaccurate(problem.status)
+        if problem.status not in cp.settings.INACCURATE:
             return value
-        reason = f"rf_sliding ended with status {problem.status}."
-    warnings.warn(f"Falling back to {options.fallback}: {reason}", stacklevel=3)
+        if options.fallback is None or is_matrix_free(problem):
+            warn_of_inaccuracy(problem, _no_fallback(options) if options.fallback else "")
+            return value
+        reason = describe_ending(problem)
+    warn(f"Falling back to {options.fallback}: {reason}")
     with stock_solvers():
-        return problem.solve(solver=options.fallback, verbose=options.verbose, **modes)
+        return problem.solve(
+            solver=options.fallback,
+            warm_start=options.warm_start,
+            verbose=options.verbose,
+            **modes,
+            **stock_keywords,
+        )
+
+
+def _no_fallback(options: Options) -> str:
+    return f"The fallback did not run, since {options.fallback} takes no matrix-free operator."
 
 
 def _run_in_modes(problem: cp.Problem, options: Options, modes: dict[str, bool]) -> float:
     for mode in modes:
         if mode != "gp":
-            raise UnsupportedProblemError(
-                f"rf_sliding does not support {mode}=True. Call prob.solve({mode}=True) without "
-                f"method=, {_REFUSED_MODES[mode]}."
-            )
+            raise _unsupported_mode(mode)
     # Infinite slopes and empty groups are ordinary here, and every result is checked.
     with np.errstate(all="ignore"):
         if not modes:
-            return Solve(problem, options).run()
+            return _run_convex(problem, options)
         return Logarithmic(problem).solve(lambda convex, unit: Solve(convex, options, unit).run())
+
+
+def _run_convex(problem: cp.Problem, options: Options) -> float:
+    try:
+        return Solve(problem, options).run()
+    except cp.DCPError as error:
+        if not is_geometric(problem):
+            raise
+        raise cp.DCPError(
+            f"{error} The problem does follow DGP rules: solve it with gp=True."
+        ) from None
+
+
+def _unsupported_mode(mode: str) -> UnsupportedProblemError:
+    rest = f"which needs {_NEEDS[mode]}" if mode in _NEEDS else f"or {fallback_route('CLARABEL')}"
+    return UnsupportedProblemError(
+        f"rf_sliding does not support {mode}=True. Call prob.solve({mode}=True) {stock_route()}, "
+        f"{rest}."
+    )

@@ -4,15 +4,15 @@
 subtrees, and it leaves the statistics of an earlier solve in place. So the fields are set here.
 """
 
-import warnings
-
 import cvxpy as cp
 import numpy as np
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
 from cvxsliding.arrays import Array, Matrix
+from cvxsliding.frontend.dual_layout import DualPacker
 from cvxsliding.frontend.expansion import affine_values
+from cvxsliding.frontend.kinds import Node, kind
 from cvxsliding.frontend.parser import Parsed
 from cvxsliding.frontend.point import UserPoint
 from cvxsliding.program import Answer, Program
@@ -47,32 +47,58 @@ def store(
     times: tuple[float, float],
     value: float,
 ) -> float:
-    """Set the values, duals, status and statistics. `times` is for the setup and the solve."""
+    """Set the values, duals, status and statistics. `times` is for the setup and the solve.
+
+    For an infeasible model, the duals of `answer` are its Farkas certificate.
+    """
     x = answer.x if answer and status in cp.settings.SOLUTION_PRESENT else None
     primal = {s.variable.id: None if x is None else s.stored_value(x) for s in parsed.slots}
     for variable in parsed.tree.variables:
         variable.save_value(primal[variable.id])
-    dual: dict[int, Matrix] = {}
-    for constraint in parsed.tree.constraints:
-        variables = constraint.dual_variables
-        values: list[Matrix] = [None] * len(variables)
-        if answer:
-            values = parsed.context.dual_values[id(constraint)](answer.duals)
-            dual[constraint.id] = values[0] if len(values) == 1 else values
-        for variable, y in zip(variables, values, strict=True):
-            variable.save_value(y)
+    dual = _store_duals(parsed, answer, is_certificate=x is None)
     problem._value, problem._status = np.float64(value), status
     problem._solution = Solution(status, value, {} if x is None else primal, dual, {})
     problem._solver_stats = SolverStats(SOLVER_NAME, times[1], times[0], len(stats.history), stats)
     problem._compilation_time, problem._solve_time = times
+    forget_derivatives(problem)
     return problem.value
 
 
-def warn_if_inaccurate(status: str) -> None:
-    if status in cp.settings.INACCURATE:
-        warnings.warn(
-            f"Solution may be inaccurate. rf_sliding ended with status {status} before its "
-            "stopping test passed. Raise max_iters or time_limit, loosen tol, pass "
-            'fallback="CLARABEL", or solve with verbose=True for more information.',
-            stacklevel=4,
-        )
+def forget_derivatives(problem: cp.Problem) -> None:
+    """Make `backward` and `derivative` raise, as they would differentiate an earlier solution."""
+    problem._solver_cache.pop(cp.DIFFCP, None)
+
+
+def _store_duals(parsed: Parsed, answer: Answer | None, is_certificate: bool) -> dict[int, Matrix]:
+    """Set each constraint's dual variables, and return what `Solution.dual_vars` holds."""
+    constraints = parsed.tree.constraints
+    if answer is None:
+        for constraint in constraints:
+            for variable in constraint.dual_variables:
+                variable.save_value(None)
+        return {}
+    duals = [parsed.context.dual_values[id(one)](answer.duals) for one in constraints]
+    if is_certificate:
+        duals = _normalised(list(map(_with_valid_signs, constraints, duals)))
+    packer = DualPacker()
+    dual_vars = {}
+    for constraint, values in zip(constraints, duals, strict=True):
+        for variable, y in zip(constraint.dual_variables, values, strict=True):
+            variable.save_value(y)
+        if (packed := packer.pack(constraint, values)) is not None:
+            dual_vars[constraint.id] = packed
+    return dual_vars
+
+
+def _with_valid_signs(constraint: Node, values: list[Matrix]) -> list[Matrix]:
+    """Drop the negative noise in an inequality's dual, as the check of the certificate did."""
+    if kind(constraint) not in ("Inequality", "NonNeg", "NonPos"):
+        return values
+    return [np.maximum(y, 0.0) for y in values]
+
+
+def _normalised(certificate: list[list[Matrix]]) -> list[list[Matrix]]:
+    """Scale the largest magnitude to 1. Any positive multiple of a certificate is one too."""
+    parts = [y for values in certificate for y in values if y is not None]
+    largest = max((float(np.abs(y).max(initial=0.0)) for y in parts), default=0.0) or 1.0
+    return [[None if y is None else y / largest for y in values] for values in certificate]

@@ -12,6 +12,8 @@ class Run:
     time: float
     violation: float
     """The worst violation of a constraint, relative to the size of its sides and of the point."""
+    error: str | None = None
+    """The solver's own message, if it failed."""
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,8 @@ class Comparison:
     distance: float
     """Between the two points, in the 2-norm; NaN unless both solvers gave one."""
     agrees: bool
+    inconclusive: str | None = None
+    """Why nothing can be concluded, where a solver failed or stopped short of an answer."""
 
     def __str__(self) -> str:
         lines = [f"{'solver':<12}{'status':<20}{'value':>18}{'violation':>11}{'time':>11}"]
@@ -31,6 +35,10 @@ class Comparison:
         ]
         if not math.isnan(self.distance):
             lines.append(f"Distance between the points: {self.distance:.2e}")
-        return "\n".join([*lines, "The solvers agree." if self.agrees else "The solvers DISAGREE."])
+        if self.inconclusive:
+            lines.append(f"The check is inconclusive: {self.inconclusive}")
+        else:
+            lines.append("The solvers agree." if self.agrees else "The solvers DISAGREE.")
+        return "\n".join(lines)
 
     __repr__ = __str__

@@ -1,5 +1,6 @@
 """What `verbose=True` prints while solving."""
 
+from cvxsliding.reporting.endings import ending
 from cvxsliding.reporting.stats import SlidingStats
 from cvxsliding.solvers.driver import Progress
 
@@ -43,6 +44,7 @@ class ProgressTable:
         proof = "" if stats.gap is None else f", proven within {stats.gap:.1e}"
         print(
             f"\nStatus {status}, value {value:.9g}{proof}\n"
+            f"Stopped because {ending(stats.stop_reason).cause} ({stats.stop_reason})\n"
             f"{len(stats.history)} outer iterations, {stats.gradient_evals} gradients, "
             f"{stats.inner_iters} inner steps, {stats.newton_steps} Newton steps, {seconds:.3g} s"
         )
