@@ -1,14 +1,15 @@
 """`operator(A) @ x`: a CVXPY expression for a linear map that is never materialised."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import aslinearoperator
 
-from cvxsliding.arrays import Array, dense
+from cvxsliding.arrays import Array, Matrix, dense
 from cvxsliding.caching import cached_property
 from cvxsliding.frontend.errors import shorten
 from cvxsliding.frontend.kinds import Node
@@ -133,6 +134,27 @@ class ComplexMap(LinearMap):
         return OperatorProduct(x, self._on_complex if x.is_complex() else self._map, True)
 
 
+@dataclass(frozen=True, eq=False)
+class ComplexArray:
+    """The products with a complex matrix. Conjugating the vectors spares a conjugate copy of it."""
+
+    array: Matrix
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.array.shape
+
+    def matvec(self, x: Array) -> Array:
+        return self.array @ x
+
+    def rmatvec(self, y: Array) -> Array:
+        return (self.array.T @ y.conj()).conj()
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.array.dtype
+
+
 def operator(A: Any) -> LinearMap:
     """Wrap A so that `operator(A) @ x` is an affine CVXPY expression.
 
@@ -154,10 +176,7 @@ def operator(A: Any) -> LinearMap:
         except ComplexValuesError:
             return ComplexMap(A)
     if A.dtype.kind == "c" and not is_dask:
-        # Conjugating the vectors spares a conjugate copy of the matrix.
-        return ComplexMap(
-            LinearOperator(shape, A.dot, lambda y: (A.T @ y.conj()).conj(), dtype=A.dtype)
-        )
+        return ComplexMap(ComplexArray(A))
     if A.dtype.kind not in "biuf":
         raise ValueError(
             f"operator needs numbers, and real ones in a Dask array, but the data has the type "
