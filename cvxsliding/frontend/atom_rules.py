@@ -193,6 +193,8 @@ def _power(context: Context, node: Node) -> Affine | None:
     if p < 1:
         return None
     arg, absolute = _inside_abs(node)
+    if context.is_complex(arg):  # `Power` reads real entries, so the modulus stays
+        arg = node.args[0]
     exact_cone = hasattr(node, "p_used") and not hasattr(node, "approx_error")
     whole_line = p % 2 == 0 if exact_cone else math.log2(p).is_integer()
     if not (absolute or whole_line or id(arg) in context.curved):

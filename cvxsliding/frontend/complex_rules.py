@@ -7,10 +7,12 @@ import numpy as np
 from cvxpy.atoms.affine.wraps import skew_symmetric_wrap, symmetric_wrap
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS
 
+from cvxsliding.arrays import EPSILON
 from cvxsliding.frontend.affine_rules import AFFINE_RULES, contracted_axis, factors, is_by_reference
 from cvxsliding.frontend.context import Context
 from cvxsliding.frontend.errors import unsupported
-from cvxsliding.frontend.kinds import Node, defining_class, kind
+from cvxsliding.frontend.expansion import affine_values
+from cvxsliding.frontend.kinds import Node, defining_class, is_constraint, kind
 from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.base import Operator
 from cvxsliding.operators.structured import along_axis
@@ -69,6 +71,24 @@ def linear_parts(context: Context, node: Node) -> Parts:
     return by_real.plus_i_times(by_imaginary)
 
 
+def check_is_real(context: Context, node: Node, parts: Parts) -> None:
+    """Refuse a product that CVXPY mistakes for real.
+
+    It takes a constant whose real part is below 1e-5 for imaginary, and so any Kronecker product
+    or convolution of imaginary factors.
+    """
+    if kind(node) not in (*_PRODUCTS, "DivExpression"):
+        return
+    probe = np.random.default_rng(0).standard_normal(context.width)
+    real, imaginary = (np.abs(affine_values(part)(probe)).max() for part in parts)
+    if imaginary > np.sqrt(EPSILON) * real:
+        raise unsupported(
+            node,
+            "CVXPY takes both factors for imaginary and so their product for real, but it has "
+            "an imaginary part; multiplying by the real and imaginary parts separately keeps it",
+        )
+
+
 def _part_by_part(context: Context, node: Node, args: list[Node], data: dict[int, Affine]) -> Parts:
     """The real rule, applied to the real parts of some arguments and then to their others."""
     rule = AFFINE_RULES[kind(node)]
@@ -122,7 +142,7 @@ def _complex_operator(context: Context, node: Node) -> Parts:
 def real_form(node: Node) -> Node:
     """CVXPY's own rewriting of a matrix atom or cone in the parts of its complex arguments."""
     rule = CANON_METHODS.get(defining_class(type(node)))
-    if rule is None:
+    if rule is None or (not is_constraint(node) and node.is_complex()):  # only a real part is read
         raise unsupported(node, f"CVXPY has no rule for {kind(node)} of a complex argument")
     reals, imaginaries = map(list, zip(*map(_stock_parts, node.args), strict=True))
     return rule(node, reals, imaginaries, {})[0]

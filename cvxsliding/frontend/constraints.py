@@ -32,6 +32,7 @@ _SIDES = {
     "Zero": ((1.0, None),),
 }
 CONSTRAINT_KINDS = (*_SIDES, *CONE_RULES)
+_TAKE_COMPLEX = ("Equality", "Zero", "SOC", "RSOC", "PSD", "OpRelEntrConeQuad")
 
 
 def _signed_sides(constraint: Node) -> list[tuple[float, Node]]:
@@ -50,6 +51,8 @@ def lower_constraint(context: Context, constraint: Node) -> DualValues:
         raise not_continuous(constraint)
     if name not in CONSTRAINT_KINDS:
         raise unsupported(constraint, f"{name} constraints are not supported")
+    if name not in _TAKE_COMPLEX and any(map(context.is_complex, constraint.args)):
+        raise unsupported(constraint, "it compares complex values, which have no order")
     _check_curvature(context, constraint)
     if name in CONE_RULES:
         if any(side.size for side in constraint.args):

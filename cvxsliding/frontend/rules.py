@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxsliding.frontend.affine_rules import AFFINE_RULES, probed
 from cvxsliding.frontend.atom_rules import ATOM_RULES, TAKE_COMPLEX
-from cvxsliding.frontend.complex_rules import linear_parts, through_real_form
+from cvxsliding.frontend.complex_rules import check_is_real, linear_parts, through_real_form
 from cvxsliding.frontend.cones import require_semidefinite
 from cvxsliding.frontend.constraints import lower_constraint
 from cvxsliding.frontend.context import Context
@@ -51,9 +51,12 @@ def _apply_linear(context: Context, node: Node) -> None:
     if not (is_complex or (kind(node) == "OperatorProduct" and node.is_complex())):
         context.affines[id(node)] = AFFINE_RULES[kind(node)](context, node)
         return
-    context.affines[id(node)], imaginary = linear_parts(context, node)
+    parts = linear_parts(context, node)
+    context.affines[id(node)] = parts.real
     if node.is_complex():
-        context.imaginary_parts[id(node)] = imaginary
+        context.imaginary_parts[id(node)] = parts.imaginary
+    else:
+        check_is_real(context, node, parts)
 
 
 def _nonlinear(context: Context, node: Node) -> Affine:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxsliding.arrays import Array, Matrix, dense
-from cvxsliding.frontend.errors import not_continuous, shorten
+from cvxsliding.frontend.errors import not_continuous, shorten, unsupported
 from cvxsliding.frontend.evaluation import parameter_value
 from cvxsliding.frontend.kinds import Node
 from cvxsliding.operators.affine import Affine
@@ -30,6 +30,7 @@ class Slot:
     def __init__(self, variable: Node, start: int) -> None:
         if variable.attributes["boolean"] or variable.attributes["integer"]:
             raise not_continuous(variable)
+        _check_is_ordered(variable)
         self.variable, self.start = variable, start
         self._real, self._imaginary = self._lay_out()
         self.columns = self._real.columns
@@ -44,23 +45,33 @@ class Slot:
         return bool(self.variable.attributes["PSD"]) - bool(self.variable.attributes["NSD"])
 
     def _lay_out(self) -> tuple[_Part, _Part | None]:
-        variable, present = self.variable, self._pattern()
-        attributes, numbers = variable.attributes, np.arange(len(present))
+        attributes = self.variable.attributes
+        present = self._pattern()
         if attributes["symmetric"] or attributes["hermitian"] or self.definiteness:
-            mirror = np.arange(variable.size).reshape(variable.shape).swapaxes(-1, -2).ravel()
-            present = present[np.isin(mirror[present], present)]
-            real = _mirrored(present, mirror, self.start)
-            if not variable.is_complex():
-                return real, None
-            off = present[present != mirror[present]]
-            skew = _mirrored(off, mirror, int(real.columns.max(initial=self.start - 1)) + 1)
-            return real, skew._replace(signs=np.sign(mirror[off] - off).astype(float))
+            return self._lay_out_mirrored(present)
+        numbers = np.arange(len(present))
         if attributes["imag"]:
             return _Part(present[:0], numbers[:0]), _Part(present, self.start + numbers)
         if attributes["complex"]:  # side by side, so that a modulus reads one run of x
             columns = self.start + 2 * numbers
             return _Part(present, columns), _Part(present, columns + 1)
         return _Part(present, self.start + numbers), None
+
+    def _lay_out_mirrored(self, present: Array) -> tuple[_Part, _Part | None]:
+        """The imaginary part is symmetric if X = X', and skew if X = X^H, as a definite X is."""
+        variable = self.variable
+        attributes = variable.attributes
+        mirror = np.arange(variable.size).reshape(variable.shape).swapaxes(-1, -2).ravel()
+        present = present[np.isin(mirror[present], present)]
+        real = _mirrored(present[:0] if attributes["imag"] else present, mirror, self.start)
+        if not variable.is_complex():
+            return real, None
+        start = int(real.columns.max(initial=self.start - 1)) + 1
+        if not (attributes["hermitian"] or self.definiteness):
+            return real, _mirrored(present, mirror, start)
+        off = present[:0] if attributes["symmetric"] else present[present != mirror[present]]
+        skew = _mirrored(off, mirror, start)
+        return real, skew._replace(signs=np.sign(mirror[off] - off).astype(float))
 
     def _pattern(self) -> Array:
         variable = self.variable
@@ -88,11 +99,16 @@ class Slot:
         for side, tighten, bounds in sides:
             given = parameter_value(side) if hasattr(side, "args") else side
             values = self._entries(given, self._real)
+            if np.imag(values).any():
+                raise ValueError(
+                    f"The bounds of {shorten(self.variable)} are complex, and complex numbers "
+                    "have no order. Pass their real parts or their moduli."
+                )
             if np.isnan(values).any():
                 raise ValueError(
                     f"The bounds of {shorten(self.variable)} hold NaN. Use inf instead."
                 )
-            tighten.at(bounds, self.columns, values)
+            tighten.at(bounds, self.columns, values.real.astype(float))
 
     def read_start(self, x: Array) -> None:
         variable = self.variable
@@ -118,6 +134,17 @@ class Slot:
         return (
             sp.diags_array(value.diagonal().copy()) if self.variable.attributes["diag"] else value
         )
+
+
+def _check_is_ordered(variable: Node) -> None:
+    """Refuse a sign or bounds on a complex variable."""
+    for name in ("nonneg", "nonpos", "pos", "neg", "bounds"):
+        if variable.is_complex() and variable.attributes.get(name):
+            raise unsupported(
+                variable,
+                f"it is complex, and its attribute {name} has a meaning only for real numbers; "
+                "a constraint on cp.real or cp.imag of it has one",
+            )
 
 
 def _mirrored(present: Array, mirror: Array, start: int) -> _Part:
