@@ -1,5 +1,6 @@
 """CVXPY's cone constraints as terms. The dual of a term lies in the polar cone, so signs flip."""
 
+import inspect
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from cvxsliding.arrays import Array
 from cvxsliding.frontend.complex_rules import parts_of, real_form
 from cvxsliding.frontend.context import Context, DualValues
-from cvxsliding.frontend.errors import shorten
+from cvxsliding.frontend.errors import shorten, unsupported
 from cvxsliding.frontend.evaluation import parameter_value
 from cvxsliding.frontend.kinds import Node, defining_class, kind
 from cvxsliding.functions import triangles
@@ -29,28 +30,69 @@ except ImportError:  # its name in older versions
 Duals = Mapping[Term, Array]
 
 
-def _second_order(context: Context, constraint: Node) -> DualValues:
-    levels, points = constraint.args
-    level, is_complex = context.affine(levels), context.is_complex(points)
+def _points_by_cone(context: Context, points: Node, axis: int) -> Affine:
+    """Return the entries of one cone after another. A complex entry is two real ones."""
     positions = context.positions(points.shape)
-    order = (positions.T if constraint.axis == 0 else positions).ravel()
-    if is_complex:
-        rows = parts_of(context, points).side_by_side()
-        rows = rows.take((2 * order[:, None] + np.arange(2)).ravel())
-    else:
-        rows = context.affine(points).take(order)
+    order = (positions.T if axis == 0 else positions).ravel()
+    if not context.is_complex(points):
+        return context.affine(points).take(order)
+    pairs = parts_of(context, points).side_by_side()
+    return pairs.take((2 * order[:, None] + np.arange(2)).ravel())
+
+
+def _require_norms(
+    context: Context, rows: Affine, level: Affine, constraint: Node
+) -> Callable[[Duals], Array]:
+    """Require |rows_k| <= level_k. The duals come as one line for each cone, its level's last."""
     if rows.size:
         norms = Term(Norm2(np.ones(level.size), rows.size // level.size), rows, [])
         cone = epigraph_term(norms, level)
         term = context.require(cone.function, cone.argument, constraint)
     else:
         term = context.require(Piecewise.nonpositive(level.size), level.scaled(-1.0), constraint)
+    return lambda duals: (-1.0 if rows.size else 1.0) * duals[term].reshape(level.size, -1)
+
+
+def _dual_of_points(lines: Array, is_complex: bool, axis: int) -> Array:
+    """Undo `_points_by_cone`, up to the shape."""
+    lines = lines.copy().view(complex) if is_complex else lines
+    return lines.T if axis == 0 else lines
+
+
+def _second_order(context: Context, constraint: Node) -> DualValues:
+    levels, points = constraint.args
+    is_complex = context.is_complex(points)
+    rows = _points_by_cone(context, points, constraint.axis)
+    read_table = _require_norms(context, rows, context.affine(levels), constraint)
 
     def read(duals: Duals) -> list[Array]:
-        table = (-1.0 if rows.size else 1.0) * duals[term].reshape(level.size, -1)
-        inner = table[:, :-1].copy().view(complex) if is_complex else table[:, :-1]
-        shaped = inner[0, 0] if not points.shape else inner.T if constraint.axis == 0 else inner
-        return [table[:, -1], shaped]
+        table = read_table(duals)
+        inner = _dual_of_points(table[:, :-1], is_complex, constraint.axis)
+        return [table[:, -1], inner if points.shape else inner[0, 0]]
+
+    return read
+
+
+def _rotated_second_order(context: Context, constraint: Node) -> DualValues:
+    """2 t u >= |x|^2 with t, u >= 0 is the cone |(x, (t - u) / sqrt 2)| <= (t + u) / sqrt 2."""
+    # Unreleased versions of CVXPY had x first, which the shapes alone cannot always reveal.
+    if next(iter(inspect.signature(type(constraint)).parameters)).lower() == "x":
+        raise unsupported(constraint, "this version of CVXPY does not order it as RSOC(t, u, X)")
+    first, second, points = constraint.args
+    is_complex = context.is_complex(points)
+    t, u = (context.affine(side).scaled(np.sqrt(0.5)) for side in (first, second))
+    rows = interleaved(t.size, _points_by_cone(context, points, constraint.axis), t.minus(u))
+    read_table = _require_norms(context, rows, Affine.total([t, u]), constraint)
+
+    def read(duals: Duals) -> list[Array]:
+        table = read_table(duals)
+        of_difference, of_sum = np.sqrt(0.5) * table[:, -2:].T
+        inner = _dual_of_points(table[:, :-2], is_complex, constraint.axis)
+        return [
+            (of_sum + of_difference).reshape(first.shape),
+            (of_sum - of_difference).reshape(second.shape),
+            inner.reshape(points.shape),
+        ]
 
     return read
 
@@ -153,6 +195,7 @@ def _quadrature(context: Context, constraint: Node) -> DualValues:
 
 CONE_RULES: dict[str, Callable[[Context, Node], DualValues]] = {
     "SOC": _second_order,
+    "RSOC": _rotated_second_order,
     "ExpCone": _exponential,
     "PowCone3D": _power,
     "PowConeND": _power_of_many,
