@@ -83,6 +83,11 @@ class External(Operator):
                 f"{self._name} returned {len(result)} entries from {method}, but its shape "
                 f"promises {length}. Correct one of the two."
             )
+        if result.dtype == np.float16:
+            raise ValueError(
+                f"{self._name} computes in half precision, whose three digits are too few for a "
+                f"solve. Make {method} convert its data to float32 or float64 first."
+            )
         check_finite(result, vector, self._name)
         return result
 

@@ -110,7 +110,7 @@ class Panels(RowBlocks):
         height = max(_BLOCK_ENTRIES // array.shape[1], 1)
         slices = [slice(at, min(at + height, len(array))) for at in range(0, len(array), height)]
         super().__init__((array.shape[0], array.shape[1]), slices, type(array).__name__)
-        self.array = array
+        self.array = np.asarray(array)  # an `np.matrix` would keep two axes in every product
 
     def _map(self, task: Task, own: Sequence[Any], common: Any) -> Any:
         pairs = zip(self.slices, own, strict=True)

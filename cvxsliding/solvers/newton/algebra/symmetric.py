@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsliding.arrays import Array, Matrix
+from cvxsliding.arrays import Array, Matrix, add_up
 from cvxsliding.caching import cached_property
 from cvxsliding.operators.entries import Entries
 
@@ -30,7 +30,7 @@ class Panel:
 
     @cached_property
     def line_squares(self) -> Array:
-        return np.einsum("ij,ij->i", self.array, self.array, dtype=float)
+        return np.einsum("ij,ij->i", self.array, self.array, dtype=float, casting="same_kind")
 
     def transposed(self) -> "Panel":
         return Panel(self.border, self.array.T, self.ports, self.is_changing)
@@ -157,8 +157,8 @@ def times(array: Array, other: Array) -> Array:
     if array.dtype == float:
         return array @ other
     if len(array) >= array.shape[1]:
-        return np.concatenate([array[at] @ other for at in _chunks(array)])
-    return sum(array[:, at] @ other[at] for at in _chunks(array.T))  # type: ignore[return-value]
+        return np.concatenate([array[at].astype(float) @ other for at in _chunks(array)])
+    return add_up(array[:, at].astype(float) @ other[at] for at in _chunks(array.T))
 
 
 def gram(array: Array, weights: Array, precision: type = float) -> Array:
