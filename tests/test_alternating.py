@@ -188,3 +188,15 @@ def test_each_factorisation_solves_the_system(rows):
     x = system.factor(diagonal, weights)(b)
     np.testing.assert_allclose(diagonal * x + rows.T @ (weights * (rows @ x)), b, atol=1e-10)
     assert system.is_dense == (not sp.issparse(rows))
+
+
+@pytest.mark.parametrize(("size", "weight"), [(14, 6.5), (14, 9.0), (18, 8.0)])
+def test_zero_may_be_optimal_under_a_nuclear_norm(size, weight):
+    """The weight exceeds the spectral norm of the loss's gradient at zero."""
+    M = np.random.default_rng(0).standard_normal((size, size))
+    assert np.linalg.norm(np.sign(M), 2) < weight
+    X = cp.Variable(M.shape)
+    problem = minimise(cp.sum(cp.abs(X - M)) + weight * cp.normNuc(X))
+    solve(problem)
+    assert problem.status == cp.OPTIMAL
+    assert problem.value == pytest.approx(np.abs(M).sum(), rel=1e-5)
