@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import sys
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -31,7 +32,23 @@ def repays_loading(extra_work: float) -> bool:
     Loading when the losses reach its price is never more than twice as dear as knowing the future.
     """
     _ledger.lost_work += extra_work
-    return _ledger.lost_work >= LOADING_WORK or _is_loaded()
+    return (_ledger.lost_work >= LOADING_WORK or _is_loaded()) and _numba() is not None
+
+
+@functools.cache
+def _numba() -> Any:
+    """Import Numba, or warn once and return None."""
+    try:
+        import numba
+    except Exception as error:  # a build for another NumPy raises more than ImportError
+        warnings.warn(
+            f"Numba cannot be imported ({error}), so some solves by rf_sliding are slower. "
+            "Install a version of Numba that supports your NumPy.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+        return None
+    return numba
 
 
 def _is_loaded() -> bool:
@@ -40,7 +57,10 @@ def _is_loaded() -> bool:
 
 
 def kernel(source: Routine) -> Routine:
-    """Compile `source` on first use, and keep the machine code on disk if that is possible."""
+    """Compile `source` on first use, and keep the machine code on disk if that is possible.
+
+    Without Numba it runs as plain Python, which `repays_loading` steers the methods away from.
+    """
     compiled: Routine | None = None
 
     @functools.wraps(source)
@@ -75,8 +95,8 @@ def kernel_with(stand_in: Routine, extra_work: Routine) -> Callable[[Routine], R
 
 
 def _compiled(source: Routine) -> Routine:
-    import numba
-
+    if (numba := _numba()) is None:
+        return source
     dispatcher = numba.njit(**_SETTINGS)(source)
     # No directory may be writable, and under NUMBA_DISABLE_JIT there is nothing to cache.
     with contextlib.suppress(RuntimeError, OSError, AttributeError):

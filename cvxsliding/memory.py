@@ -7,6 +7,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+from cvxsliding.native_memory import available_bytes
+
 # For each kind of control group: the files with its limits, and the entry of `memory.stat` that
 # counts what cannot be reclaimed. Cached file pages, a memmap's among them, make way.
 _CONTROL_GROUPS = {
@@ -31,6 +33,8 @@ def memory_budget(root: Path = Path("/")) -> float:
 
 
 def _machine_room(root: Path) -> float:
+    if (available := available_bytes()) is not None:
+        return available
     if available := _table(root / "proc/meminfo").get("MemAvailable"):
         return available
     try:

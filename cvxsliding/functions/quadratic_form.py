@@ -92,6 +92,7 @@ class QuadraticForm(Function):
 
     def joined(self, others: Sequence["QuadraticForm"]) -> "QuadraticForm":
         parts = [self, *others]
-        matrix = sp.csr_array(sp.block_diag([part.weight[0] * part.matrix for part in parts]))
+        blocks = [sp.coo_array(part.weight[0] * part.matrix) for part in parts]
+        matrix = sp.csr_array(sp.block_diag(blocks))
         share = min(part.diagonal_share for part in parts)
         return QuadraticForm(np.ones(1), matrix.shape[0], matrix, share)

@@ -36,7 +36,11 @@ class Entries:
         one_per_row: bool = False,
         nesting: int = 0,
     ) -> None:
-        self.rows, self.columns, self.values, self.height = rows, columns, values, height
+        # Keys such as row * width + column overflow the 32-bit default of NumPy 1 on Windows.
+        self.rows = rows.astype(np.intp, copy=False)
+        self.columns = columns.astype(np.intp, copy=False)
+        self.values = values
+        self.height = height
         self.one_per_row = one_per_row  # and in order, so that `rows` is a range
         self.nesting = nesting
         self._by_row: tuple[Array, Array] | None = None

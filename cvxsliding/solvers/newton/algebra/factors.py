@@ -9,7 +9,7 @@ import numpy as np
 import qdldl
 from scipy.linalg import lapack
 
-from cvxsliding.arrays import TINY, Array
+from cvxsliding.arrays import TINY, Array, Matrix
 from cvxsliding.cholesky import cholesky_solver
 from cvxsliding.solvers.newton.algebra.fill import column_counts, flops_bound
 from cvxsliding.solvers.newton.algebra.symmetric import Source, View
@@ -55,14 +55,22 @@ class Interior:
             inverse = 1 / values[self.nodes]
             return lambda b: inverse * b
         self._upper.data = self._lower.read(values).data
-        try:
-            if self._solver is None:
-                self._solver = qdldl.Solver(self._upper, upper=True)
-            else:
-                self._solver.update(self._upper, upper=True)
-        except (RuntimeError, ValueError) as error:
-            raise np.linalg.LinAlgError("a pivot is zero") from error
+        self._solver = _ldl(self._upper, self._solver)
         return self._solver.solve
+
+
+def _ldl(upper: Matrix, solver: Any) -> Any:
+    """Factor an upper triangle by QDLDL, in place of an earlier factor of its pattern if given."""
+    try:
+        if solver is None:
+            return qdldl.Solver(upper, upper=True)
+        solver.update(upper, upper=True)
+    except (RuntimeError, ValueError) as error:
+        raise np.linalg.LinAlgError("a pivot is zero") from error
+    # An update stops at a zero pivot without a word, and leaves the rest of the old factor.
+    if not solver.factors()[1].all():
+        raise np.linalg.LinAlgError("a pivot is zero")
+    return solver
 
 
 def dense_factor(matrix: Array, sign: float) -> Solve:
