@@ -2,6 +2,7 @@
 
 import cvxpy as _cp
 
+from cvxsliding import pickles as _pickles
 from cvxsliding.frontend import method as _method
 from cvxsliding.frontend.cross_check import cross_check
 from cvxsliding.frontend.default import as_default
@@ -25,4 +26,9 @@ __all__ = [
     "slope",
 ]
 
+# Pickles and tracebacks then hold these names, and not the private modules behind them.
+for _name in __all__:
+    globals()[_name].__module__ = __name__
+
+_pickles.install()
 _cp.Problem.register_solve(METHOD, _method.solve)

@@ -10,6 +10,7 @@ import cvxsliding
 ROOT = Path(cvxsliding.__file__).parent
 # Each may import only those after it, and the small modules at the top that import no layer.
 LAYERS = [
+    "pickles",
     "frontend",
     "reporting",
     "solvers",
