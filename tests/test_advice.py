@@ -165,7 +165,7 @@ def test_the_fallback_gets_cvxpys_keywords(by_default):
         with pytest.warns(UserWarning, match="Falling back"), pytest.raises(cp.error.DPPError):
             problem.solve(enforce_dpp=True, **ours)
         with pytest.warns(UserWarning, match="Falling back") as caught:
-            assert problem.solve(ignore_dpp=True, **ours) == pytest.approx(4)
+            assert problem.solve(ignore_dpp=True, use_quad_obj=False, **ours) == pytest.approx(4)
     assert not any("DPP" in str(one.message) for one in caught)
 
 

@@ -24,14 +24,9 @@ METHOD: str = _MethodName("rf_sliding")
 
 _POSITIONAL = ("solver", "warm_start", "verbose")
 # These steer CVXPY's canonicalisation and output, so they matter only to a fallback.
-STOCK_KEYWORDS = (
-    "enforce_dpp",
-    "ignore_dpp",
-    "canon_backend",
-    "use_quad_obj",
-    "solver_verbose",
-    "bibtex",
-)
+STOCK_KEYWORDS = ("enforce_dpp", "ignore_dpp", "canon_backend", "solver_verbose", "bibtex")
+# Libraries pass these whatever the method. They are for their own solver, and others reject them.
+_IGNORED = ("solver", "use_quad_obj")
 # These say what kind of problem it is.
 MODES = ("gp", "qcp", "nlp", "requires_grad")
 _NEEDS = {"nlp": "a nonlinear solver such as IPOPT", "requires_grad": "the package diffcp"}
@@ -51,7 +46,7 @@ def solve(problem: cp.Problem, *positional: Any, **keywords: Any) -> float:
     if len(positional) > len(_POSITIONAL):
         raise TypeError(f"Only {', '.join(_POSITIONAL)} may be positional. Name the other options.")
     keywords = dict(zip(_POSITIONAL, positional, strict=False)) | keywords
-    keywords.pop("solver", None)  # libraries name one whatever the method
+    keywords = {name: value for name, value in keywords.items() if name not in _IGNORED}
     modes = {name: True for name in MODES if keywords.pop(name, False)}
     stock_keywords = {name: keywords.pop(name) for name in STOCK_KEYWORDS if name in keywords}
     options = checked_options(keywords)
