@@ -3,11 +3,14 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
 import cvxsliding
 from benchmarks.workloads import OPTIMA, paper_fused_lasso, paper_slope_portfolio
 from cvxsliding.frontend.context import Reusable
 from cvxsliding.frontend.parser import parse
+from cvxsliding.solvers.published import run
 from cvxsliding.solvers.published.oracles import ExactOracle, SampledOracle
 from cvxsliding.solvers.published.schedules import AssgsSchedule, SgsSchedule
 from cvxsliding.splitting.split import Split
@@ -170,3 +173,139 @@ def test_an_understated_sigma_is_not_optimal():
 def test_sampling_needs_a_sum_over_rows():
     with pytest.raises(cvxsliding.UnsupportedProblemError, match="sum over rows"):
         solve(model("max"), algorithm="rf_sgs", batch_size=2)
+
+
+@pytest.mark.parametrize("epsilon", [None, 1.0, 1e-2, 1e-4])
+@pytest.mark.parametrize("centre", [0.0, 0.25, 0.5])
+def test_rf_assgs_ends_soon_where_its_start_is_optimal(centre, epsilon, few_inner_steps):
+    x = cp.Variable()
+    problem = minimise(cp.square(x - centre) + cp.abs(x))
+    solve(problem, algorithm="rf_assgs", epsilon=epsilon)
+    assert problem.status == cp.OPTIMAL
+    assert problem.value == pytest.approx(centre**2, abs=epsilon or 1e-9)
+
+
+@pytest.mark.parametrize("epsilon", [None, 1e-4])
+@pytest.mark.parametrize("penalty", ["tv", "slope", "hinge"])
+def test_rf_assgs_ends_soon_after_the_default_algorithm(penalty, epsilon, few_inner_steps):
+    problem = model(penalty)
+    optimum = clarabel(problem)
+    solve(problem)
+    solve(problem, algorithm="rf_assgs", epsilon=epsilon)
+    assert problem.status == cp.OPTIMAL
+    assert problem.value == pytest.approx(optimum, abs=epsilon or 2e-6 * optimum)
+
+
+@pytest.fixture
+def few_inner_steps(monkeypatch):
+    """Fail at once, where a schedule would otherwise run for hours."""
+    inner_steps = AssgsSchedule.inner_steps
+
+    def checked(schedule, k):
+        assert inner_steps(schedule, k) < 5000
+        return inner_steps(schedule, k)
+
+    monkeypatch.setattr(AssgsSchedule, "inner_steps", checked)
+
+
+def behind_an_operator(scales):
+    """A lasso whose modulus 2 min(scales)^2 cannot be computed, and its optimum."""
+    x = cp.Variable(len(scales))
+    operator = cvxsliding.operator(aslinearoperator(sp.diags_array(scales)))
+    best = np.maximum(scales - 0.05, 0) / scales**2
+    optimum = np.sum((scales * best - 1) ** 2 + 0.1 * best)
+    return minimise(cp.sum_squares(operator @ x - 1) + 0.1 * cp.norm1(x)), optimum
+
+
+@pytest.mark.parametrize(
+    ("size", "algorithm", "epsilon"),
+    [(201, "rf_sgs", 1.0), (201, "rf_assgs", None), (2600, "rf_assgs", 1e-2)],
+)
+def test_a_given_mu_is_taken_where_none_can_be_computed(size, algorithm, epsilon):
+    problem, optimum = behind_an_operator(np.linspace(1, 2, size))
+    with pytest.raises(cvxsliding.UnsupportedProblemError, match="option mu"):
+        solve(problem, algorithm=algorithm, epsilon=epsilon)
+    solve(problem, algorithm=algorithm, epsilon=epsilon, mu=2.0)
+    assert problem.status == cp.OPTIMAL
+    assert problem.value == pytest.approx(optimum, abs=epsilon or 2e-6 * optimum)
+
+
+@pytest.mark.parametrize("epsilon", [None, 1e-2])
+@pytest.mark.parametrize("mu", [2.0, 1e4])
+@pytest.mark.parametrize("algorithm", ["rf_sgs", "rf_assgs"])
+def test_a_false_mu_gives_no_false_status_and_no_false_gap(algorithm, mu, epsilon):
+    problem, optimum = behind_an_operator(np.linspace(0.1, 1, 201))
+    stats = solve(problem, algorithm=algorithm, epsilon=epsilon, mu=mu, max_iters=15)
+    assert problem.value - optimum > 0.1
+    assert problem.status != cp.OPTIMAL
+    assert stats.gap is None or stats.gap >= problem.value - optimum
+    assert all(row.gap is None or row.gap >= row.objective - optimum for row in stats.history)
+
+
+CURVED = {
+    "entropy in a box": (lambda x: -cp.sum(cp.entr(x)), lambda x: [x <= 1], 1.0),
+    "entropy on a simplex": (lambda x: -cp.sum(cp.entr(x)), lambda x: [cp.sum(x) == 2], 0.5),
+    "mirrored logarithm": (lambda x: -cp.sum(cp.log(2 - 2 * x)), lambda x: [x >= -1], 0.25),
+    "root": (lambda x: -8 * cp.sum(cp.sqrt(x)), lambda x: [x <= 4], 0.25),
+    "entropy and ridge": (lambda x: cp.sum(x**2 - cp.entr(x)), lambda x: [x <= 1], 3.0),
+}
+
+
+def curved(name):
+    cost, limits, mu = CURVED[name]
+    x = cp.Variable(6)
+    return minimise(0.2 * cp.norm1(cp.diff(x) - 0.1) + cost(x), *limits(x)), mu
+
+
+@pytest.mark.parametrize("name", CURVED)
+def test_the_modulus_of_chi_and_the_initial_bound_are_proven(name):
+    problem, mu = curved(name)
+    assert cvxsliding.explain(problem).constants["mu"] == pytest.approx(mu)
+    optimum = clarabel(problem)
+    history = solve(problem, algorithm="rf_assgs", epsilon=1e-3, warm_start=False).history
+    assert all(row.gap >= row.objective - optimum - 1e-8 for row in history)
+    assert history[-1].gap <= 1e-2
+
+
+@pytest.mark.parametrize("is_given", [False, True])
+@pytest.mark.parametrize(("algorithm", "epsilon"), [("rf_sgs", 0.05), ("rf_assgs", 1e-3)])
+@pytest.mark.parametrize("name", CURVED)
+def test_strong_convexity_may_lie_in_chi(name, algorithm, epsilon, is_given):
+    problem, mu = curved(name)
+    optimum = clarabel(problem)
+    given = {"mu": mu} if is_given else {}
+    solve(problem, algorithm=algorithm, epsilon=epsilon, warm_start=False, **given)
+    assert problem.status == cp.OPTIMAL
+    assert -1e-7 <= problem.value - optimum <= epsilon
+
+
+def test_an_entropy_without_a_limit_is_not_strongly_convex():
+    x = cp.Variable(3)
+    with pytest.raises(cvxsliding.UnsupportedProblemError, match="strong convexity"):
+        solve(minimise(cp.tv(x) - cp.sum(cp.entr(x)), x[:2] <= 1), algorithm="rf_assgs")
+
+
+@pytest.mark.parametrize("centre", [2.0, -5.0])
+def test_explain_gives_each_algorithm_its_own_initial_bound(centre):
+    x = cp.Variable(3)
+    problem = minimise(cp.sum_squares(x - centre) + cp.norm1(x))
+    error = 3 * (abs(centre) - 0.5) ** 2
+    assert cvxsliding.explain(problem, "rf_sgs").constants["Delta_0"] == pytest.approx(error)
+    assert cvxsliding.explain(problem, "rf_assgs").constants["Delta_0"] == pytest.approx(2 * error)
+
+
+@pytest.mark.parametrize("algorithm", ["rf_sgs", "rf_assgs"])
+def test_without_epsilon_the_papers_point_is_returned(algorithm, monkeypatch):
+    loop = getattr(run, algorithm)
+    averages = []
+
+    def recorded(*arguments):
+        for x_bar in loop(*arguments):
+            averages.append(x_bar)
+            yield x_bar
+
+    monkeypatch.setattr(run, algorithm, recorded)
+    problem = model("tv")
+    solve(problem, algorithm=algorithm, tol=1e-3)
+    assert problem.status == cp.OPTIMAL
+    assert problem.variables()[0].value == pytest.approx(averages[-1], rel=1e-12)

@@ -17,7 +17,7 @@ from cvxsliding.options import Options
 from cvxsliding.program import Term
 from cvxsliding.reporting.explanation import Entry, Explanation
 from cvxsliding.solvers.published.constants import Constants
-from cvxsliding.solvers.published.run import GapTest, first_gap
+from cvxsliding.solvers.published.gap import GapTest
 from cvxsliding.solvers.published.schedules import AssgsSchedule
 from cvxsliding.splitting.split import Split
 
@@ -34,7 +34,7 @@ def explain(problem: cp.Problem, algorithm: str = "auto", gp: bool = False) -> E
             logarithmic.name_sources(program)
         published = Split(program, as_published=True)
         split = Split(program) if algorithm == "auto" else published
-        explanation = _with_constants(describe(split), published.model)
+        explanation = _with_constants(describe(split), published.model, algorithm)
     crossing = ("Some of its simple constraints contradict each other.",) * split.has_crossings
     change = ("The functions act on the logarithms of the variables.",) * bool(gp)
     return replace(explanation, notes=explanation.notes + crossing + change)
@@ -74,29 +74,41 @@ def _term_entry(name: str, term: Term) -> Entry:
     return Entry(name, term.argument.size, shown, len(sources) - len(shown))
 
 
-def _with_constants(explanation: Explanation, model: Model) -> Explanation:
+def _with_constants(explanation: Explanation, model: Model, algorithm: str) -> Explanation:
     constants = Constants(model)
-    values, mu = {}, max(constants.mu, 0.0)
+    convexity = constants.proven_convexity()
+    values = {}
     with suppress(Refusal):
-        values["L"] = max(constants.smoothness - mu, 0.0)
-    values["mu"] = mu
+        values["L"] = max(constants.smoothness - convexity.of_f, 0.0)
+    values["mu"] = convexity.mu
     if constants.needs_remark_2:
-        notes = [
-            f"Remark 2 applies: strong convexity {mu - constants.ridge:.4g} moves from f to chi."
-        ]
+        moved = convexity.of_f - constants.ridge
+        notes = [f"Remark 2 applies: strong convexity {moved:.4g} moves from f to chi."]
     else:
         notes = ["Remark 2 does not apply: f has no known strong convexity beyond a ridge."]
+    if convexity.of_chi:
+        notes.append(f"chi has strong convexity {convexity.of_chi:.4g} of its own.")
     try:
         values["M"] = constants.M
         values["B_h"], values["C_h"] = constants.smoothing
         constants.require_strong_convexity()
-        gap = first_gap(model, GapTest(model, mu, 1e-6), np.zeros(model.size)).gauge.gap
-        values["Delta_0"] = AssgsSchedule.initial_bound(gap or 0.0, constants.smoothness - mu, mu)
+        values["Delta_0"] = _initial_bound(constants, algorithm)
     except Refusal as refusal:
         notes.append(f'Only algorithm="auto" solves this model: {_reason(refusal)}.')
     return replace(
         explanation, constants=values, remark_2=constants.needs_remark_2, notes=tuple(notes)
     )
+
+
+def _initial_bound(constants: Constants, algorithm: str) -> float:
+    """Return Delta_0 from a start at zero. Algorithm 2's is the larger, so it serves for both."""
+    convexity = constants.proven_convexity()
+    L = constants.smoothness - convexity.of_f
+    test = GapTest(constants.model, convexity, Options().tol)
+    test.first_candidate(np.zeros(constants.model.size))
+    if algorithm == "rf_sgs":
+        return test.gap
+    return AssgsSchedule.initial_bound(test.gap, L, convexity.mu)
 
 
 def _reason(refusal: Refusal) -> str:

@@ -11,6 +11,7 @@ from cvxsliding.model.blocks import Block
 from cvxsliding.model.model import Model
 from cvxsliding.operators.base import Operator
 from cvxsliding.operators.explicit import Selection, Sparse
+from cvxsliding.solvers.published.convexity import Convexity, modulus_of
 
 # Up to this size, eigenvalues come from a dense decomposition.
 _LARGEST_DECOMPOSED = 2500
@@ -66,23 +67,25 @@ class Constants:
         return float(eigenvalues[0] - rounding), float(eigenvalues[-1] + rounding)
 
     @cached_property
-    def structural_mu(self) -> float:
-        return float(self.model.f.strong_convexity.min())
+    def _structural_convexity(self) -> Convexity:
+        return Convexity(float(self.model.f.strong_convexity.min()), modulus_of(self.model.chi))
 
-    @cached_property
-    def mu(self) -> float:
-        """The strong convexity of the whole smooth part, which Remark 2 moves into chi."""
-        has_data = bool(self.model.f.quadratic_part().losses)
-        measured = self._quadratic_spectrum[0] if has_data and self._is_decomposable else 0.0
-        return max(self.structural_mu, measured)
+    def proven_convexity(self, enough: float | None = None) -> Convexity:
+        """Return the moduli. The Hessian is not decomposed if the structure proves `enough`."""
+        structural = self._structural_convexity
+        if enough is not None and enough <= structural.mu:
+            return structural
+        if not (self.model.f.quadratic_part().losses and self._is_decomposable):
+            return structural
+        return Convexity(max(structural.of_f, self._quadratic_spectrum[0]), structural.of_chi)
 
     @property
     def needs_remark_2(self) -> bool:
-        return self.mu > self.ridge * (1 + 1e-9)
+        return self.proven_convexity().of_f > self.ridge * (1 + 1e-9)
 
     @cached_property
     def smoothness(self) -> float:
-        """Of the whole smooth part. The paper's L is this less mu."""
+        """Of the whole smooth part. The paper's L is this less the modulus of f."""
         f = self.model.f
         for loss in f.losses:
             if not (loss.is_quadratic or np.isfinite(loss.block.function.smoothness()).all()):
@@ -94,8 +97,11 @@ class Constants:
         return _largest_eigenvalue(f.hessian_product, self.model.size)
 
     def require_strong_convexity(self) -> None:
-        if not self.mu > 0:
-            raise Refusal("the paper needs strong convexity, mu > 0, and none can be established")
+        if not self.proven_convexity().mu > 0:
+            raise Refusal(
+                "the paper needs strong convexity, and none can be established "
+                "(if you know its modulus, pass it as the option mu)"
+            )
 
     def require_bounded_duals(self) -> None:
         for block in self.model.h.blocks:

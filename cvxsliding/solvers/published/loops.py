@@ -8,26 +8,27 @@ import numpy as np
 
 from cvxsliding.arrays import Array
 from cvxsliding.model.proximable import Proximable
+from cvxsliding.solvers.published.convexity import Convexity
 from cvxsliding.solvers.published.oracles import ExactOracle
 from cvxsliding.solvers.published.schedules import AssgsSchedule, SgsSchedule
 
 
 @dataclass
 class Parts:
-    """f + h + chi after Remark 2, which moves mu |x|^2 / 2 from the smooth part into chi."""
+    """f + h + chi after Remark 2, which moves the smooth part's strong convexity into chi."""
 
     smooth_gradient: Callable[[Array], Array]
     h: ExactOracle
     chi: Proximable
-    mu: float
+    convexity: Convexity
     on_inner_step: Callable[[], None]
 
     def gradient(self, x: Array) -> Array:
-        return self.smooth_gradient(x) - self.mu * x
+        return self.smooth_gradient(x) - self.convexity.of_f * x
 
     def minimiser(self, weight: float) -> Callable[[Array], Array]:
         """pull -> argmin of chi(u) + weight |u|^2 / 2 - <pull, u>."""
-        step = 1 / (self.mu + weight)
+        step = 1 / (self.convexity.of_f + weight)
         prox = self.chi.prox_map(np.full(len(self.chi.lower), step))
         return lambda pull: prox(step * pull)
 
@@ -54,7 +55,7 @@ def rf_assgs(parts: Parts, schedule: AssgsSchedule, x: Array) -> Iterator[Array]
     for k in count(1):
         pull = beta * x - parts.gradient((1 - gamma) * x_bar + gamma * x)
         eta, alpha = schedule.eta(k), schedule.alpha(k)
-        damping = (1 - alpha) / alpha * (beta + parts.mu)  # beta p + q
+        damping = (1 - alpha) / alpha * (beta + schedule.mu)  # beta p + q
         minimise = parts.minimiser(beta + damping)
         u, u_tilde = x, x_bar
         for _ in range(schedule.inner_steps(k)):

@@ -1,64 +1,24 @@
-"""Runs a published algorithm: its constants, its schedule and its duality gap."""
+"""Runs a published algorithm: it chooses the constants, and turns iterates into candidates."""
 
 from collections.abc import Generator, Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import islice
 
 import numpy as np
 
-from cvxsliding.arrays import TINY, Array, clip
-from cvxsliding.judge.tolerances import RESOLUTION, ROUNDING
+from cvxsliding.arrays import TINY, Array
 from cvxsliding.model.model import Model
 from cvxsliding.options import Options
-from cvxsliding.solvers.candidates import Candidate, Ending, Gauge
+from cvxsliding.solvers.candidates import Candidate, Ending
 from cvxsliding.solvers.meter import Halt, Meter
 from cvxsliding.solvers.published.constants import Constants
+from cvxsliding.solvers.published.gap import GapTest
 from cvxsliding.solvers.published.loops import Parts, rf_assgs, rf_sgs
 from cvxsliding.solvers.published.oracles import ExactOracle, SampledOracle
 from cvxsliding.solvers.published.schedules import AssgsSchedule, SgsSchedule
-from cvxsliding.solvers.sliding.dual_loop import DualLoop
 
 # Inner counts grow geometrically, so a run with no horizon or time limit needs this bound.
 MOST_INNER_STEPS = 500_000
-
-
-class GapTest:
-    """The lower bound from f's strongly convex minorant at x, and a dual point for h."""
-
-    def __init__(self, model: Model, mu: float, tol: float, phase: str = "") -> None:
-        self.model, self.mu, self.tol, self.phase = model, mu, tol, phase
-        self.dual = DualLoop(model.h, model.chi, np.ones(model.size), np.zeros(model.h.size))
-        self.lower = -np.inf
-        self.witness: Candidate | None = None
-        """The candidate that gave `lower`."""
-
-    def candidate(self, x: Array, value: float, gradient: Array, dual_steps: int) -> Candidate:
-        h, chi, mu = self.model.h, self.model.chi, self.mu
-        u, shifted = self.dual.solve(x - gradient / mu, mu, None, dual_steps, lambda count: None)
-        y, move = self.dual.y, u - x
-        # Every h with a bounded Y here is positively homogeneous, so its J is zero.
-        summands = np.array(
-            [value, gradient @ move, mu / 2 * move @ move, y @ h.image(u), chi.value(u)]
-        )
-        lower = summands.sum() - ROUNDING * np.abs(summands).sum()
-        objective = float(value + sum(block.value(x) for block in h.blocks) + chi.value(x))
-        gap = max(objective - max(lower, self.lower), 0.0) + ROUNDING * abs(objective)
-        allowed = max(self.tol * abs(objective), RESOLUTION**2 * mu * (x @ x))
-        residual = float(np.linalg.norm(move) / (np.linalg.norm(x) + np.linalg.norm(u) + TINY))
-        gauge = Gauge(objective, chi.violation(x), residual, gap / (allowed + TINY), float(gap))
-        duals = partial(self.model.duals, y, shifted, np.full(len(x), 1 / mu))
-        # An average of feasible points can miss a bound by rounding.
-        candidate = Candidate(clip(x, chi.lower, chi.upper), duals, gauge, self.phase)
-        if lower > self.lower:
-            self.lower, self.witness = lower, candidate
-        return candidate
-
-
-def first_gap(model: Model, test: GapTest, start: Array) -> Candidate:
-    """The feasible point nearest to the start, with a bound on its error."""
-    x = model.chi.prox_map(np.ones(model.size))(start)
-    return test.candidate(x, *model.f.evaluate(x)[0], dual_steps=20)
 
 
 class PublishedRun:
@@ -68,16 +28,19 @@ class PublishedRun:
         for loss in model.f.losses:
             loss.may_use_gram = False  # so that a gradient costs what it does in the paper
         self.constants.require_bounded_duals()
-        is_evident = options.mu is not None and options.mu <= self.constants.structural_mu
-        if not is_evident:
+        proven = self.constants.proven_convexity(enough=options.mu)
+        if options.mu is None:
             self.constants.require_strong_convexity()
-        self.proven_mu = self.constants.structural_mu if is_evident else self.constants.mu
-        self.mu = options.mu or self.proven_mu
-        self.L = options.L or self.constants.smoothness - min(self.mu, self.proven_mu)
+        self.proven_mu = proven.of_f
+        """The modulus of f on which the judge may rely. It never rests on the user's word."""
+        self.convexity = proven.with_total(options.mu, model.chi) if options.mu else proven
+        self.is_mu_proven = (options.mu or 0.0) <= proven.mu
+        self.L = options.L or self.constants.smoothness - min(self.convexity.of_f, proven.of_f)
         self.oracle = ExactOracle(model.h)
         if options.batch_size:
             self.oracle = SampledOracle(model.h, options.batch_size, options.seed)
-        self.test = GapTest(model, self.proven_mu, options.tol, options.algorithm)
+        best_known = proven if self.is_mu_proven else self.convexity
+        self.test = GapTest(model, best_known, options.tol, options.algorithm, self.is_mu_proven)
         is_open_ended = options.epsilon is None and options.time_limit is None
         self.most_inner_steps = MOST_INNER_STEPS if is_open_ended else np.inf
 
@@ -93,44 +56,63 @@ class PublishedRun:
             raise Halt
         self.meter.inner_iters += 1
 
-    def _iterates(self, first: Candidate) -> Iterator[Array]:
-        options, constants, gap = self.options, self.constants, max(first.gauge.gap or 0.0, TINY)
-        parts = Parts(self._gradient, self.oracle, self.model.chi, self.mu, self._on_inner_step)
+    def _iterates(self, first: Candidate, gap: float) -> Iterator[Array]:
+        options, constants, mu = self.options, self.constants, self.convexity.mu
+        chi = self.model.chi
+        parts = Parts(self._gradient, self.oracle, chi, self.convexity, self._on_inner_step)
         sigma = self.oracle.sigma() if options.sigma is None else options.sigma
         if options.algorithm == "rf_sgs":
-            sgs = SgsSchedule(self.L, self.mu)
+            sgs = SgsSchedule(self.L, mu)
             iterates = rf_sgs(parts, sgs, first.x)
             if options.epsilon is None:
                 return iterates
             return islice(
                 iterates, sgs.horizon(options.epsilon, options.delta0 or gap, constants.M, sigma)
             )
-        delta0 = options.delta0 or AssgsSchedule.initial_bound(gap, self.L, self.mu)
+        delta0 = options.delta0 or AssgsSchedule.initial_bound(gap, self.L, mu)
         epsilon = options.epsilon or options.tol * (abs(first.gauge.objective) + gap)
-        schedule = AssgsSchedule(self.L, self.mu, delta0, epsilon, *constants.smoothing, sigma)
+        schedule = AssgsSchedule(self.L, mu, delta0, epsilon, *constants.smoothing, sigma)
         horizon = schedule.horizon if options.epsilon else None
         return islice(rf_assgs(parts, schedule, first.x), horizon)
 
     @property
     def rests_on_given_constants(self) -> bool:
         options = self.options
-        return not options.batch_size and any((options.L, options.mu, options.delta0))
+        is_unproven = bool(options.L or options.delta0) or not self.is_mu_proven
+        return is_unproven and not options.batch_size
+
+    def _candidate_at(self, x_bar: Array, dual_steps: int) -> Candidate:
+        return self.test.candidate(x_bar, *self.model.f.evaluate(x_bar)[0], dual_steps)
+
+    def _proposal(self, x_bar: Array) -> Candidate:
+        """Only x_bar, the paper's output, is put to the judge, and with `epsilon` only at the end.
+
+        A test of x_bar costs another gradient, so it waits until x_low has passed.
+        """
+        if self.options.epsilon:
+            return replace(self.latest, gauge=replace(self.latest.gauge, shortfall=np.inf))
+        if self.latest.gauge.shortfall <= 1:
+            return self._candidate_at(x_bar, dual_steps=5)
+        return self.latest
 
     def candidates(self, start: Array) -> Generator[Candidate, None, Ending]:
-        """With `epsilon`, the judge is asked only at the end of the schedule."""
+        """Yield a candidate for each outer iteration, and return the last x_bar."""
         options = self.options
-        self.latest = first_gap(self.model, self.test, start)
-        x_bar, is_complete = self.latest.x, True
+        first = self.latest = self.test.first_candidate(start)
+        x_bar = first.x
+        is_complete = True
         try:
-            for following in self._iterates(self.latest):
+            iterates = self._iterates(first, max(self.test.gap, TINY))
+            if not options.epsilon and first.gauge.shortfall <= 1:
+                yield first
+            for following in iterates:
                 if not np.isfinite(following).all():
                     raise Halt
-                x_bar, gauge = following, self.latest.gauge
-                shortfall = np.inf if options.epsilon else gauge.shortfall
-                yield replace(self.latest, gauge=replace(gauge, shortfall=shortfall))
+                x_bar = following
+                yield self._proposal(x_bar)
         except Halt:
             is_complete = False
-        last = self.test.candidate(x_bar, *self.model.f.evaluate(x_bar)[0], dual_steps=100)
+        last = self._candidate_at(x_bar, dual_steps=100)
         if not is_complete:
             return Ending(last)
         is_guaranteed = not (options.batch_size or self.rests_on_given_constants)

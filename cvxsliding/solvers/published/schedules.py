@@ -52,6 +52,9 @@ class AssgsSchedule:
 
     def __post_init__(self) -> None:
         self.L = max(self.L, 4 * self.mu)
+        # The theorem needs epsilon < 8 Delta_0, and a larger Delta_0 is a bound too. A smaller one
+        # would smooth h far more finely than epsilon needs, at as many more inner steps.
+        self.delta0 = max(self.delta0, math.nextafter(self.epsilon / 8, math.inf))
         self.lam = math.sqrt(self.mu / self.L)
         self.gamma = self.lam / 2
         self.beta = self.L * self.gamma
