@@ -179,12 +179,15 @@ def test_a_constraint_on_the_edge_of_its_domain_has_a_value(atom, origin):
     assert z.value.min() >= 0 and limit.violation() == 0
 
 
-def test_a_value_that_the_users_own_sums_cannot_show_is_inaccurate():
+@pytest.mark.parametrize(
+    ("origin", "status"), [(2.0**34, cp.OPTIMAL_INACCURATE), (2.0**45, cp.USER_LIMIT)]
+)
+def test_a_value_that_the_users_own_sums_cannot_show_is_not_optimal(origin, status):
     x = cp.Variable()
-    problem = minimise(cp.abs((x + 2.0**40) - 2.0**40 - 0.25) + 1e-3, x >= 0.3)
-    with pytest.warns(UserWarning, match="inaccurate"):
+    problem = minimise(cp.abs((x + origin) - origin - 0.25) + 1e-3, x >= 0.3)
+    with pytest.warns(UserWarning, match="rounding"):
         problem.solve(method="rf_sliding")
-    assert problem.status == cp.OPTIMAL_INACCURATE and x.value == pytest.approx(0.3)
+    assert problem.status == status and x.value == pytest.approx(0.3)
 
 
 def test_log_sum_exp_beside_a_constant_reaches_its_floor():

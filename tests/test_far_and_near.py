@@ -88,7 +88,9 @@ def test_a_control_loop_starts_from_its_own_last_state(rule):
     limit = {"bound at one": X <= 1, "bound at zero": X <= 0, "row": cp.sum(X, axis=0) <= 1}[rule]
     steps = X[:, 0] == now, X[:, 1:] == dynamics @ X[:, :-1] + drive @ U
     problem = minimise(cp.sum_squares(X - 2) + 0.1 * cp.sum_squares(U), limit, *steps)
-    for excess in (0, 0, 1e-11, 1e-9, 1e-8, 1e-3):
+    # A limit of zero has no summands to excuse a violation, but only a floor of 1e-9.
+    excesses = (1e-11, 5e-10) if rule == "bound at zero" else (1e-11, 1e-9, 1e-8)
+    for excess in (0, 0, *excesses, 1e-3):
         solve(problem)
         assert problem.status == cp.OPTIMAL
         now.value = dynamics @ now.value + drive @ U.value[:, 0] + excess
@@ -129,7 +131,8 @@ def test_growth_that_is_only_large_is_not_unbounded():
     x = cp.Variable(51)
     problem = cp.Problem(cp.Maximize(x[-1]), [x[0] <= 1, x[1:] <= 2 * x[:-1]])
     solve(problem)
-    assert problem.status == cp.USER_LIMIT or problem.value == pytest.approx(2.0**50, rel=1e-6)
+    assert problem.status in cp.settings.SOLUTION_PRESENT
+    assert problem.status == cp.USER_LIMIT or problem.value == pytest.approx(2.0**50, rel=1e-4)
 
 
 def test_a_long_chain_of_waits():

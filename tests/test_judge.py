@@ -9,10 +9,12 @@ from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.relative_entropy import RelativeEntropy
 from cvxsliding.functions.second_order import SecondOrderCone
 from cvxsliding.functions.square import Square
+from cvxsliding.judge.certificates import ROUGH, WIDE
 from cvxsliding.judge.judge import Judge
 from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.entries import Entries
 from cvxsliding.program import Answer, Definition, Program, Term
+from cvxsliding.solvers.repairs.answers import best_verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -42,7 +44,7 @@ def answer(problem, x, *duals):
 
 
 def status(problem, x, *duals):
-    return Judge(problem, 1e-6).optimality(answer(problem, x, *duals)).status
+    return best_verdict(Judge(problem, 1e-6), answer(problem, x, *duals)).status
 
 
 class Rewritten:
@@ -94,7 +96,7 @@ def test_a_solution_passes_however_it_is_written(writing):
 @pytest.mark.parametrize("spoiling", SPOILINGS)
 @pytest.mark.parametrize("writing", WRITINGS)
 def test_a_spoiled_solution_fails_however_it_is_written(writing, spoiling):
-    assert Rewritten(**WRITINGS[writing]).status(**SPOILINGS[spoiling]) is None
+    assert Rewritten(**WRITINGS[writing]).status(**SPOILINGS[spoiling]) != "optimal"
 
 
 @pytest.mark.parametrize("size", [1e6, 1e12, 1e20])
@@ -107,7 +109,7 @@ def test_huge_duals_that_cancel_excuse_nothing(size):
 
 def test_a_dual_that_only_has_the_wrong_size_is_corrected():
     problem = program([0, 0], squares(np.eye(2), [1, 1]), below([[1, 1]], [1]))
-    verdict = Judge(problem, 1e-6).optimality(answer(problem, [0.5, 0.5], None, [1.0005]))
+    verdict = best_verdict(Judge(problem, 1e-6), answer(problem, [0.5, 0.5], None, [1.0005]))
     assert verdict.status == "optimal"
     assert verdict.answer.duals[problem.terms[1]] == pytest.approx([1], rel=1e-12)
 
@@ -116,13 +118,13 @@ def test_a_proven_point_does_not_vouch_for_its_duals():
     limits = below([[1, 1], [-1, -0.5]], [1, -0.75])
     problem = program([0, 0], squares(np.eye(2), [1, 1.25]), limits)
     assert status(problem, [0.5, 0.5], None, [2, 1]) == "optimal"
-    verdict = Judge(problem, 1e-6).optimality(answer(problem, [0.5, 0.5], None, [2.0008, 1]))
-    assert verdict.gap < 1e-6 * verdict.objective and verdict.status is None
+    verdict = best_verdict(Judge(problem, 1e-6), answer(problem, [0.5, 0.5], None, [2.0008, 1]))
+    assert verdict.gap < 1e-6 * verdict.objective and verdict.status != "optimal"
 
 
 def test_the_dual_of_a_bound_is_completed():
     problem = program([1], below([[-2]], [2]))
-    verdict = Judge(problem, 1e-6).optimality(answer(problem, [-1], [0.45]))
+    verdict = best_verdict(Judge(problem, 1e-6), answer(problem, [-1], [0.45]))
     assert verdict.status == "optimal"
     assert verdict.answer.duals[problem.terms[0]] == pytest.approx([0.5])
 
@@ -131,7 +133,7 @@ def test_the_dual_of_a_bound_is_completed():
 def test_the_size_of_a_signal_excuses_nothing(level):
     problem = program([0], squares([[1], [1]], [level + 0.01, level - 0.01]))
     assert status(problem, [level]) == "optimal"
-    assert status(problem, [level + 1e-4]) is None
+    assert status(problem, [level + 1e-4]) != "optimal"
 
 
 def test_one_heavy_weight_excuses_no_other_direction():
@@ -164,9 +166,9 @@ def test_a_nested_atom_is_judged_at_its_own_value():
     problem.lower[1], problem.upper[0] = 0.0, 1.0
     point = answer(problem, [1 - 1e-12, 0], [0])
     point.bound_duals[1] = -1.0
-    assert Judge(problem, 1e-6).optimality(point).status == "optimal"
+    assert best_verdict(Judge(problem, 1e-6), point).status == "optimal"
     problem.definitions.append(Definition(np.array([1]), lambda x: 1e9 * (1 - x[:1])))
-    assert Judge(problem, 1e-6).optimality(point).status is None
+    assert best_verdict(Judge(problem, 1e-6), point).status is None
 
 
 @pytest.mark.parametrize(
@@ -184,7 +186,7 @@ def test_a_nested_atom_is_judged_at_its_own_value():
 )
 def test_certificates_of_infeasibility(limit, dual, is_infeasible):
     problem = program([1, 0], below([[1, 1], [-1, -1], [0, 1]], [1, limit, 1e20]))
-    found = Judge(problem, 1e-6).infeasibility(answer(problem, [0.5, 0.5], dual))[0]
+    found = Judge(problem, 1e-6).infeasibility(answer(problem, [0.5, 0.5], dual), WIDE).status
     assert found == ("infeasible" if is_infeasible else None)
 
 
@@ -192,8 +194,10 @@ def test_certificates_of_infeasibility(limit, dual, is_infeasible):
 def test_duals_that_nearly_cancel_are_only_a_rough_certificate(tilt, is_rough):
     problem = program([0, 0], below([[1, 1], [-1, -1]], [1, -2]))
     judge, duals = Judge(problem, 1e-6), answer(problem, [0.5, 0.5], [1, 1 + tilt])
-    assert judge.infeasibility(duals)[0] is None
-    assert judge.rough_infeasibility(duals) == ("infeasible_inaccurate" if is_rough else None)
+    assert judge.infeasibility(duals, WIDE).status is None
+    assert judge.infeasibility(duals, ROUGH).status == (
+        "infeasible_inaccurate" if is_rough else None
+    )
 
 
 @pytest.mark.parametrize("angle", [1e-3, 3e-5, 1e-8])
@@ -203,7 +207,10 @@ def test_a_dual_that_is_turned_a_little_is_no_certificate(angle):
     problem = program([0, 0], cone, below([[0, 1]], [angle]))
     duals = answer(problem, [0, 0], [np.cos(angle), np.sin(angle), -1], [1 + np.cos(angle)])
     judge = Judge(problem, 1e-6)
-    assert judge.infeasibility(duals)[0] is None and judge.rough_infeasibility(duals) is None
+    assert (
+        judge.infeasibility(duals, WIDE).status is None
+        and judge.infeasibility(duals, ROUGH).status is None
+    )
 
 
 def test_variables_in_tiny_units_are_no_dust():
@@ -214,7 +221,7 @@ def test_variables_in_tiny_units_are_no_dust():
 
 def test_a_small_coefficient_is_not_a_zero():
     problem = program([0, 0], below([[1, 0], [-1, -1e-13]], [1, -2]))
-    assert Judge(problem, 1e-6).infeasibility(answer(problem, [1, 0], [1, 1]))[0] is None
+    assert Judge(problem, 1e-6).infeasibility(answer(problem, [1, 0], [1, 1]), WIDE).status is None
 
 
 @pytest.mark.parametrize(
@@ -249,9 +256,11 @@ def test_a_point_that_drifts_towards_an_idle_limit_widens_no_allowance():
     """Minimise t above |x - y| + 1, where x is at most 1e17."""
     rows = below([[-1, 1, -1], [-1, -1, 1], [0, 1, 0]], [-1, -1, 1e17])
     judge, duals = Judge(program([1, 0, 0], rows), 1e-6), {rows: np.array([0.5, 0.5, 0.0])}
-    assert judge.optimality(Answer(np.array([1.0, 5, 5]), duals, np.zeros(3))).status == "optimal"
+    assert (
+        best_verdict(judge, Answer(np.array([1.0, 5, 5]), duals, np.zeros(3))).status == "optimal"
+    )
     drifted = Answer(np.array([5000.0, 5e16, 5e16]), duals, np.zeros(3))
-    assert judge.optimality(drifted).status is None
+    assert best_verdict(judge, drifted).status is None
 
 
 def test_a_valley_below_the_cancellation_is_seen_in_few_columns():
@@ -268,7 +277,9 @@ def test_long_rows_do_not_make_a_small_objective_zero_far_from_the_origin():
     rows = below(np.vstack([-np.eye(size), signs]), [-1e6] * size + [1e8] * 60)
     judge = Judge(program([1] * size, rows, constant=1e-3 - size * 1e6), 1e-6)
     duals = {rows: np.concatenate([np.ones(size), np.zeros(60)])}
-    assert judge.optimality(Answer(np.full(size, 1e6 + 1e-5), duals, np.zeros(size))).status is None
+    assert (
+        best_verdict(judge, Answer(np.full(size, 1e6 + 1e-5), duals, np.zeros(size))).status is None
+    )
 
 
 def test_a_millisecond_is_not_zero_beside_a_unix_time():

@@ -66,10 +66,16 @@ def test_only_the_judge_spells_a_status(status):
     assert {layer_of(path) for path in FILES if spells(path)} == {"judge"}
 
 
-def test_only_the_driver_asks_the_judge():
+def test_no_method_asks_the_judge():
     askers = {
         str(path.relative_to(ROOT))
         for path in FILES
         if layer_of(path) != "judge" and any(".judge.judge." in name for name in imports(path))
     }
-    assert askers == {"solvers/driver.py", "frontend/solve.py"}
+    assert askers == {
+        "frontend/solve.py",
+        "solvers/driver.py",
+        "solvers/incumbent.py",
+        "solvers/repairs/answers.py",
+        "solvers/repairs/certificates.py",
+    }

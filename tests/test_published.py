@@ -118,8 +118,9 @@ def test_wrong_constants_do_not_make_a_wrong_answer_optimal(wrong):
     problem = model("tv")
     optimum = clarabel(problem)
     solve(problem, algorithm="rf_assgs", epsilon=1e-4, warm_start=False, **wrong)
-    assert problem.value - optimum > 1e-4
-    assert problem.status == cp.OPTIMAL_INACCURATE
+    assert problem.value - optimum > 1e-2
+    assert problem.status == cp.USER_LIMIT
+    assert problem.solver_stats.extra_stats.stop_reason == "schedule"
 
 
 @pytest.mark.parametrize("algorithm", ["rf_sgs", "rf_assgs"])

@@ -45,6 +45,7 @@ def _move(numbers, seed):
 def move_all_data(patch, seed):
     """Patch CVXPY, so that each later constant and each value of a parameter is moved."""
     make_constant = cp.Constant.__init__
+    make_power_cone = cp.PowConeND.__init__
     validate = cp.Parameter._validate_value
 
     def make_moved_constant(constant, *arguments, **keywords):
@@ -54,5 +55,12 @@ def move_all_data(patch, seed):
     def validate_and_move(parameter, *arguments, **keywords):
         return moved(validate(parameter, *arguments, **keywords), seed)
 
+    def make_cone(cone, W, z, alpha, *arguments, **keywords):
+        """Clarabel needs exponents that sum to 1 exactly."""
+        make_power_cone(cone, W, z, alpha, *arguments, **keywords)
+        if isinstance(alpha, np.ndarray):
+            cone.alpha._value = alpha.reshape(cone.alpha.shape)
+
+    patch.setattr(cp.PowConeND, "__init__", make_cone)
     patch.setattr(cp.Constant, "__init__", make_moved_constant)
     patch.setattr(cp.Parameter, "_validate_value", validate_and_move)

@@ -12,7 +12,6 @@ from cvxpy.reductions.solution import Solution
 from cvxsliding.arrays import Array, Matrix
 from cvxsliding.frontend.dual_layout import DualPacker
 from cvxsliding.frontend.expansion import affine_values
-from cvxsliding.frontend.kinds import Node, kind
 from cvxsliding.frontend.parser import Parsed
 from cvxsliding.frontend.point import UserPoint
 from cvxsliding.program import Answer, Program
@@ -79,7 +78,7 @@ def _store_duals(parsed: Parsed, answer: Answer | None, is_certificate: bool) ->
         return {}
     duals = [parsed.context.dual_values[id(one)](answer.duals) for one in constraints]
     if is_certificate:
-        duals = _normalised(list(map(_with_valid_signs, constraints, duals)))
+        duals = _normalised(duals)
     packer = DualPacker()
     dual_vars = {}
     for constraint, values in zip(constraints, duals, strict=True):
@@ -88,13 +87,6 @@ def _store_duals(parsed: Parsed, answer: Answer | None, is_certificate: bool) ->
         if (packed := packer.pack(constraint, values)) is not None:
             dual_vars[constraint.id] = packed
     return dual_vars
-
-
-def _with_valid_signs(constraint: Node, values: list[Matrix]) -> list[Matrix]:
-    """Drop the negative noise in an inequality's dual, as the check of the certificate did."""
-    if kind(constraint) not in ("Inequality", "NonNeg", "NonPos"):
-        return values
-    return [np.maximum(y, 0.0) for y in values]
 
 
 def _normalised(certificate: list[list[Matrix]]) -> list[list[Matrix]]:

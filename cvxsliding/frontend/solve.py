@@ -26,6 +26,7 @@ from cvxsliding.solvers.kept import Kept
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.published.run import PublishedRun
 from cvxsliding.solvers.route import default_route, published_route
+from cvxsliding.solvers.stopping import StopReason
 from cvxsliding.splitting.split import Split
 
 # Beside the problems, not on them, so that they still pickle.
@@ -57,17 +58,17 @@ class Solve:
         try:
             outcome = self._default() if self.options.algorithm == "auto" else self._published()
         except KeyboardInterrupt:
-            self._report(self.driver.interrupted())
+            self._report(self.driver.stopped(StopReason.INTERRUPT))
             raise
         except Refusal as refusal:
             raise refusal_error(refusal, self.options.algorithm) from None
         return self._report(outcome)
 
     def _resumed(self) -> Outcome | None:
-        options, layout = self.options, self.driver.judge.layout
+        options, stacked = self.options, self.driver.judge.stacked
         if options.algorithm != "auto" or not options.warm_start:
             return None
-        answers = self.kept.resumption.answers(layout, self._given_x(), self.meter, options.tol)
+        answers = self.kept.resumption.answers(stacked, self._given_x(), self.meter, options.tol)
         return self.driver.resume(answers)
 
     def _split(self) -> None:
@@ -118,7 +119,7 @@ class Solve:
         """To the program as parsed. A good one is kept as the next start."""
         kept, verdict = self.kept, outcome.verdict
         kept.x, kept.duals = None, []
-        if verdict and np.isfinite(verdict.shortfall):
+        if verdict and np.isfinite(verdict.errors.worst):
             kept.x = verdict.answer.x
             kept.duals = [
                 outcome.duals.get(block, np.zeros(len(block.offset)))
@@ -145,7 +146,7 @@ class Solve:
             start = UserPoint(self.parsed, self.split.answer(self.start).x)
             return outcome, results.reported_value(start)
         point = UserPoint(self.parsed, outcome.verdict.answer.x)
-        if (x := moved_inside(point, judge.descent.lower, judge.descent.upper)) is not None:
+        if (x := moved_inside(point, judge.implied.lower, judge.implied.upper)) is not None:
             outcome = self.driver.moved(outcome, x)
         assert outcome.verdict
         if outcome.verdict.answer.x is not point.x:

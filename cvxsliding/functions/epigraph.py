@@ -33,7 +33,10 @@ class Epigraph(Function):
 
     @property
     def work(self) -> float:
-        return self.inner.work * (1 if isinstance(self.inner, Norm2) else 10)
+        """The multiplier is a root, which next to the edge of a domain takes bisection."""
+        if isinstance(self.inner, Norm2):
+            return self.inner.work
+        return self.inner.work * (10 if self._domain is None else 100)
 
     @property
     def is_round(self) -> bool:

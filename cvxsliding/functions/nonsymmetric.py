@@ -18,6 +18,11 @@ _UNDERFLOW = 750.0
 class _CurvedCone(Cone):
     """A cone in three dimensions. The hooks take one row for each entry, and unit columns."""
 
+    @property
+    def work(self) -> float:
+        """The projection searches for a root."""
+        return 15 * super().work
+
     @abstractmethod
     def _split(self, v: Array) -> tuple[Array, Array]:
         """The projections on the cone and on its polar."""

@@ -1,232 +1,183 @@
-"""The verdict on an answer, a certificate of infeasibility or a ray."""
+"""The verdict on an answer, a Farkas certificate or a ray."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from cvxsliding.arrays import Array
 from cvxsliding.caching import cached_property
 from cvxsliding.functions.quadratic_form import QuadraticForm
-from cvxsliding.judge import certificates, levels
-from cvxsliding.judge.descent import Descent
-from cvxsliding.judge.independence import are_independent
-from cvxsliding.judge.layout import Layout
-from cvxsliding.judge.multipliers import Multipliers
-from cvxsliding.judge.optimality import Optimality
-from cvxsliding.judge.point import Point
+from cvxsliding.judge import certificates, kkt
+from cvxsliding.judge.convexity import proven_convexity
+from cvxsliding.judge.dual import DualPoint
+from cvxsliding.judge.dual_bound import DualBound, ImpliedBounds
+from cvxsliding.judge.primal import PrimalPoint
+from cvxsliding.judge.stacked import StackedProgram
 from cvxsliding.judge.tolerances import (
-    CANCELLATION,
-    RESOLUTION,
-    SEARCH_RADIUS,
-    UNFORCED_SHARE,
-    ZERO_SHARE,
+    FINEST,
+    MOST_CONSTANT_EXCUSE,
+    REDUCED,
+    ROUNDING,
     Tolerances,
 )
-from cvxsliding.program import Answer, Program, Term
+from cvxsliding.program import Answer, Program
 
-OPTIMAL, INACCURATE = "optimal", "optimal_inaccurate"
-INFEASIBLE, NEARLY_INFEASIBLE, UNBOUNDED = "infeasible", "infeasible_inaccurate", "unbounded"
-
-# Duals that do less than one of these shares of the objective's work are tried as zeros.
-_NOISE_LEVELS = (1e-12, 1e-9, 1e-6)
+OPTIMAL = "optimal"
+INACCURATE = "optimal_inaccurate"
+UNBOUNDED = "unbounded"
 
 
 @dataclass(frozen=True)
 class Verdict:
     status: str | None
-    """`OPTIMAL`, `INACCURATE` where only rounding hides the evidence, or None."""
+    """`OPTIMAL`, `INACCURATE` where only the reduced tolerances are met, or None."""
     answer: Answer
-    """As judged: with nested atoms made tight, and duals in their domains and completed."""
+    """As judged: with nested atoms made tight, and duals in their cones."""
     objective: float
-    shortfall: float
-    """The worst of the errors, each over what is allowed of it. The test passes at 1."""
-    gap: float | None = None
+    errors: kkt.KKTErrors = field(default=kkt.KKTErrors(*[np.inf] * 5))
+    prove: Callable[[], float | None] = lambda: None
     primal_residual: float = np.inf
-    leeway: float = 0.0
-    """How far another evaluation of the objective may lie from this one."""
+    ceiling: float = np.inf
+    """The objective, plus the price of any violation, if the reduced primal tolerance is met."""
+
+    @cached_property
+    def gap(self) -> float | None:
+        """A proven bound on the error of the objective. Few verdicts are asked for it."""
+        return self.prove()
+
+    @property
+    def rank(self) -> tuple[float, ...]:
+        """Lower is better: by the status, the objective if nearly feasible, or the violation."""
+        if self.status == OPTIMAL:
+            return -1, self.errors.primal
+        if self.status == INACCURATE:
+            return 0, self.errors.worst
+        if self.ceiling < np.inf:
+            return 1, self.ceiling, self.errors.worst
+        return 2, np.nan_to_num(self.errors.primal, nan=np.inf)
 
 
 class Judge:
-    """For a program whose arguments are compact."""
+    """Judges answers to a program whose arguments are compact."""
 
     def __init__(self, program: Program, tol: float, convexity: Array | float = 0.0) -> None:
         """`convexity` is a measured diagonal lower bound on the Hessian of the smooth terms."""
+        self.program = program
+        self.tolerances = Tolerances(tol)
+        self.stacked = StackedProgram(program)
         self._convexity = convexity
-        self.program, self.tolerances = program, Tolerances(tol)
-        self.layout = Layout(program)
-        self._independent: Array | None = None
 
     @cached_property
-    def descent(self) -> Descent:
-        return Descent(self.layout, self._convexity)
+    def implied(self) -> ImpliedBounds:
+        return ImpliedBounds(self.stacked, self._convexity)
 
-    def optimality(self, answer: Answer, spare_work: float = np.inf) -> Verdict:
-        """`spare_work` is what a measurement that may prove the answer sooner is worth."""
-        point = self._point(self._tightened(answer.x))
-        if not point.is_finite:
-            return Verdict(None, answer, point.objective, np.inf)
-        tests: list[Optimality] = []
-        for test in self._tests(point, answer, spare_work):
-            tests.append(test)
-            if test.passes:
-                return self._verdict(OPTIMAL, test)
-        closest = min(tests, key=lambda test: test.shortfall)
-        return self._verdict(INACCURATE if closest.passes_but_for_rounding else None, closest)
+    def with_proven_convexity(self, most_work: float) -> "Judge | None":
+        """Return a judge that knows the data to be strongly convex, if that is cheap to prove."""
+        moduli = None if self.implied.convexity.all() else proven_convexity(self.stacked, most_work)
+        return None if moduli is None else Judge(self.program, self.tolerances.tol, moduli)
 
-    def within(self, verdict: Verdict, witness: Verdict, epsilon: float) -> Verdict:
-        """Whether an absolute accuracy is proven, by the better lower bound of two verdicts."""
-        lowers = [one.objective - one.gap for one in (verdict, witness) if one.gap is not None]
-        if not lowers or verdict.primal_residual > self.tolerances.feasibility:
-            return replace(verdict, status=INACCURATE)
-        gap = max(verdict.objective - max(lowers), 0.0)
-        return replace(verdict, status=OPTIMAL if gap <= epsilon else INACCURATE, gap=gap)
-
-    def confirmation(self, verdict: Verdict, objective: float) -> str:
-        """The status of an optimal answer, given its objective by another order of summation."""
-        excess = abs(objective - verdict.objective) - verdict.leeway
-        is_close = excess <= 0 or excess <= self._point(verdict.answer.x).rounding_at_kinks
-        return OPTIMAL if is_close else INACCURATE
-
-    def infeasibility(self, answer: Answer) -> tuple[str | None, dict[Term, Array]]:
-        """The status, or for a conflict too narrow to count, changes of constants that end it.
-
-        The duals of a solution, as yet unknown, could give any variable the widest tolerance.
-        """
-        found = self._contradiction(answer, 1.0)
-        if (shifts := found.easing) is None:
-            return INFEASIBLE if found.margin > 1 else None, {}
-        return None, {term: shifts[at] for term, at in self.layout.rows.items() if shifts[at].any()}
-
-    def narrow_infeasibility(self, answer: Answer) -> str | None:
-        """When the methods have found no solution: by the tolerance of the objective alone."""
-        return INFEASIBLE if self._contradiction(answer, 2 * UNFORCED_SHARE).margin > 1 else None
-
-    def rough_infeasibility(self, answer: Answer) -> str | None:
-        """By duals that cancel less than a proof's, yet rule out all points within the radius.
-
-        That is all there is to find where they must be singular, as for most matrix inequalities.
-        """
-        is_shown = self._contradiction(answer, 1.0, 1 / SEARCH_RADIUS).margin > 1
-        return NEARLY_INFEASIBLE if is_shown else None
-
-    def _contradiction(
-        self, answer: Answer, unforced_share: float, most_tilt: float = CANCELLATION
-    ) -> certificates.Contradiction:
-        x = np.clip(answer.x, self.program.lower, self.program.upper)
-        point = self._point(np.nan_to_num(x, posinf=0.0, neginf=0.0))
-        y, tolerance = self._stacked(answer), self.tolerances.feasibility
-        return certificates.contradiction(point, y, tolerance, unforced_share, most_tilt)
-
-    def unboundedness(self, x: Array, direction: Array) -> str | None:
-        direction = certificates.pruned_ray(self.layout, direction)
-        if not certificates.is_descending_ray(self.layout, direction):
-            return None
-        point = self._point(self._tightened(x))
-        return UNBOUNDED if certificates.is_feasible(point, self.tolerances.feasibility) else None
-
-    def _point(self, x: Array) -> Point:
-        return Point(self.layout, x, self.descent.floor)
-
-    def _tightened(self, x: Array) -> Array:
-        """With no variable below the atom it stands for, the user's own model is being judged."""
+    def point(self, x: Array) -> PrimalPoint:
+        """Raise each variable to the nested atom that it stands for, as in the user's own model."""
         x = x.copy()
         for definition in self.program.definitions:
             x[definition.columns] = np.maximum(x[definition.columns], definition.least(x))
-        return x
+        return PrimalPoint(self.stacked, x, self.implied.floor)
 
-    def _stacked(self, answer: Answer) -> Array:
-        y = np.zeros(self.layout.height)
-        for term, rows in self.layout.rows.items():
-            function, given = term.function, answer.duals.get(term)
-            if given is not None and not isinstance(function, QuadraticForm):
+    def duals(self, answer: Answer) -> DualPoint:
+        y = np.where(self.implied.needs_gradient, np.nan, self.stacked_duals(answer))
+        return DualPoint(self.point(answer.x), y, answer.bound_duals)
+
+    def stacked_duals(self, answer: Answer) -> Array:
+        """Return y, with NaN where the gradient of a smooth term is to be taken."""
+        y = np.zeros(self.stacked.height)
+        for term, rows in self.stacked.rows.items():
+            given = answer.duals.get(term)
+            if given is not None and not isinstance(term.function, QuadraticForm):
                 y[rows] = np.where(np.isfinite(given), given, 0.0)
-            elif function.is_smooth:
+            elif term.function.is_smooth:
                 y[rows] = np.nan
         return y
 
-    def _tests(self, point: Point, answer: Answer, spare_work: float) -> Iterator[Optimality]:
-        """The answer's own duals, and then simpler ones that may be better."""
-        layout, tol = self.layout, self.tolerances.objective
-        height, scale = point.height, point.scale
+    def optimality(self, duals: DualPoint) -> Verdict:
+        point = duals.point
+        by_term = {term: duals.y[rows] for term, rows in self.stacked.rows.items()}
+        answer = Answer(point.x, by_term, duals.w)
+        if not point.is_finite:
+            return Verdict(None, answer, point.objective)
+        bound = DualBound(self.implied, point, duals.residual)
+        errors = reduced = kkt.kkt_errors(duals, bound, self.tolerances)
+        status: str | None = OPTIMAL
+        if errors.worst > 1:
+            reduced = kkt.kkt_errors(duals, bound, REDUCED)
+            status = INACCURATE if reduced.worst <= 1 else None
+        prove = partial(self._proven_gap, duals, bound)
+        residual = errors.primal * self.tolerances.primal
+        price = 0.0 if errors.primal <= 1 else duals.complementarity
+        ceiling = point.objective + price if min(errors.primal, reduced.primal) <= 1 else np.inf
+        return Verdict(status, answer, point.objective, errors, prove, residual, ceiling)
 
-        def test(duals: Multipliers) -> Optimality:
-            return Optimality(
-                duals,
-                self.descent,
-                self.tolerances,
-                scale,
-                lambda: self._independent_columns(point, spare_work),
-            )
-
-        # A ridge's curvature proves something only beside its own gradient.
-        y = np.where(self.descent.is_ridge, np.nan, self._stacked(answer))
-        given = Multipliers(point, y, answer.bound_duals)
-        yield (first := test(given))
-        if zero := point.zero_level() or self._zero_over_cones(given):
-            scale = zero / tol
-            yield (first := test(given))
-        at_floor = height <= first.allowed and not self.program.cost.any()
-        if at_floor and (zero or not layout.is_constraint.any() or not height):
-            yield test(self._null_duals(point))
-        if not scale:  # at an exact zero, a dual must be exact where the slope is unique
-            yield test(given.without_gaps())
-        if first.violation > self.tolerances.feasibility or given.mismatch > first.allowed:
-            return
-        if layout.is_constraint.any() and (balanced := levels.balanced(given)):
-            yield test(balanced)
-        # A variable that only slack or exactly fitted rows read has only noise for summands.
-        sizes = layout.row_size_bounds(np.abs(point.x) + np.abs(point.x).mean())
-        work, dropped = np.abs(given.y) * sizes, np.count_nonzero(given.y == 0)
-        for function, rows in layout:
-            work[rows] = function.inseparable_sums(work[rows])
-        for level in _NOISE_LEVELS:
-            is_noise = work <= level * max(scale, point.zero_level() / ZERO_SHARE)
-            is_noise = (is_noise & ~given.is_gradient) | (given.y == 0)
-            if dropped < (dropped := np.count_nonzero(is_noise)):
-                kept = np.where(given.is_gradient, np.nan, given.y * ~is_noise)
-                yield test(Multipliers(point, kept, given.of_bounds))
-
-    def _zero_over_cones(self, duals: Multipliers) -> float:
-        """A curved boundary is met only to the feasibility tolerance, which blurs zero as much.
-
-        The duals say what that is worth, but never raise it above the objective's own measure.
-        An objective that they tell apart from zero is only small, and needs its own digits.
-        """
-        point, share = duals.point, self.tolerances.feasibility
-        if abs(point.objective) > 2 * duals.mismatch:
-            return 0.0
-        worth = share * (np.abs(duals.y * point.z) @ self.layout.is_curved)
-        return min(worth, point.zero_level(share)) if abs(point.objective) <= worth else 0.0
-
-    def _null_duals(self, point: Point) -> Multipliers:
-        """They prove an objective that has reached the floor of every term."""
-        return Multipliers(point, np.zeros(self.layout.height), np.zeros(self.layout.size))
-
-    def _independent_columns(self, point: Point, spare_work: float) -> Array:
-        """The variables that nothing else confines, if the data shows them to be independent."""
-        if self._independent is None:
-            self._independent = self._measured_independent(point, spare_work)
-        return np.zeros(0, dtype=np.intp) if self._independent is None else self._independent
-
-    def _measured_independent(self, point: Point, spare_work: float) -> Array | None:
-        descent = self.descent
-        is_loose = (descent.convexity == 0) & (descent.local_slopes == 0)
-        is_loose &= descent.upper - descent.lower == np.inf
-        columns = np.flatnonzero(is_loose & (point.curvature > 0))
-        found = len(columns) and are_independent(point, columns, spare_work)
-        return None if found is None else columns if found else columns[:0]
-
-    def _verdict(self, status: str | None, test: Optimality) -> Verdict:
-        duals, point = test.duals, test.point
-        by_term = {term: duals.y[rows] for term, rows in self.layout.rows.items()}
-        has_gap = test.bound < np.inf and test.violation <= RESOLUTION
-        return Verdict(
-            status,
-            Answer(point.x, by_term, duals.of_bounds),
-            point.objective,
-            test.shortfall,
-            float(test.bound + test.most_rounding) if has_gap else None,
-            test.violation,
-            test.leeway,
+    def _proven_gap(self, duals: DualPoint, bound: DualBound) -> float | None:
+        """Return the gap for the worst residual that rounding allows, at a feasible point."""
+        point, stacked = duals.point, self.stacked
+        if not bound.total < np.inf:
+            return None
+        # Where curved boundaries only touch, a violation moves the objective by its square root.
+        if not point.residual <= (ROUNDING if stacked.is_curved.any() else FINEST):
+            return None
+        rows = stacked.row_scale_bounds(point.x)
+        magnitudes = duals.magnitudes + point.gradient_scales(rows, stacked.forms)
+        summands = np.abs(self.program.cost) + stacked.column_scale_bounds(magnitudes)
+        rounding = ROUNDING * stacked.coarseness.max(initial=1.0) * summands
+        rounding = np.maximum(rounding - duals.room, 0.0)
+        # A variable gains by moving either down or up, and each of these covers one way.
+        down = np.maximum(duals.residual + rounding, 0.0)
+        up = np.minimum(duals.residual - rounding, 0.0)
+        gap = sum(DualBound(self.implied, point, r).total for r in (down, up))
+        gap += duals.complementarity + ROUNDING * (
+            kkt.value_scale(duals, rows) + abs(point.objective)
         )
+        return float(gap) if gap < np.inf else None
+
+    def is_feasible(self, x: Array) -> bool:
+        return kkt.is_feasible(self.point(x), self.tolerances)
+
+    def within(self, verdict: Verdict, witness: Verdict, epsilon: float) -> Verdict:
+        """Test an absolute accuracy, by the better proven lower bound of two verdicts."""
+        lowers = [one.objective - one.gap for one in (verdict, witness) if one.gap is not None]
+        if not lowers or verdict.errors.primal > 1:
+            return replace(verdict, status=None)
+        gap = max(verdict.objective - max(lowers), 0.0)
+        status = INACCURATE if gap <= REDUCED.relaxation * epsilon else None
+        return replace(verdict, status=OPTIMAL if gap <= epsilon else status, prove=lambda: gap)
+
+    def confirmation(self, verdict: Verdict, objective: float) -> str | None:
+        """Return the status that holds if the user's own order of summation gives this objective.
+
+        A variable that stands for an atom may exceed it by the allowance, so twice that is allowed.
+        """
+        difference = abs(objective - verdict.objective)
+        if difference <= self.tolerances.gap * abs(objective) / MOST_CONSTANT_EXCUSE:
+            return verdict.status
+        duals = self.duals(verdict.answer)
+        rounding = ROUNDING * kkt.value_scale(duals, self.stacked.row_scales(duals.point.x))
+        for status, tolerances in ((verdict.status, self.tolerances), (INACCURATE, REDUCED)):
+            is_zero = max(abs(objective), abs(verdict.objective)) <= tolerances.absolute
+            if is_zero or difference <= 2 * kkt.gap_allowance(duals, tolerances) + rounding:
+                return status
+        return None
+
+    def infeasibility(
+        self, answer: Answer, standard: certificates.Standard
+    ) -> certificates.FarkasTest:
+        x = np.clip(answer.x, self.program.lower, self.program.upper)
+        point = PrimalPoint(
+            self.stacked, np.nan_to_num(x, posinf=0.0, neginf=0.0), self.implied.floor
+        )
+        y = self.stacked_duals(answer)
+        return certificates.farkas_test(point, y, self.tolerances, standard)
+
+    def unboundedness(self, x: Array, direction: Array) -> str | None:
+        is_ray = certificates.is_descending_ray(self.stacked, direction)
+        return UNBOUNDED if is_ray and self.is_feasible(x) else None

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxsliding.arrays import EPSILON, Array
-from cvxsliding.judge.descent import implied_limits
+from cvxsliding.judge.dual_bound import implied_limits
 from cvxsliding.model.blocks import Block
 
 _MOST_TRIALS = 200

@@ -7,9 +7,9 @@ it seeks variances for which the summands of each row are alike, and like the ro
 import numpy as np
 
 from cvxsliding.arrays import TINY, Array, clip, fill_zeros
-from cvxsliding.judge.tolerances import DUST
 from cvxsliding.model.blocks import Blocks
 from cvxsliding.model.smooth import Smooth
+from cvxsliding.precision import ROUNDOFF
 
 _MOST_ROUNDS = 8
 # One round moves a row at most this far towards its constant, so that no single row takes over.
@@ -69,12 +69,12 @@ class _Balance:
         )
         is_slack = is_slack > 0
         sizes = np.abs(self._anchors(np.zeros(len(offset)))) / np.sqrt(spread + TINY)
-        sizes *= (spread > 0) & ((np.abs(offset) > DUST) | (offset == 0))
+        sizes *= (spread > 0) & ((np.abs(offset) > ROUNDOFF) | (offset == 0))
         own_sizes = np.sqrt(np.maximum(self.targets, self.smallest) / self.start)
         pull = max(sizes[~is_slack].max(initial=0.0), own_sizes.max())
         limits = np.concatenate([sizes[is_slack], np.sqrt(self.largest / self.start)])
-        nearest = limits[limits > DUST].min(initial=np.inf)
-        scale = pull if pull > DUST or nearest == np.inf else nearest
+        nearest = limits[limits > ROUNDOFF].min(initial=np.inf)
+        scale = pull if pull > ROUNDOFF or nearest == np.inf else nearest
         if scale > 0:
             is_idle = is_slack & (sizes > _OUT_OF_SCALE * scale)
             self.offset = np.where(is_idle | (sizes < scale / _OUT_OF_SCALE), 0.0, offset)

@@ -29,8 +29,14 @@ class Candidate:
     """Lazy, because few candidates are ever judged."""
     gauge: Gauge
     phase: str
+    is_second_order: bool = False
+    """Whether a step or two more would gain several digits."""
     judged_shortfall: float | None = None
     """Set by the driver when the judge turns the candidate down, for the method to aim by."""
+    wants_review: bool = False
+    """Whether the judge is to be asked even though the method does not expect it to pass."""
+    is_progress: bool = False
+    """Set by the driver when the judge finds the error far below that of every earlier point."""
 
 
 @dataclass
@@ -61,4 +67,8 @@ class Ending:
     """Whether the theorem alone vouches for it: an exact schedule with proven constants."""
 
 
-Proposal = Candidate | Conflict | Ray | Ending
+class SearchStep:
+    """One step of a search for a certificate, so that the limits and the callback see it too."""
+
+
+Proposal = Candidate | Conflict | Ray | Ending | SearchStep

@@ -7,28 +7,44 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from cvxsliding.arrays import Array
+from cvxsliding.judge.certificates import NARROW, ROUGH, WIDE, Standard
 from cvxsliding.judge.judge import INACCURATE, OPTIMAL, Judge, Verdict
+from cvxsliding.judge.tolerances import LEAST_WEIGHT
 from cvxsliding.model.blocks import Block
 from cvxsliding.options import Options
 from cvxsliding.program import Answer, Term
-from cvxsliding.solvers.candidates import Candidate, Conflict, Ending, Gauge, Proposal, Ray
+from cvxsliding.solvers.candidates import (
+    Candidate,
+    Conflict,
+    Ending,
+    Gauge,
+    Proposal,
+    Ray,
+    SearchStep,
+)
+from cvxsliding.solvers.incumbent import Incumbent, Judged
 from cvxsliding.solvers.meter import Halt, Meter
+from cvxsliding.solvers.repairs.answers import best_verdict
+from cvxsliding.solvers.repairs.certificates import pruned_certificate, pruned_ray, relaxation
 from cvxsliding.solvers.stopping import StopReason
 from cvxsliding.splitting.split import Split
 
 LIMIT = "user_limit"
 
-# After this many verdicts that only rounding kept from passing, more steps will not help.
-_MOST_HIDDEN_VERDICTS = 8
+# After this many close points whose rounding error exceeds the tolerance, more steps will not help.
+_MOST_ROUNDED_VERDICTS = 8
+# Where they are cheap, a passing point gets this many more iterations to meet its linear rows to
+# twelve digits. Users feed it to their next solve, and its origin may be far off.
+_SPARE_ITERATIONS = 8
+# An estimated gap needs three more digits of the residual than a proven one, which cost a
+# first-order method about this fraction of its work so far. A proof is worth as much.
+_SHARE_FOR_MORE_DIGITS = 0.6
 # A method that finds a conflict within the tolerance this often is diverging along it.
 _MOST_NARROW_CONFLICTS = 3
 _MOST_EASINGS = 4
 # After a rough certificate, the methods may take this many times their steps to find a sharp one.
 # Linear constraints that conflict always have one, so there the search goes on to the end.
 _PATIENCE_FOR_A_PROOF = 4
-# Four more digits of the residual cost about this share of the first six. A measurement that
-# makes them needless is worth as much.
-_SHARE_FOR_MORE_DIGITS = 0.6
 
 
 @dataclass(frozen=True)
@@ -74,19 +90,20 @@ class Driver:
         self.split, self.judge, self.meter, self.options = split, judge, meter, options
         self.observers, self.sense = observers, sense
         self.history: list[Progress] = []
-        self._best: Candidate | None = None
-        self._closest: Candidate | None = None
-        self._hidden: list[Outcome] = []
-        self._is_stopped = False
-        self._narrow_conflicts = self._easings = 0
+        self._incumbent = Incumbent(judge.tolerances.primal)
+        self._last_gauge = Gauge(np.nan, np.nan, np.nan, np.inf)
+        self._is_stopped = self._has_measured = False
+        self._last_iteration = np.inf
+        """This is set once a point has passed."""
+        self._rounded_verdicts = self._narrow_conflicts = self._easings = 0
         self._narrow: list[Answer] = []
         self._rough: tuple[Outcome, float] | None = None
         """What a rough certificate has shown, and the step from which that stands."""
 
     def ease(self, shifts: dict[Term, Array]) -> None:
         """Give the methods a model that has a solution. The judge keeps the program as it is."""
+        self._incumbent.best(self._judged)  # while the nominees' model is still at hand
         self.split = self.split.eased(shifts)
-        self._best = self._closest = None
         self._narrow_conflicts, self._easings = 0, self._easings + 1
 
     def run(self, proposals: Generator[Proposal, None, None]) -> Outcome:
@@ -95,11 +112,11 @@ class Driver:
             proposal = next(proposals)
             while not (outcome := self._consider(proposal)):
                 # A method that is halted may still name the point that it ends on.
-                proposal = proposals.throw(Halt()) if self._is_at_limit() else next(proposals)
+                proposal = proposals.throw(Halt()) if self._limit_reached() else next(proposals)
         except Halt:
-            return replace(self._best_effort(), reason=self._limit_reached())
+            return self.stopped(self._limit_reached() or StopReason.MAX_ITERS)
         except StopIteration:
-            return replace(self._give_up(), reason=StopReason.STALL)
+            return self._stalled()
         finally:
             proposals.close()
         return outcome
@@ -107,7 +124,7 @@ class Driver:
     def resume(self, answers: Iterable[tuple[Answer, float]]) -> Outcome | None:
         """Answers to the merged program, with their dual residuals. The first optimal one ends."""
         for answer, residual in answers:
-            if (verdict := self.judge.optimality(answer)).status == OPTIMAL:
+            if (verdict := best_verdict(self.judge, answer)).status == OPTIMAL:
                 gauge = Gauge(verdict.objective, verdict.primal_residual, residual, 0, verdict.gap)
                 self._announce(gauge, "resumed")
                 return Outcome(OPTIMAL, verdict, residual)
@@ -116,56 +133,63 @@ class Driver:
     def moved(self, outcome: Outcome, x: Array) -> Outcome:
         """At a point next to the one that was judged, if that earns the same status."""
         assert outcome.verdict
-        verdict = self.judge.optimality(replace(outcome.verdict.answer, x=x))
-        return (
-            replace(outcome, verdict=verdict)
-            if outcome.status in (verdict.status, LIMIT)
-            else outcome
-        )
+        verdict = best_verdict(self.judge, replace(outcome.verdict.answer, x=x))
+        is_as_good = outcome.status in (verdict.status, LIMIT)
+        return replace(outcome, verdict=verdict) if is_as_good else outcome
 
     def confirmed(self, outcome: Outcome, objective: float) -> Outcome:
         """Given the objective as the user wrote it, whose summands may cancel where ours do not."""
         assert outcome.verdict
-        if outcome.status != OPTIMAL or self.options.epsilon:
+        if outcome.status == LIMIT or self.options.epsilon:
             return outcome
-        return replace(outcome, status=self.judge.confirmation(outcome.verdict, objective))
-
-    def interrupted(self) -> Outcome:
-        return replace(self._judged(self._best), status=LIMIT) if self._best else Outcome(LIMIT)
-
-    def _best_effort(self) -> Outcome:
-        """The outcome once no more proposals will come."""
-        if self._best is None or self._closest is None:
-            return Outcome(LIMIT)
-        if outcome := self.crossed_limits(self._best.x):
+        status = self.judge.confirmation(outcome.verdict, objective) or LIMIT
+        if status == outcome.status:
             return outcome
-        outcomes = [self._judged(self._best), *self._hidden]
-        if self._closest is not self._best and self._closest.judged_shortfall is None:
-            outcomes.append(self._judged(self._closest))
-        passed = [outcome for outcome in outcomes if outcome.status != LIMIT]
-        return min(passed or outcomes[:1], key=lambda one: (one.status != OPTIMAL, _shortfall(one)))
+        return replace(outcome, status=status, reason=StopReason.ROUNDING)
 
-    def _give_up(self) -> Outcome:
-        """Where the methods have found neither a solution nor a proof that there is none."""
-        outcome = self._best_effort()
-        if outcome.status != LIMIT:
+    def stopped(self, reason: StopReason) -> Outcome:
+        """Return the outcome when a limit ends the solve."""
+        if not (best := self._incumbent.best(self._judged)):
+            return Outcome(LIMIT, reason=reason)
+        return self.crossed_limits(best.candidate.x) or self._outcome(best, reason)
+
+    def _stalled(self) -> Outcome:
+        """Return the outcome when the methods have found neither a solution nor a certificate."""
+        outcome = self.stopped(StopReason.STALL)
+        if outcome.reason == StopReason.PASSED:
             return outcome
-        crossings = self.split.crossings(self._best.x) if self._best else ()
-        for certificate in (*self._narrow, *crossings):
-            if status := self.judge.narrow_infeasibility(certificate):
-                return Outcome(status)
-        violation = outcome.verdict.primal_residual if outcome.verdict else np.inf
-        return (
-            self._rough[0]
-            if self._rough and violation > self.judge.tolerances.feasibility
-            else outcome
+        best = self._incumbent.best(self._judged)
+        crossings = self.split.crossings(best.candidate.x) if best else ()
+        if found := self._infeasible([*self._narrow, *crossings], NARROW):
+            return found
+        if self._rough and not (best and best.verdict.errors.primal <= 1):
+            return self._rough[0]
+        is_rounding = best and 1 < best.verdict.errors.rounding < np.inf
+        return replace(outcome, reason=StopReason.ROUNDING) if is_rounding else outcome
+
+    def _outcome(self, judged: Judged, reason: StopReason) -> Outcome:
+        """Give the verdict's status, or `reason` why there is no better one."""
+        candidate, status = judged.candidate, judged.verdict.status
+        # With `epsilon`, the user has asked for that accuracy, and `tol` says nothing.
+        if self.options.epsilon or (status != OPTIMAL and reason != StopReason.STALL):
+            status = None
+        return Outcome(
+            status or LIMIT,
+            judged.verdict,
+            candidate.gauge.dual_residual,
+            judged.duals[0],
+            reason=StopReason.PASSED if status == OPTIMAL else reason,
         )
 
     def crossed_limits(self, x: Array) -> Outcome | None:
         """Presolve relaxes limits that cross. Whether they conflict depends on the sizes at x."""
-        for certificate in self.split.crossings(x):
-            if status := self.judge.infeasibility(certificate)[0]:
-                return Outcome(status, certificate=certificate)
+        return self._infeasible(self.split.crossings(x), WIDE)
+
+    def _infeasible(self, certificates: Iterable[Answer], standard: Standard) -> Outcome | None:
+        for certificate in certificates:
+            pruned = pruned_certificate(self.judge, certificate)
+            if status := self.judge.infeasibility(pruned, standard).status:
+                return Outcome(status, certificate=pruned)
         return None
 
     @property
@@ -173,10 +197,17 @@ class Driver:
         return len(self.history) + self.meter.newton_steps
 
     def _consider(self, proposal: Proposal) -> Outcome | None:
+        if self._last_iteration < np.inf and not (
+            isinstance(proposal, Candidate) and len(self.history) < self._last_iteration
+        ):
+            return self._stalled()
         if self._rough and self._steps > self._rough[1]:
-            if (ending := self._give_up()).status != LIMIT:
+            if (ending := self._stalled()).status not in (LIMIT, INACCURATE):
                 return ending
             self._rough = None
+        if isinstance(proposal, SearchStep):
+            self._announce(self._last_gauge, "search")
+            return None
         if isinstance(proposal, Candidate):
             return self._on_candidate(proposal)
         if isinstance(proposal, Ending):
@@ -187,72 +218,83 @@ class Driver:
 
     def _on_candidate(self, candidate: Candidate) -> Outcome | None:
         gauge = candidate.gauge
-        self._rank(candidate)
-        if not gauge.shortfall <= 1:
+        if not (gauge.shortfall <= 1 or candidate.wants_review):
+            self._incumbent.nominate(candidate)
             self._announce(gauge, candidate.phase)
             return None
-        outcome = self.crossed_limits(candidate.x) or self._judged(candidate)
-        if (verdict := outcome.verdict) and verdict.gap is not None:
+        if outcome := self.crossed_limits(candidate.x):
+            self._announce(gauge, candidate.phase)
+            return outcome
+        judged = self._judged(candidate)
+        if judged.verdict.errors.gap > 1 and not (candidate.is_second_order or self._has_measured):
+            self._has_measured = True
+            worth = _SHARE_FOR_MORE_DIGITS * self.meter.tally.work
+            if informed := self.judge.with_proven_convexity(worth):
+                self.judge = informed
+                judged = self._judged(candidate)
+        candidate.is_progress = self._incumbent.record(judged)
+        verdict = judged.verdict
+        if verdict.status == OPTIMAL and verdict.gap is not None:
             gauge = replace(gauge, objective=verdict.objective, gap=verdict.gap)
         self._announce(gauge, candidate.phase)
-        if outcome.status not in (INACCURATE, LIMIT):
-            return outcome
-        candidate.judged_shortfall = _shortfall(outcome)
-        if outcome.status == INACCURATE:
-            self._hidden.append(outcome)
-        return self._best_effort() if len(self._hidden) >= _MOST_HIDDEN_VERDICTS else None
+        if verdict.status == OPTIMAL and not self.options.epsilon:
+            if not candidate.is_second_order or self._is_exactly_feasible(verdict):
+                return self._outcome(judged, StopReason.PASSED)
+            self._last_iteration = min(self._last_iteration, len(self.history) + _SPARE_ITERATIONS)
+        candidate.judged_shortfall = verdict.errors.worst
+        self._rounded_verdicts += verdict.status == INACCURATE and verdict.errors.rounding > 1
+        return self._stalled() if self._rounded_verdicts >= _MOST_ROUNDED_VERDICTS else None
+
+    def _is_exactly_feasible(self, verdict: Verdict) -> bool:
+        is_within_any_weight = verdict.errors.primal <= LEAST_WEIGHT
+        return is_within_any_weight or self.judge.is_feasible(verdict.answer.x)
 
     def _on_conflict(self, conflict: Conflict) -> Outcome | None:
         certificate = self.split.conflict(conflict.x, conflict.duals)
-        status, easing = self.judge.infeasibility(certificate)
-        if status:
-            return Outcome(status, certificate=certificate)
-        if not (self._rough or easing) and (status := self.judge.rough_infeasibility(certificate)):
-            patience = _PATIENCE_FOR_A_PROOF if self.judge.layout.is_curved.any() else np.inf
-            self._rough = Outcome(status), patience * max(self._steps, 1)
+        certificate = pruned_certificate(self.judge, certificate)
+        test = self.judge.infeasibility(certificate, WIDE)
+        if test.status:
+            return Outcome(test.status, certificate=certificate)
+        easing = relaxation(self.judge.stacked, test)
+        is_open = not (self._rough or easing)
+        if is_open and (status := self.judge.infeasibility(certificate, ROUGH).status):
+            rough = Outcome(status, certificate=certificate, reason=StopReason.STALL)
+            patience = _PATIENCE_FOR_A_PROOF if self.judge.stacked.is_curved.any() else np.inf
+            self._rough = rough, patience * max(self._steps, 1)
         self._narrow_conflicts += bool(easing)
-        self._narrow += [certificate] * bool(easing and len(self._narrow) < _MOST_NARROW_CONFLICTS)
+        if test.ratio > 0 and len(self._narrow) < _MOST_NARROW_CONFLICTS:
+            self._narrow.append(certificate)
         is_due = self._narrow_conflicts >= _MOST_NARROW_CONFLICTS and self._easings < _MOST_EASINGS
         return Outcome(LIMIT, easing=easing) if easing and is_due else None
 
     def _on_ray(self, ray: Ray) -> Outcome | None:
-        status = self.judge.unboundedness(*self.split.ray(ray.x, ray.direction))
+        x, direction = self.split.ray(ray.x, ray.direction)
+        status = self.judge.unboundedness(x, pruned_ray(self.judge.stacked, direction))
         return Outcome(status) if status else None
 
     def _on_ending(self, ending: Ending) -> Outcome:
-        outcome, epsilon = self._judged(ending.candidate), self.options.epsilon
-        witness = ending.witness and self._judged(ending.witness).verdict
-        if not (witness and epsilon and outcome.verdict):
-            return outcome
-        verdict = self.judge.within(outcome.verdict, witness, epsilon)
+        judged, epsilon = self._judged(ending.candidate), self.options.epsilon
+        if not (ending.witness and epsilon):
+            return self._outcome(judged, self._limit_reached() or StopReason.MAX_ITERS)
+        verdict = self.judge.within(judged.verdict, self._judged(ending.witness).verdict, epsilon)
         status = OPTIMAL if ending.is_guaranteed else verdict.status or LIMIT
-        return replace(outcome, status=status, verdict=verdict)
+        reason = StopReason.PASSED if status == OPTIMAL else StopReason.SCHEDULE
+        return replace(self._outcome(judged, reason), status=status, verdict=verdict)
 
-    def _judged(self, candidate: Candidate) -> Outcome:
-        duals, spare_work = candidate.duals(), _SHARE_FOR_MORE_DIGITS * self.meter.tally.work
-        verdict = self.judge.optimality(self.split.answer(candidate.x, duals), spare_work)
-        # With `epsilon`, the user has asked for that accuracy, and `tol` says nothing.
-        status = LIMIT if self.options.epsilon else verdict.status or LIMIT
-        return Outcome(status, verdict, candidate.gauge.dual_residual, duals[0])
+    def _judged(self, candidate: Candidate) -> Judged:
+        duals = candidate.duals()
+        answer = self.split.answer(candidate.x, duals)
+        return Judged(candidate, duals, best_verdict(self.judge, answer))
 
-    def _is_at_limit(self) -> bool:
-        is_used_up = len(self.history) >= self.options.max_iters or self.meter.time_left < 0
-        return self._is_stopped or is_used_up
-
-    def _limit_reached(self) -> StopReason:
+    def _limit_reached(self) -> StopReason | None:
         if self._is_stopped:
             return StopReason.CALLBACK
-        is_used_up = len(self.history) >= self.options.max_iters
-        return StopReason.MAX_ITERS if is_used_up else StopReason.TIME_LIMIT
-
-    def _rank(self, candidate: Candidate) -> None:
-        if self._best is None or self._merit(candidate) <= self._merit(self._best):
-            self._best = candidate
-        if self._closest is None or candidate.gauge.shortfall <= self._closest.gauge.shortfall:
-            self._closest = candidate
+        if len(self.history) >= self.options.max_iters:
+            return StopReason.MAX_ITERS
+        return StopReason.TIME_LIMIT if self.meter.time_left < 0 else None
 
     def _announce(self, gauge: Gauge, phase: str) -> None:
-        meter = self.meter
+        meter, self._last_gauge = self.meter, gauge
         progress = Progress(
             len(self.history) + 1,
             phase,
@@ -268,14 +310,3 @@ class Driver:
         self.history.append(progress)
         for observer in self.observers:
             self._is_stopped |= bool(observer(progress))
-
-    def _merit(self, candidate: Candidate) -> tuple[float, float]:
-        """The less infeasible of two points is the better, and of two feasible ones the lower."""
-        gauge = candidate.gauge
-        if not np.isfinite(gauge.objective + gauge.primal_residual):
-            return np.inf, 0.0
-        return max(gauge.primal_residual, self.judge.tolerances.feasibility), gauge.objective
-
-
-def _shortfall(outcome: Outcome) -> float:
-    return outcome.verdict.shortfall if outcome.verdict else np.inf

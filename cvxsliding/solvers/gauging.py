@@ -5,16 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxsliding.arrays import EPSILON, TINY, Array
-from cvxsliding.judge.descent import separable_gains
-from cvxsliding.judge.tolerances import (
-    CONSTANT_EXCUSE,
-    RESOLUTION,
-    ROUNDING,
-    ZERO_SHARE,
-    Tolerances,
-)
+from cvxsliding.judge.dual_bound import separable_gains
+from cvxsliding.judge.tolerances import MOST_CONSTANT_EXCUSE, ROUNDING, ZERO, Tolerances
 from cvxsliding.model.blocks import Blocks
 from cvxsliding.model.model import Model
+from cvxsliding.precision import RESOLUTION
 from cvxsliding.solvers.candidates import Gauge
 
 # Where a proof is on its way, an estimate must be this much better to be taken instead.
@@ -118,11 +113,11 @@ class Gauger:
     def _weigh(self, evidence: Evidence, errors: _Errors) -> Gauge:
         x, objective, tolerances = evidence.x, float(errors.objective), self.tolerances
         height = max(objective - self._floor, 0.0)
-        scale = min(abs(objective), max(height, abs(objective) / CONSTANT_EXCUSE))
+        scale = min(abs(objective), max(height, abs(objective) / MOST_CONSTANT_EXCUSE))
         first_order = self._first_order + np.sqrt(min(height, abs(objective)) * self._stored)
         noise = ROUNDING * (first_order + abs(objective) + abs(self.model.f.constant))
-        is_zero = abs(objective) <= ZERO_SHARE * first_order
-        allowed = (ZERO_SHARE * first_order if is_zero else tolerances.objective * scale) + noise
+        is_zero = abs(objective) <= ZERO * first_order
+        allowed = (ZERO * first_order if is_zero else tolerances.gap * scale) + noise
 
         excess = np.maximum(np.abs(errors.residual) - self._residual_noise, 0.0)
         steepness = np.sqrt(excess @ (excess / self.metric))
@@ -134,10 +129,10 @@ class Gauger:
             bound = min(bound, errors.mismatch + max(gain, 0.0))
             estimate *= _ESTIMATE_BESIDE_PROOF if errors.mismatch <= allowed else 1.0
         shortfalls = [min(bound, estimate) / (allowed + TINY)]
-        shortfalls.append(errors.violation / tolerances.feasibility)
+        shortfalls.append(errors.violation / tolerances.primal)
         if self._has_duals and not is_zero:
             forces = self._summands + np.sqrt(self.metric * scale / len(x))
-            shortfalls.append((excess / (forces + TINY)).max() / tolerances.duals)
+            shortfalls.append((excess / (forces + TINY)).max() / tolerances.dual)
         has_gap = (self._can_prove or bound <= allowed) and errors.violation <= RESOLUTION
         return Gauge(
             objective,

@@ -9,6 +9,10 @@ class Halt(Exception):
     """A limit is reached, or the callback has asked to stop."""
 
 
+class OutOfWork(Exception):
+    """A method has used up the work that it was allowed."""
+
+
 class Meter:
     """Methods report their steps here, and are interrupted from here."""
 
@@ -16,6 +20,9 @@ class Meter:
         self.tally, self.started = tally, started
         self._deadline = started + (time_limit or float("inf"))
         self.inner_iters = self.newton_steps = 0
+        self.work = 0.0
+        """That of the second-order methods and ADMM, in nominal nanoseconds."""
+        self.work_limit = float("inf")
 
     @property
     def time_left(self) -> float:
@@ -28,3 +35,10 @@ class Meter:
     def count_inner_steps(self, count: int) -> None:
         self.inner_iters += count
         self.check_time()
+
+    def spend(self, work: float) -> None:
+        """Count the work of a step that is about to be taken."""
+        self.check_time()
+        if self.work > self.work_limit:
+            raise OutOfWork
+        self.work += work

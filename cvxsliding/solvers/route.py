@@ -1,6 +1,6 @@
 """Which method runs when. The default: sliding, and a Newton finish once that looks cheaper."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -20,6 +20,7 @@ from cvxsliding.solvers.published.run import PublishedRun
 from cvxsliding.solvers.sliding import working_set
 from cvxsliding.solvers.sliding.choice import MakeLoop, OuterLoop, special_loop
 from cvxsliding.solvers.sliding.outer_loop import AdaptiveSliding
+from cvxsliding.solvers.stalls import while_improving
 
 Proposals = Generator[Proposal, None, None]
 
@@ -29,6 +30,8 @@ _FEWEST_SLIDING_ITERATIONS = 4
 # These loops gain most of their digits in their last steps, so early forecasts are too gloomy.
 _LEAST_SHARE_OF_A_SPECIAL_LOOP = 1.0
 _LEAST_SHARE_OF_ALTERNATING = 0.3
+# After a failed finish, ADMM needs a few hundred steps just to find its scaling.
+_LEAST_ALLOWANCE = 4 * CHEAP_WORK
 # Sliding that the judge has turned down this often is stuck at what its arithmetic can show.
 _MOST_REFUSALS = 4
 # The tolerance of the solve that checks a schedule run with the user's own constants.
@@ -73,7 +76,8 @@ def _alternate_then_finish(
     planner = Planner(model, meter)
     handover = _Handover(planner, planner.least_work <= CHEAP_WORK, _LEAST_SHARE_OF_ALTERNATING)
     method = alternating.Alternating(model, meter, tol, x, duals)
-    proposals, last = method.iterates(), None
+    proposals: Iterator[Proposal] = method.iterates()
+    last = None
     for proposal in proposals:
         if isinstance(proposal, Candidate):
             last = proposal
@@ -81,8 +85,11 @@ def _alternate_then_finish(
             if handover.is_small or (handover.is_due() and planner.best.is_direct):
                 break
         yield proposal
+    first_work = meter.work
     if last:
         yield from finish_proposals(model, planner, meter, tol, last)
+    if meter.work > first_work:
+        proposals = while_improving(proposals, meter, max(planner.best.work, _LEAST_ALLOWANCE))
     yield from proposals
 
 
@@ -134,9 +141,10 @@ def _slide(
         if offered.judged_shortfall is not None:
             # The judge sees more than the gauge: ask again when that difference is made up.
             missing = min(max(offered.judged_shortfall, 1.5), 1e4)
-            strictness *= 1.5 * missing / max(shortfall, 1e-4)
+            factor = 1.5 * missing / max(shortfall, 1e-4)
+            strictness *= factor
             shortfall, refusals = gauge.shortfall * strictness, refusals + 1
-            handover.forget()
+            handover.rescale(factor)
         handover.note(sliding.work, shortfall)
         if refusals >= _MOST_REFUSALS or not np.isfinite(gauge.objective) or handover.is_due():
             handover.has_come = True
@@ -161,8 +169,11 @@ class _Handover:
         self.trail.append((work, min(shortfall, self.trail[-1][1] if self.trail else np.inf)))
 
     def forget(self) -> None:
-        """Shortfalls before a change of strictness cannot be compared with those after it."""
         self.trail.clear()
+
+    def rescale(self, factor: float) -> None:
+        """Keep the rate of progress so far when the goal is tightened."""
+        self.trail = [(work, factor * shortfall) for work, shortfall in self.trail]
 
     def is_due(self) -> bool:
         trail, planner = self.trail, self.planner

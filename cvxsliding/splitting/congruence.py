@@ -6,8 +6,8 @@ from scipy.sparse.linalg import lsqr
 
 from cvxsliding.arrays import Array
 from cvxsliding.functions.triangles import triangle
-from cvxsliding.judge.tolerances import RESOLUTION
 from cvxsliding.operators.affine import Affine
+from cvxsliding.precision import RESOLUTION
 
 # Each round takes weight from the coefficients that fit badly.
 _ROUNDS = 4

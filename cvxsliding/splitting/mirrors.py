@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxsliding.arrays import Array
-from cvxsliding.judge.tolerances import RESOLUTION
 from cvxsliding.operators.affine import Affine
+from cvxsliding.precision import RESOLUTION
 from cvxsliding.program import Answer, Program, Term
 from cvxsliding.splitting.rows import Pass
 from cvxsliding.splitting.substitution import Substitution

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from cvxsliding.arrays import Array, clip
-from cvxsliding.judge.tolerances import INFINITE
 from cvxsliding.model.blocks import Blocks
 from cvxsliding.model.model import Duals, Model
 from cvxsliding.program import Answer, Program, Term, Undo
@@ -18,6 +17,10 @@ from cvxsliding.splitting.cliques import split_sparse_matrices
 from cvxsliding.splitting.frobenius import frobenius_units, in_units
 from cvxsliding.splitting.merging import add_sorted_sums, merge
 from cvxsliding.splitting.rows import Pass, dual_of
+
+# Duals or a direction times this leave the objective's data no weight. Being a power of two, it
+# divides out exactly.
+INFINITE = 2.0**200
 
 
 class Split:

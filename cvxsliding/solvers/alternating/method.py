@@ -1,6 +1,6 @@
 """The iteration: Douglas and Rachford's form, accelerated, with a penalty that tunes itself."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
@@ -15,7 +15,7 @@ from cvxsliding.operators.composite import stack
 from cvxsliding.solvers.alternating.anderson import Anderson
 from cvxsliding.solvers.alternating.sides import Sides, coupled_rows
 from cvxsliding.solvers.alternating.systems import CoupledRows
-from cvxsliding.solvers.candidates import Candidate, Conflict, Gauge, Ray
+from cvxsliding.solvers.candidates import Candidate, Conflict, Gauge, Proposal, Ray, SearchStep
 from cvxsliding.solvers.meter import Meter
 
 _RELAXATION = 1.5
@@ -76,7 +76,7 @@ class Alternating:
         self._goal = _ASK_AT * tol
         self._feasible: Array | None = None
 
-    def iterates(self) -> Iterator[Candidate | Conflict | Ray]:
+    def iterates(self) -> Iterator[Proposal]:
         for step, is_reviewed in self._steps():
             candidate = self._candidate(step)
             yield candidate
@@ -86,7 +86,7 @@ class Alternating:
             if is_reviewed and self._factor > _SUSPICIOUS:
                 yield Conflict(self._start.x, candidate.duals())
             if is_reviewed and self._factor < 1 / _SUSPICIOUS:
-                yield Ray(self._feasible_point(), candidate.x)
+                yield Ray((yield from self._feasible_point()), candidate.x)
 
     def _steps(self) -> Iterator[tuple[_Step, bool]]:
         """Each step that is accepted, and whether the penalty is reviewed after it."""
@@ -125,6 +125,7 @@ class Alternating:
 
     def _step(self, last: _Step, state: Array, error: float) -> _Step:
         self.meter.count_inner_steps(1)
+        self.meter.spend(self.sides.step_work)
         z, y = self.sides.resolve(state / self._root, _INEXACTNESS * error)
         x = self.sides.closest(last.x, self.sides.image(last.x) - z, y)
         self.work += self.sides.step_work
@@ -155,7 +156,7 @@ class Alternating:
         gauge = Gauge(self.sides.objective(x, step.z, step.y), primal, dual, shortfall)
         return Candidate(x, partial(self.sides.duals, x, step.y), gauge, "alternating")
 
-    def _feasible_point(self) -> Array:
+    def _feasible_point(self) -> Generator[SearchStep, None, Array]:
         """The iterates of an unbounded model are too far out to show that it is feasible."""
         if self._feasible is None:
             f = replace(self.model.f, cost=np.zeros(self.model.size))
@@ -165,4 +166,5 @@ class Alternating:
                 self._feasible = (candidate := search._candidate(step)).x
                 if candidate.gauge.primal_residual <= self.tol**2:
                     break
+                yield SearchStep()
         return self._feasible

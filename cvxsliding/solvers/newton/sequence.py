@@ -15,12 +15,15 @@ from cvxsliding.solvers.newton.semismooth.certificates import conflicts, side_se
 from cvxsliding.solvers.newton.semismooth.finish import Finish
 from cvxsliding.solvers.newton.semismooth.multipliers import MultiplierMethod
 from cvxsliding.solvers.newton.semismooth.whitening import make_finish
+from cvxsliding.solvers.stalls import while_improving
 
 _ROUNDS_BEFORE_DOUBT = 12
 # A point whose errors are below this is a good start for semismooth steps.
 _NEAR = 1e-4
 # After one method has failed, the other may cost this many times as much.
 _LAST_RESORT = 30
+# Without progress, it may take this many times the work of the barrier's first path.
+_SECOND_CHANCE = 8
 # Semismooth steps that have outrun their plan go on until they have cost this share of a barrier.
 _PATIENCE = 0.2
 
@@ -43,7 +46,10 @@ def finish_proposals(
     if is_affordable and planner.has_time_for(dense.step_work):
         starts = filter(None, (start, barrier.best))
         start = min(starts, key=lambda one: one.gauge.shortfall, default=None)
-        yield from _by_multipliers(model, make_finish(model, planner.semismooth, meter, tol), start)
+        finish = make_finish(model, planner.semismooth, meter, tol)
+        proposals = _by_multipliers(model, finish, start)
+        chance = 1 if barrier.lacks_interior else _SECOND_CHANCE
+        yield from while_improving(proposals, meter, chance * barrier.first_work)
 
 
 def _multipliers_then_barrier(
@@ -51,6 +57,7 @@ def _multipliers_then_barrier(
 ) -> Iterator[Proposal]:
     """Semismooth steps looked far cheaper. If they crawl or fail, the barrier still has a turn."""
     plan, first_step, spent = planner.best, meter.newton_steps, 0.0
+    first_work = meter.work
     proposals = _by_multipliers(model, make_finish(model, planner.semismooth, meter, tol), start)
     for proposal in proposals:
         yield proposal
@@ -61,6 +68,7 @@ def _multipliers_then_barrier(
     is_affordable = other and other.work <= _LAST_RESORT * max(spent, plan.work)
     if other and is_affordable and planner.has_time_for(other.step_work):
         yield from Barrier(other, meter, tol).proposals()
+        proposals = while_improving(proposals, meter, meter.work - first_work)
     yield from proposals
 
 

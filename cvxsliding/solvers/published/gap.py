@@ -15,8 +15,9 @@ from functools import partial
 import numpy as np
 
 from cvxsliding.arrays import TINY, Array, clip
-from cvxsliding.judge.tolerances import RESOLUTION, ROUNDING
+from cvxsliding.judge.tolerances import ROUNDING
 from cvxsliding.model.model import Model
+from cvxsliding.precision import RESOLUTION
 from cvxsliding.solvers.candidates import Candidate, Gauge
 from cvxsliding.solvers.published.convexity import Convexity
 from cvxsliding.solvers.sliding.dual_loop import DualLoop

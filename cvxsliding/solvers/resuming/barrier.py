@@ -143,8 +143,8 @@ class WarmBarrier:
 
     def _settle(self, values: Array, tol: float) -> tuple[Answer, float] | None:
         """With the tight sides held as equalities and the idle ones ignored, if that is optimal."""
-        lifted, layout, point = self.lifted, self.lifted.rows.layout, self.point.copy()
-        x, y = point[: layout.size], point[self._duals]
+        lifted, stacked, point = self.lifted, self.lifted.rows.stacked, self.point.copy()
+        x, y = point[: stacked.size], point[self._duals]
         gap = sum(slacks.hold(point, values) for slacks in self.slacks)
         if not self._is_small(gap, point, tol):
             return None
@@ -152,7 +152,7 @@ class WarmBarrier:
         if not error <= READY * tol:
             self._misses += 1
             return None
-        columns, kinks = layout.singles.columns, layout.kinks
+        columns, kinks = stacked.singles.columns, stacked.kinks
         is_on_kink = np.abs(x[columns] - kinks) <= _ON_KINK * self.energy * self._weights[columns]
         x[columns[is_on_kink]] = kinks[is_on_kink] + 0.0
         y[lifted.named] += residual[lifted.placeholders]  # so that an idle graph leaves zeros

@@ -43,14 +43,14 @@ class Conditions:
         return self.state(x, y)
 
     def _choose_units(self, x: Array, y: Array) -> None:
-        layout, entries = self.rows.layout, self.entries
+        stacked, entries = self.rows.stacked, self.entries
         z, bends = entries.apply(x) + self.rows.offset, np.zeros(entries.height)
-        for function, rows in layout:
+        for function, rows in stacked:
             if isinstance(function, QuadraticForm):
                 bends[rows] = function.hessian_diagonal()
             elif function.is_smooth:
                 bends[rows] = function.hessian(z[rows]).diagonal
-        self._energy, self.metric, self.steps = units_at(entries, layout.program.cost, bends, x, y)
+        self._energy, self.metric, self.steps = units_at(entries, stacked.program.cost, bends, x, y)
         for function, rows in self.functions:
             self.steps[rows] = function.pooled(self.steps[rows])
 
@@ -70,8 +70,8 @@ class Conditions:
 
     def answer(self, state: State) -> Answer:
         """With each variable that a kink holds exactly on it."""
-        layout, x = self.rows.layout, state.x.copy()
+        stacked, x = self.rows.stacked, state.x.copy()
         z, y = (join(list(parts)) for parts in zip(*state.resolved, strict=True))
-        is_held = z[layout.singles.rows] == 0
-        x[layout.singles.columns[is_held]] = layout.kinks[is_held] + 0.0
+        is_held = z[stacked.singles.rows] == 0
+        x[stacked.singles.columns[is_held]] = stacked.kinks[is_held] + 0.0
         return self.rows.answer(x, y)

@@ -13,7 +13,7 @@ from itertools import islice
 import numpy as np
 
 from cvxsliding.arrays import Array, join
-from cvxsliding.judge.layout import Layout
+from cvxsliding.judge.stacked import StackedProgram
 from cvxsliding.program import Answer, Program
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.newton.interior.lifting import TooManyUnknownsError
@@ -81,17 +81,17 @@ class Resumption:
             duals = [answer.duals[term].copy() for term in program.terms]
             self._last = _Last(_shapes(program), duals, answer.bound_duals)
 
-    def answers(self, layout: Layout, x: Array, meter: Meter, tol: float) -> Answers:
+    def answers(self, stacked: StackedProgram, x: Array, meter: Meter, tol: float) -> Answers:
         """Answers worth judging."""
         last = self._last
-        if not last or len(last.of_bounds) != layout.size or not layout.height:
+        if not last or len(last.of_bounds) != stacked.size or not stacked.height:
             return
-        if count_entries(layout) > _MOST_ENTRIES or any(g.is_spectral for g, _ in layout):
+        if count_entries(stacked) > _MOST_ENTRIES or any(g.is_spectral for g, _ in stacked):
             return
-        rows, shapes, duals = Rows(layout), _shapes(layout.program), last.duals
+        rows, shapes, duals = Rows(stacked), _shapes(stacked.program), last.duals
         if shapes != last.shapes:  # a weight of zero takes rows out of its term
             known = dict(zip(last.shapes, duals, strict=True))
-            terms = zip(shapes, layout.program.terms, strict=True)
+            terms = zip(shapes, stacked.program.terms, strict=True)
             duals = [known.get(shape, np.zeros(term.argument.size)) for shape, term in terms]
         start = rows, x, rows.duals(join(duals), last.of_bounds), meter, tol
         if shapes == last.shapes:

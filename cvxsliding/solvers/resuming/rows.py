@@ -9,7 +9,7 @@ from cvxsliding.arrays import TINY, Array, clip, consecutive_slices
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.quadratic_form import QuadraticForm
-from cvxsliding.judge.layout import Layout
+from cvxsliding.judge.stacked import StackedProgram
 from cvxsliding.operators.entries import Entries
 from cvxsliding.program import Answer
 
@@ -21,26 +21,26 @@ READY = 1e-4
 
 
 class Rows:
-    """Those of the layout and then the bounds. A quadratic form leaves rows without duals."""
+    """Those of the stacked and then the bounds. A quadratic form leaves rows without duals."""
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout, program = layout, layout.program
-        self.entries, self.offset = _all_entries(layout), layout.offset
-        self.cost, self.hessian = program.cost, Entries.empty(layout.size)
+    def __init__(self, stacked: StackedProgram) -> None:
+        self.stacked, program = stacked, stacked.program
+        self.entries, self.offset = _all_entries(stacked), stacked.offset
+        self.cost, self.hessian = program.cost, Entries.empty(stacked.size)
         self.functions: list[tuple[Function, slice]] = []
         self.of_forms: list[slice] = []
-        for function, at in layout:
+        for function, at in stacked:
             if isinstance(function, QuadraticForm):
                 self._add_form(function, at)
                 function = Piecewise.uniform(function.size, 0.0, 0.0)
             self.functions.append((function, at))
         self._bounds = Entries.empty(0)
-        if layout.has_bounds:
+        if stacked.has_bounds:
             self._add_bounds(program.lower, program.upper)
 
     def _add_form(self, form: QuadraticForm, at: slice) -> None:
         inner = self.entries.take(np.arange(at.start, at.stop))
-        outer = Entries(inner.columns, inner.rows, inner.values, self.layout.size)
+        outer = Entries(inner.columns, inner.rows, inner.values, self.stacked.size)
         middle = Entries.of(form.matrix).scaled(2 * float(form.weight[0]))
         own = outer.times(middle.times(inner.compact()))
         self.hessian = Entries.total([self.hessian, own]).compact()
@@ -61,21 +61,21 @@ class Rows:
         return np.concatenate([of_terms, pushes])
 
     def objective(self, x: Array) -> float:
-        layout, program = self.layout, self.layout.program
-        z = layout.apply(x) + layout.offset
-        values = (g.values(z[at]).sum() for g, at in layout if not g.is_constraint)
+        stacked, program = self.stacked, self.stacked.program
+        z = stacked.apply(x) + stacked.offset
+        values = (g.values(z[at]).sum() for g, at in stacked if not g.is_constraint)
         return float(program.constant + program.cost @ x + sum(values))
 
     def answer(self, x: Array, y: Array) -> Answer:
         """With each variable that a bound holds exactly on it."""
-        layout, bounds = self.layout, self._bounds
+        stacked, bounds = self.stacked, self._bounds
         pushes: Array = np.zeros(len(x))
         self._fix_lone_duals(y)
-        if layout.has_bounds:
-            pushes = np.bincount(bounds.columns, bounds.values * y[layout.height :], len(x))
-            lower, upper = layout.program.lower, layout.program.upper
+        if stacked.has_bounds:
+            pushes = np.bincount(bounds.columns, bounds.values * y[stacked.height :], len(x))
+            lower, upper = stacked.program.lower, stacked.program.upper
             x = np.where(pushes == 0, clip(x, lower, upper), np.where(pushes < 0, lower, upper))
-        return Answer(x, {term: y[at] for term, at in layout.rows.items()}, pushes)
+        return Answer(x, {term: y[at] for term, at in stacked.rows.items()}, pushes)
 
     def _fix_lone_duals(self, y: Array) -> None:
         """A variable in one row alone sets its dual. Noise in a zero would slow the judge."""
@@ -114,17 +114,17 @@ def units_at(entries: Entries, cost: Array, bends: Array, x: Array, y: Array) ->
     return Units(energy, metric, np.where(steps == 0, 1 / energy, steps))
 
 
-def _all_entries(layout: Layout) -> Entries:
-    parts = [layout.entries]
-    for operator, rows in layout.large:
+def _all_entries(stacked: StackedProgram) -> Entries:
+    parts = [stacked.entries]
+    for operator, rows in stacked.large:
         placed = np.arange(rows.start, rows.stop)
-        parts.append(Entries.of(operator.matrix()).moved(placed, layout.height))
-    return Entries.total(parts).compact() if layout.large else layout.entries
+        parts.append(Entries.of(operator.matrix()).moved(placed, stacked.height))
+    return Entries.total(parts).compact() if stacked.large else stacked.entries
 
 
-def count_entries(layout: Layout) -> float:
+def count_entries(stacked: StackedProgram) -> float:
     """How many entries Newton's equations have: infinitely many if matrix-free."""
-    forms = [g.matrix for g, _ in layout if isinstance(g, QuadraticForm)]
+    forms = [g.matrix for g, _ in stacked if isinstance(g, QuadraticForm)]
     in_forms = sum(matrix.nnz if sp.issparse(matrix) else matrix.size for matrix in forms)
-    in_data = sum(operator.stored for operator, _ in layout.large)
-    return len(layout.entries.rows) + in_data + in_forms + layout.size + layout.height
+    in_data = sum(operator.stored for operator, _ in stacked.large)
+    return len(stacked.entries.rows) + in_data + in_forms + stacked.size + stacked.height

@@ -5,6 +5,7 @@ to be, and minimises chi plus the quadratic model of f on them alone.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -41,6 +42,8 @@ _ROUGH, _FINER, _FINEST = 0.1, 0.01, 1e-7
 _FEW_ENTERING = 0.1
 # The last sweeps aim this far below the tolerance, where the judge has a short proof.
 _SPARE = 0.02
+# The judge is asked at most this much later for the sake of that proof.
+_WORTH_A_PROOF = 100.0
 # A step is taken if it gains this share of what the linearised losses promise.
 _SUFFICIENT_GAIN = 0.1
 _MOST_HALVINGS = 30
@@ -106,6 +109,12 @@ class CoordinateNewton:
         value += self.fits.value + model.chi.value(x)
         nothing, self.residual = np.zeros(0), (x - near) / self._step
         gauge = self._gauger.gauge(Evidence(x, nothing, nothing, value, self.residual, 1))
+        if gauge.shortfall <= 1 and model.chi.blocks and not f.ridge.all():
+            # The judge's proof compares the largest residual with the slope of the penalty.
+            slope = np.abs((shifted - near) / self._step).max()
+            unproven = np.abs(self.residual).max() / (self._gauger.tolerances.gap * slope + TINY)
+            shortfall = np.clip(unproven, gauge.shortfall, _WORTH_A_PROOF * gauge.shortfall)
+            gauge = replace(gauge, shortfall=float(shortfall))
         duals = partial(model.duals, self.fits.duals_of_h, shifted, self._step)
         return Candidate(x, duals, gauge, "sweeps")
 

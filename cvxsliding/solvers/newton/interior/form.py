@@ -11,11 +11,11 @@ from cvxsliding.functions.nonsymmetric import ExponentialCone, PowerCone
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.functions.square import Square
-from cvxsliding.judge.tolerances import DUST, RESOLUTION
 from cvxsliding.model.blocks import Block
 from cvxsliding.model.model import Duals, Model
 from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.entries import Entries
+from cvxsliding.precision import RESOLUTION, ROUNDOFF
 from cvxsliding.solvers.newton.algebra.symmetric import spread
 from cvxsliding.solvers.newton.interior.arrangement import CONES, arranged
 from cvxsliding.solvers.newton.interior.lifting import Lifting, squared, without_chains
@@ -188,7 +188,7 @@ class Form:
         z = entries.apply(x) + rows.offset
         z[rows.entry_counts() < 0] = np.nan
         sizes = np.bincount(entries.rows, np.abs(entries.values * x[entries.columns]), rows.size)
-        return np.where(np.abs(z) <= RESOLUTION * sizes + DUST, 0.0, z)
+        return np.where(np.abs(z) <= RESOLUTION * sizes + ROUNDOFF, 0.0, z)
 
     def relax(self, x: Array) -> None:
         """Move the linear constraints on the model's own variables as far as x misses them."""

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from cvxsliding.arrays import TINY, Array, clip
+from cvxsliding.judge.tolerances import REDUCED
 from cvxsliding.model.model import Duals
-from cvxsliding.solvers.candidates import Candidate, Conflict, Gauge, Proposal, Ray
+from cvxsliding.solvers.candidates import Candidate, Conflict, Gauge, Proposal, Ray, SearchStep
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.newton.interior import certificates
 from cvxsliding.solvers.newton.interior.costs import BarrierPlan, barrier_plan
@@ -21,30 +22,40 @@ from cvxsliding.solvers.newton.rays import model_of_rays
 _SPARE = 0.03
 # Refusals of points with exact zeros and bounds, after which the interior point is offered too.
 _PATIENCE = 2
-# After this many steps whose proposals were all refused, a path has no more to give.
+# After this many refusals, a path goes on only while each step halves mu.
 _MOST_REFUSALS = 8
 # Rows that are missed by this share of the size of x are as good as met, and may be relaxed.
 _NEARLY_FEASIBLE = 1e-6
 _FEASIBLE = 1e-14
 _RAY_TOL = 1e-7
+_CLOSE = 1e-3
 
 
 class Barrier:
     def __init__(self, plan: BarrierPlan, meter: Meter, tol: float) -> None:
         self.plan, self.meter, self.tol, self.model = plan, meter, tol, plan.form.model
         self.best: Candidate | None = None
+        self.first_work = 0.0
+        """That of the first path, and at least that of a typical one."""
         self._metric, self._conflicts = np.ones(self.model.size), 0
         self._feasible: Array | None = None
+        self.lacks_interior = False
+        """Whether the duals grew without bound on the way to a nearly optimal point."""
+        self._has_come_close = False
+        """Whether the judge has found a point nearly optimal, so that there is no ray."""
 
     def proposals(self, start: Candidate | None = None) -> Iterator[Proposal]:
         """A path that fails is followed by one from its best point, in cones that suit that."""
         x = self._within_bounds(np.zeros(self.model.size))
         is_feasible = start and not self.model.h.has_constraints
+        work = self.meter.work
         yield from self._follow(self.plan, x, start.x if start and is_feasible else None)
+        self.first_work = max(self.meter.work - work, self.plan.work)
         is_near = self.best is not None and self.best.gauge.primal_residual < _NEARLY_FEASIBLE
         if self._feasible is None and (self._conflicts or not is_near):
             yield from self._project(x)
-        yield from self._rays(x)
+        if not self._has_come_close:
+            yield from self._rays(x)
         if self.best:
             x = self.best.x
         plan = barrier_plan(self.model, in_cones=True, near=x)
@@ -56,12 +67,15 @@ class Barrier:
     def _follow(
         self, plan: BarrierPlan | None, x: Array, rival: Array | None = None
     ) -> Iterator[Proposal]:
-        refusals = 0
+        refusals, mu = 0, np.inf
         for path in _steps(plan, x, self.meter, rival):
+            is_slow, mu = path.mu > mu / 2, path.mu
             self._metric = path.units.columns[: len(x)] ** -2
             plain = self._candidate(path, path.x, path.y)
             if self.best is None or plain.gauge.shortfall < self.best.gauge.shortfall:
                 self.best = plain
+                is_close = plain.gauge.shortfall * _SPARE * self.tol <= _CLOSE
+                self.lacks_interior |= is_close and path.force > path.first_force / _CLOSE
             if plain.gauge.shortfall > 1:
                 yield plain
                 yield from self._certificates(path)
@@ -73,12 +87,13 @@ class Barrier:
             for point in settling.points(_SPARE * self.tol * 10 ** (refusals - 1), refusals > 1):
                 self.meter.newton_steps += settling.factorisations
                 offers += 1
-                yield self._candidate(path, *point)
+                yield (candidate := self._candidate(path, *point))
+                self._has_come_close |= (candidate.judged_shortfall or np.inf) <= REDUCED.relaxation
             if refusals > _PATIENCE:
                 yield plain
             elif not offers:
                 yield replace(plain, gauge=replace(plain.gauge, shortfall=np.inf))
-            if refusals >= _MOST_REFUSALS:
+            if refusals >= _MOST_REFUSALS and is_slow:
                 return
         if self.best and refusals <= _PATIENCE and self.best.gauge.shortfall < 100 / _SPARE:
             yield replace(self.best, gauge=replace(self.best.gauge, shortfall=1.0))
@@ -99,7 +114,7 @@ class Barrier:
                 return form.block_duals(y)
             return form.duals(y, -form.quadratic.linearised(x)[1] - form.operator.adjoint(y))
 
-        return Candidate(self._within_bounds(x), duals, gauge, "barrier")
+        return Candidate(self._within_bounds(x), duals, gauge, "barrier", is_second_order=True)
 
     def _within_bounds(self, x: Array) -> Array:
         return clip(x[: self.model.size], self.model.chi.lower, self.model.chi.upper)
@@ -125,16 +140,18 @@ class Barrier:
             yield from self._project(x)
         assert self._feasible is not None
         for found in Barrier(plan, self.meter, _RAY_TOL)._follow(plan, np.zeros(len(x))):
+            yield SearchStep()
             if isinstance(found, Candidate) and found.gauge.shortfall <= 1:
                 if found.gauge.objective >= 0:
                     return
                 yield Ray(self._feasible, found.x)
 
-    def _project(self, x: Array) -> Iterator[Conflict]:
+    def _project(self, x: Array) -> Iterator[Proposal]:
         """Find a feasible point near x. Without the objective, no ray distracts from a conflict."""
         model, origins = certificates.projection(self.model, x, self._metric)
         self._feasible, least = x, np.inf
         for path in _steps(barrier_plan(model, in_cones=True), x, self.meter):
+            yield SearchStep()
             for conflict in certificates.conflicts(path):
                 duals = {origins[block]: y for block, y in conflict.duals[0].items()}
                 yield Conflict(conflict.x, (duals, conflict.duals[1]))
@@ -155,7 +172,7 @@ def _steps(
         padded = np.concatenate([x, np.zeros(plan.form.size - len(x))])
         path = Path(plan.form, System(plan.form, plan.layout), padded, plan.corrections, rival)
         while not path.is_spent:
-            meter.check_time()
+            meter.spend(plan.step_work)
             meter.newton_steps += 1
             path.step()
             if not np.isfinite(path.mu + path.primal_error + path.dual_error):

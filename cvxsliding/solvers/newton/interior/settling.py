@@ -5,11 +5,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from cvxsliding.arrays import Array, clip, join
+from cvxsliding.arrays import TINY, Array, clip, join
 from cvxsliding.functions.cone import Cone
 from cvxsliding.functions.piecewise import Piecewise
-from cvxsliding.judge.tolerances import DUST
+from cvxsliding.judge.tolerances import ROUNDING
 from cvxsliding.operators.explicit import Selection
+from cvxsliding.precision import ROUNDOFF
 from cvxsliding.solvers.newton.interior.path import Path
 
 # In a polishing step, the weights of idle and of tight sides are moved this much further apart.
@@ -34,8 +35,12 @@ class Settling:
         Polishing costs a factorisation, so it is done only if the first point will not do. It may
         leave a cone, so there it waits for a caller who insists.
         """
-        polishes = insists or not self._has_cones
-        for settle in (self._extrapolated, self._polished)[: 1 + polishes]:
+        ways = [self._extrapolated]
+        if insists:
+            ways.append(self._refined)
+        if insists or not self._has_cones:
+            ways.append(self._polished)
+        for settle in ways:
             with suppress(np.linalg.LinAlgError):
                 x, y = settle()
                 if self._miss(x) <= allowed:
@@ -54,9 +59,19 @@ class Settling:
         x = path.x + rest * direction.x
         if path.is_objective_zero:
             # Its variables may only tend to zero, where nothing but zero itself is optimal.
-            x *= np.abs(x) > np.maximum(3 * np.abs(direction.x), DUST)
+            x *= np.abs(x) > np.maximum(3 * np.abs(direction.x), ROUNDOFF)
             x[self.form.fixed] = path.x[self.form.fixed]
         return self._exact(x, path.y + rest * direction.y)
+
+    def _refined(self) -> tuple[Array, Array]:
+        """The interior point, with its dual residual cancelled down to each column's rounding."""
+        path, system = self.path, self.path.system
+        nothing = np.zeros(len(path.y))
+        b = system.right_side(-path.dual, nothing)
+        summands = np.sqrt(self.form.squares.adjoint(path.y**2) + path.gradient**2)
+        allowed = ROUNDING * summands + TINY**0.25, path.allowed(0.0)[1]
+        dx, dy = system.steps(system.refined(b, system.solve(b), allowed).solution, nothing)
+        return path.x + dx, path.y + dy
 
     def _polished(self) -> tuple[Array, Array]:
         """A Newton step that holds the tight sides as equalities, and ignores the idle ones."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxsliding.arrays import TINY, Array, join
-from cvxsliding.judge.tolerances import DUST
+from cvxsliding.precision import ROUNDOFF
 from cvxsliding.solvers.newton.interior.form import Form
 from cvxsliding.solvers.newton.interior.system import System
 from cvxsliding.solvers.newton.interior.units import Units
@@ -45,7 +45,7 @@ class Start:
         self.x, self.z = x, form.operator.apply(x) + form.rows.offset
         self.outside = join([part.violations(self.z[at]) for part, at in form.pieces])
         self.outside /= self.units.rows
-        self.pull = np.where((self.outside > 0) & (np.abs(self.z) > DUST), self.z, 0.0)
+        self.pull = np.where((self.outside > 0) & (np.abs(self.z) > ROUNDOFF), self.z, 0.0)
         self.outside *= (self.outside < 0) | (self.pull != 0)
 
     def _gradient(self) -> Array:
@@ -63,7 +63,7 @@ class Start:
         units, gradient = self.units, self._gradient() * self.units.columns
         curvature = self.form.quadratic.diagonal * units.columns**2
         reach = np.where(curvature > 0, gradient / (curvature + TINY), 0.0)
-        reach *= np.abs(reach) * units.columns > DUST
+        reach *= np.abs(reach) * units.columns > ROUNDOFF
         pulls = np.hypot(self.pull, join([part.anchors() for part in self.form.parts]))
         # Too small a guess costs a few steps, where too large a one costs digits.
         slack = np.minimum(_median(-self.outside[self.outside < 0]), 1.0)

@@ -9,7 +9,7 @@ from cvxsliding.model.blocks import Blocks
 from cvxsliding.model.model import Model
 from cvxsliding.model.proximable import Proximable
 from cvxsliding.model.smooth import Smooth
-from cvxsliding.solvers.candidates import Conflict, Ray
+from cvxsliding.solvers.candidates import Conflict, Proposal, Ray, SearchStep
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.newton.rays import model_of_rays
 from cvxsliding.solvers.newton.semismooth.finish import Finish
@@ -42,14 +42,14 @@ def _without_noise(vector: Array, weights: Array) -> Iterator[Array]:
 
 
 def _side_solve(model: Model, meter: Meter) -> Iterator[tuple[Finish, Round]]:
-    """Rounds on an auxiliary model, which count as Newton steps but stay out of the history."""
+    """Rounds on an auxiliary model."""
     finish = Finish(model, SystemPlanner(model, meter.check_time), meter, 1e-6)
     x, y = np.zeros(model.size), np.zeros(finish.blocks.size)
     for state in MultiplierMethod(finish).rounds(x, y, 10.0):
         yield finish, state
 
 
-def side_searches(model: Model, meter: Meter) -> Iterator[Conflict | Ray]:
+def side_searches(model: Model, meter: Meter) -> Iterator[Proposal]:
     """For a feasible point of the constraints alone, and from there for a ray."""
     constraints = [block for block in model.nonsmooth if block.function.is_constraint]
     zeros, box = np.zeros(model.size), Proximable(model.chi.lower, model.chi.upper)
@@ -58,13 +58,14 @@ def side_searches(model: Model, meter: Meter) -> Iterator[Conflict | Ray]:
         return
     bare = Model(Smooth(0.0, zeros, zeros, zeros, []), Blocks(constraints, model.size), box)
     for finish, state in _side_solve(bare, meter):
+        yield SearchStep()
         if state.candidate.gauge.primal_residual <= _FEASIBLE:
             yield from _rays(model, meter, state.candidate.x)
             return
         yield from conflicts(finish, state)
 
 
-def _rays(model: Model, meter: Meter, x: Array) -> Iterator[Ray]:
+def _rays(model: Model, meter: Meter, x: Array) -> Iterator[Proposal]:
     f, metric = model.f, model.scales.metric
     if (rays := model_of_rays(model, metric)) is None:
         return
@@ -74,6 +75,7 @@ def _rays(model: Model, meter: Meter, x: Array) -> Iterator[Ray]:
     )
     negligible = 1e-20 * (forces @ (1 / metric))
     for _, state in _side_solve(rays, meter):
+        yield SearchStep()
         direction, gauge = state.candidate.x, state.candidate.gauge
         if metric @ direction**2 <= negligible and gauge.dual_residual <= 1e-6:
             return

@@ -10,7 +10,7 @@ from cvxsliding.operators.explicit import Selection
 from cvxsliding.solvers.candidates import Candidate
 from cvxsliding.solvers.gauging import Evidence, Gauger
 from cvxsliding.solvers.meter import Meter
-from cvxsliding.solvers.newton.semismooth.planning import SystemPlanner
+from cvxsliding.solvers.newton.semismooth.planning import TYPICAL_STEPS, SystemPlanner
 
 # About the least that a Newton system resolves, and so what the gauge assumes.
 _LEAST_CURVATURE = 1e-12
@@ -22,6 +22,7 @@ class Finish:
         self.bounds = _bound_rows(model.chi.lower, model.chi.upper)
         self.blocks = Blocks(planner.varying + ([self.bounds] if self.bounds else []), model.size)
         self.system = planner.best.build(self.quadratic, self.blocks.operator)
+        self.step_work = planner.best.work / TYPICAL_STEPS
         scales = model.scales
         self.metric = scales.metric
         sizes, rates = dict(scales.image_sizes), dict(scales.rates)
@@ -75,7 +76,7 @@ class Finish:
         z = np.where(np.abs(z) <= 1e-15 * self.image_sizes, 0.0, z)
         ((value, gradient),) = self.quadratic.evaluate(x)
         gauge = self.gauger.gauge(Evidence(x, z, y, value, gradient, _LEAST_CURVATURE), fresh=True)
-        return Candidate(x, lambda: self.split_duals(y), gauge, phase)
+        return Candidate(x, lambda: self.split_duals(y), gauge, phase, is_second_order=True)
 
 
 def _bound_rows(lower: Array, upper: Array) -> Block | None:

@@ -78,6 +78,12 @@ class MultiplierMethod:
                 )
         return rates
 
+    def _resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
+        """A line search may ask for dozens of these, which can cost more than the factorisation."""
+        blocks = self.finish.blocks
+        self.finish.meter.spend(sum(function.work for function, _ in blocks))
+        return blocks.resolve(v, step)
+
     def _minimise(
         self, centre: Array, y_centre: Array, step: Array, proximity: float, rates: Array
     ) -> tuple[Array, Array, Array, int, bool]:
@@ -97,7 +103,7 @@ class MultiplierMethod:
             outer = drift @ (rates * drift) + proximity * (move @ (shift * move))
             if steps and not steepness > 1e-2 * outer:
                 return move, z, y, steps, True
-            finish.meter.check_time()
+            finish.meter.spend(finish.step_work)
             finish.meter.newton_steps += 1
             direction = -system.factor(shift, blocks.curvature(v, step, z, y))(gradient)
             decrement = -gradient @ direction
@@ -109,9 +115,7 @@ class MultiplierMethod:
             image = blocks.operator.apply(direction)
             bend = system.quadratic_product(direction) + shift * direction
             slopes = float(pull @ direction), float(bend @ direction), decrement
-            length, z, y = _line_search(
-                partial(blocks.resolve, step=step), v, image, slopes, (z, y)
-            )
+            length, z, y = _line_search(partial(self._resolve, step=step), v, image, slopes, (z, y))
             if length == 0:
                 return move, z, y, steps, True
             move, v, pull = move + length * direction, v + length * image, pull + length * bend

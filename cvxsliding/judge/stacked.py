@@ -1,4 +1,4 @@
-"""A program's terms as one tall map, with the sizes of its summands."""
+"""A program's terms as one tall map z = Kx + b, with the sizes of the summands of its products."""
 
 from collections.abc import Iterator
 
@@ -8,32 +8,35 @@ from cvxsliding.arrays import EPSILON, Array, clip, consecutive_slices, join
 from cvxsliding.caching import cached_property
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.piecewise import Piecewise
-from cvxsliding.judge.tolerances import DUST
+from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.base import Operator
 from cvxsliding.operators.entries import Entries
 from cvxsliding.program import Program
 
-# Stands for an infinite limit, so that its product with a zero dual is zero.
-_LARGEST = 1e300
+# This stands for an infinite limit, so that its product with a zero dual is zero.
+NO_LIMIT = 1e300
 
 
-class Layout:
+class StackedProgram:
     """Entries stay triplets, which cost nothing to set up, and large data stays where it is."""
 
     def __init__(self, program: Program) -> None:
-        self.program, self.size = program, program.size
+        self.program = program
+        self.size = program.size
         arguments = [term.argument for term in program.terms]
         slices = consecutive_slices([argument.size for argument in arguments])
         self.rows = dict(zip(program.terms, slices, strict=True))
-        self.offset = clip(join([argument.offset for argument in arguments]), -_LARGEST, _LARGEST)
+        self.offset = clip(join([argument.offset for argument in arguments]), -NO_LIMIT, NO_LIMIT)
         self.height = len(self.offset)
         parts = [argument.entries for argument in arguments] or [Entries.empty(0)]
         self.entries = parts[0] if len(parts) == 1 else Entries.stacked(parts)
         self._magnitudes = np.abs(self.entries.values)
         self.counts = np.bincount(self.entries.rows, minlength=self.height)
+        """The number of entries in each row, or -1 for a row of large data."""
         self.is_constraint = np.zeros(self.height, dtype=bool)
-        self.precision = np.full(self.height, EPSILON)
+        self.coarseness = np.ones(self.height)
+        """The rounding error of each row's products, in units of that of double precision."""
         self.large: list[tuple[Operator, slice]] = []
         for term, rows in self.rows.items():
             self.is_constraint[rows] = term.function.is_constraint
@@ -41,9 +44,10 @@ class Layout:
                 chained = Affine(Entries.empty(term.argument.size), term.argument.offset, chains)
                 operator = chained.operator(self.size)
                 self.large.append((operator, rows))
-                self.precision[rows] = operator.precision
+                self.coarseness[rows] = operator.precision / EPSILON
                 for chain in chains:
                     self.counts[rows][chain.left.rows] = -1
+        self.forms = [(g, rows) for g, rows in self if isinstance(g, QuadraticForm)]
         self.has_bounds = bool((program.lower > -np.inf).any() or (program.upper < np.inf).any())
         self.has_limits = self.has_bounds or bool(self.is_constraint.any())
 
@@ -67,7 +71,8 @@ class Layout:
         least, most = np.zeros((2, self.height))
         for function, rows in self:
             if isinstance(function, Piecewise) and not function.is_smooth:
-                least[rows], most[rows] = function.lower, function.upper
+                least[rows] = function.lower
+                most[rows] = function.upper
         return least, most
 
     @cached_property
@@ -79,35 +84,44 @@ class Layout:
         return is_curved
 
     @cached_property
+    def is_constrained(self) -> Array:
+        """The variables that have a bound, or that a constraint reads."""
+        is_bounded = np.isfinite(self.program.lower) | np.isfinite(self.program.upper)
+        return is_bounded | (self.column_scales(1.0 * self.is_constraint) > 0)
+
+    @cached_property
+    def constraint_norms(self) -> Array:
+        """The norm of each row of a constraint, or 1 for a row without entries."""
+        return self.row_scales(np.ones(self.size), self.is_constraint) + (self.counts == 0)
+
+    @cached_property
+    def column_norms(self) -> Array:
+        return self.column_scales(np.ones(self.height))
+
+    @cached_property
     def constant_lengths(self) -> Array:
         """Each row's constant in the units of x."""
-        norms, lengths = self.row_size_bounds(np.ones(self.size)), np.zeros(self.height)
+        norms = self.row_scale_bounds(np.ones(self.size))
+        lengths = np.zeros(self.height)
         for function, rows in self:
-            constants = function.constants(self.offset[rows])
-            pooled = function.spread(function.grouped(norms[rows]).max(axis=1))
+            pooled = function.pooled(norms[rows])
             units = np.where(norms[rows] > 0, norms[rows], pooled)
+            constants = function.constants(self.offset[rows])
             lengths[rows] = constants / np.where(pooled > 0, units, np.inf)
         return lengths
 
     @cached_property
-    def farthest_constant(self) -> float:
-        """With the bounds, and infinity if the program has no constant."""
-        lengths = np.abs(join([self.constant_lengths, self.program.lower, self.program.upper]))
-        largest = lengths.max(initial=0.0, where=np.isfinite(lengths))
-        return float(largest) if largest > DUST else np.inf
-
-    @cached_property
-    def is_pulling(self) -> Array:
-        """The rows that may draw x away from zero: all but the constraints that zero meets."""
-        is_pulling = ~self.is_constraint
+    def holds_at_zero(self) -> Array:
+        """The rows of the constraints that x = 0 meets."""
+        holds = np.zeros(self.height, dtype=bool)
         for function, rows in self:
             if function.is_constraint:
                 offset = self.offset[rows]
-                is_pulling[rows] = function.spread(function.violation(offset, np.abs(offset)) != 0)
-        return is_pulling
+                holds[rows] = function.spread(function.violation(offset, np.abs(offset)) == 0)
+        return holds
 
     def by_row(self, values: Array) -> Array:
-        """The sums of a value for each entry."""
+        """Return each row's sum of one value for each entry."""
         return np.bincount(self.entries.rows, values, self.height).astype(float, copy=False)
 
     def by_column(self, values: Array) -> Array:
@@ -126,50 +140,36 @@ class Layout:
                 total += operator.adjoint(y[rows])
         return total
 
-    def row_sizes(self, x: Array, only: Array | None = None) -> Array:
-        """The size of the summands of each row of Kx. Large data outside `only` is not read."""
-        sizes = self.by_row(self._magnitudes * np.abs(x)[self.entries.columns])
+    def row_scales(self, x: Array, only: Array | None = None) -> Array:
+        """Return |K||x|. Large data adds the 2-norm of its summands, if it has rows in `only`."""
+        scales = self.by_row(self._magnitudes * np.abs(x)[self.entries.columns])
         for operator, rows in self.large:
             if only is None or only[rows].any():
-                sizes[rows] += operator.row_sizes(x)
-        return sizes
+                scales[rows] += operator.row_sizes(x)
+        return scales
 
-    def row_size_bounds(self, x: Array) -> Array:
-        """At least `row_sizes`, without a pass over large data."""
-        sizes = self.by_row(self._magnitudes * np.abs(x)[self.entries.columns])
-        for operator, rows in self.large:
-            sizes[rows] += np.sqrt(operator.squares.adjoint(np.ones(operator.shape[0])) @ (x * x))
-        return sizes
-
-    def entry_sizes(self, y: Array) -> Array:
-        """The size of the summands of each entry of K'y, apart from those of large data."""
-        return self.by_column(self._magnitudes * np.abs(y)[self.entries.rows])
-
-    def column_sizes(self, y: Array) -> Array:
-        sizes = self.entry_sizes(y)
+    def column_scales(self, y: Array) -> Array:
+        """Return |K|'|y|, in the same way."""
+        scales = self.by_column(self._magnitudes * np.abs(y)[self.entries.rows])
         for operator, rows in self.large:
             if y[rows].any():
-                sizes += operator.column_sizes(y[rows])
-        return sizes
+                scales += operator.column_sizes(y[rows])
+        return scales
 
-    def weighted_squares(self, weights: Array) -> Array:
-        """The diagonal of K' diag(weights) K."""
-        total = self.by_column(self.entries.values**2 * weights[self.entries.rows])
-        for operator, rows in self.large:
-            if weights[rows].any():
-                total += operator.squares.adjoint(weights[rows])
-        return total
+    def row_scale_bounds(self, x: Array) -> Array:
+        """Return an upper bound on `row_scales` that takes no pass over large data."""
+        scales = self.by_row(self._magnitudes * np.abs(x)[self.entries.columns])
+        for squares, rows in self._large_column_squares:
+            scales[rows] += np.sqrt(squares @ (x * x))
+        return scales
 
-    def over_rows(self, values: Array) -> Array:
-        """For each column, the sum of a value over the rows that read it."""
-        total = self.by_column(values[self.entries.rows])
-        for operator, rows in self.large:
-            if values[rows].any():
-                total += operator.entrywise(0).adjoint(values[rows])
-        return total
+    def column_scale_bounds(self, y: Array) -> Array:
+        """Return an upper bound on `column_scales` that takes no pass over large data."""
+        scales = self.by_column(self._magnitudes * np.abs(y)[self.entries.rows])
+        for squares, rows in self._large_column_squares:
+            scales += np.sqrt(squares) * np.abs(y[rows]).max()
+        return scales
 
-    def extents(self, x: Array, sizes: Array) -> Array:
-        """How large each variable is, or would have to be to count in rows of the given sizes."""
-        squares = self.weighted_squares((sizes > 0) * 1.0)
-        shared = np.sqrt(self.over_rows(sizes * sizes) / np.where(squares > 0, squares, np.inf))
-        return np.maximum(np.abs(x), shared)
+    @cached_property
+    def _large_column_squares(self) -> list[tuple[Array, slice]]:
+        return [(K.squares.adjoint(np.ones(K.shape[0])), rows) for K, rows in self.large]

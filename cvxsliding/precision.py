@@ -1,0 +1,6 @@
+"""What the presolve and the methods take for rounding error. None of it decides a status."""
+
+# This is what rounding leaves of numbers near 1, as in 0.3 - 0.1 - 0.2.
+ROUNDOFF = 1e-14
+# Two computed values that agree to this fraction are taken for equal.
+RESOLUTION = 1e-12
