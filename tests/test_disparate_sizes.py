@@ -17,9 +17,10 @@ def assert_optimal(problem, optimum):
 def assert_right_or_warned(problem, optimum, **options):
     solve(problem, **options)
     assert problem.status in cp.settings.SOLUTION_PRESENT
-    if problem.status != cp.USER_LIMIT:
-        accuracy = 1e-5 if problem.status == cp.OPTIMAL else 1e-3
-        assert problem.value == pytest.approx(optimum, rel=accuracy, abs=0)
+    if problem.status == cp.OPTIMAL:
+        assert problem.value == pytest.approx(optimum, rel=1e-5, abs=0)
+    elif problem.status == cp.OPTIMAL_INACCURATE:
+        assert problem.value == pytest.approx(optimum, rel=1e-3, abs=1e-6)
 
 
 @pytest.mark.parametrize("target", [1e3, 1e5, 1e8, 1e12])

@@ -181,6 +181,13 @@ def _perspective(node: Node, values: list[Matrix]) -> Array:
     return scale * evaluate(nodes, known)[id(node.f)]
 
 
+def _lambda_sum_largest(node: Node, values: list[Matrix]) -> Matrix:
+    """CVXPY 1.6 fails on the sum of all eigenvalues."""
+    if node.k >= node.args[0].shape[-1]:
+        return np.trace(values[0], axis1=-2, axis2=-1).real
+    return node.numeric(values)
+
+
 _OWN_VALUES: dict[str, Callable[[Node, list[Matrix]], Matrix]] = {
     "special_index": _special_index,
     # A scalar that meets a sparse matrix is promoted to its whole shape.
@@ -188,6 +195,7 @@ _OWN_VALUES: dict[str, Callable[[Node, list[Matrix]], Matrix]] = {
     "MulExpression": _matrix_product,
     "DivExpression": _quotient,
     "quad_over_lin": _quad_over_lin,
+    "lambda_sum_largest": _lambda_sum_largest,
     "MatrixFrac": _matrix_frac,
     "perspective": _perspective,
     "SuppFuncAtom": lambda node, values: np.array(np.nan),

@@ -45,6 +45,8 @@ _MOST_EASINGS = 4
 # After a rough certificate, the methods may take this many times their steps to find a sharp one.
 # Linear constraints that conflict always have one, so there the search goes on to the end.
 _PATIENCE_FOR_A_PROOF = 4
+# However early the rough one came, a whole search for a certificate must fit in.
+_STEPS_OF_A_SEARCH = 40
 
 
 @dataclass(frozen=True)
@@ -260,7 +262,7 @@ class Driver:
         if is_open and (status := self.judge.infeasibility(certificate, ROUGH).status):
             rough = Outcome(status, certificate=certificate, reason=StopReason.STALL)
             patience = _PATIENCE_FOR_A_PROOF if self.judge.stacked.is_curved.any() else np.inf
-            self._rough = rough, patience * max(self._steps, 1)
+            self._rough = rough, patience * max(self._steps, _STEPS_OF_A_SEARCH)
         self._narrow_conflicts += bool(easing)
         if test.ratio > 0 and len(self._narrow) < _MOST_NARROW_CONFLICTS:
             self._narrow.append(certificate)
