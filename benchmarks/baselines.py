@@ -10,10 +10,12 @@ from collections.abc import Iterator
 from itertools import count
 
 from cvxsliding.arrays import Array
-from cvxsliding.solvers.published.loops import Parts
+from cvxsliding.solvers.published.loops import Oracles
 
 
-def m_sgs(parts: Parts, L: float, mu: float, M: float, delta0: float, x: Array) -> Iterator[Array]:
+def m_sgs(
+    parts: Oracles, L: float, mu: float, M: float, delta0: float, x: Array
+) -> Iterator[Array]:
     """Yields x_bar after each outer iteration. Each phase halves the bound on the error."""
     length = math.ceil(2 * math.sqrt(5 * L / mu))
     for phase in count(1):
@@ -71,7 +73,7 @@ class MagsSchedule:
         return lam, beta, [(alpha, beta * p)] * steps
 
 
-def m_ags(parts: Parts, schedule: MagsSchedule, x: Array) -> Iterator[Array]:
+def m_ags(parts: Oracles, schedule: MagsSchedule, x: Array) -> Iterator[Array]:
     """Yields x_bar after each outer iteration, and goes on past the schedule's horizon."""
     for stage in count(1):
         x_bar, eta = x, schedule.eta(stage)

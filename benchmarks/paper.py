@@ -15,10 +15,10 @@ from benchmarks.baselines import MagsSchedule, m_ags, m_sgs
 from benchmarks.clocks import OURS
 from benchmarks.tables import table
 from cvxsliding.arrays import Array
-from cvxsliding.frontend.context import Reusable
-from cvxsliding.frontend.parser import parse
+from cvxsliding.frontend.parsing.context import Reusable
+from cvxsliding.frontend.parsing.parser import parse
 from cvxsliding.solvers.published.constants import Constants
-from cvxsliding.solvers.published.loops import Parts, rf_assgs, rf_sgs
+from cvxsliding.solvers.published.loops import Oracles, rf_assgs, rf_sgs
 from cvxsliding.solvers.published.oracles import ExactOracle, SampledOracle
 from cvxsliding.solvers.published.schedules import AssgsSchedule, SgsSchedule
 from cvxsliding.splitting.split import Split
@@ -54,7 +54,7 @@ class Experiment:
 
     def trace(
         self,
-        method: Callable[[Parts], Iterator[Array]],
+        method: Callable[[Oracles], Iterator[Array]],
         moved_mu: float = 0.0,
         budget: float = np.inf,
         oracle: ExactOracle | None = None,
@@ -67,7 +67,7 @@ class Experiment:
             steps += 1
 
         oracle = oracle or ExactOracle(self.model.h)
-        parts = Parts(lambda x: f.evaluate(x)[0][1], oracle, self.model.chi, moved_mu, count_step)
+        parts = Oracles(lambda x: f.evaluate(x)[0][1], oracle, self.model.chi, moved_mu, count_step)
         visited, started = [], time.perf_counter()
         for x in method(parts):
             if steps > budget:

@@ -73,7 +73,7 @@ def test_no_method_asks_the_judge():
         if layer_of(path) != "judge" and any(".judge.judge." in name for name in imports(path))
     }
     assert askers == {
-        "frontend/solve.py",
+        "frontend/entry/solve.py",
         "solvers/driver.py",
         "solvers/incumbent.py",
         "solvers/repairs/answers.py",

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from cvxsliding import jit, native_memory
 from cvxsliding.memory import memory_budget
 from cvxsliding.operators.entries import Entries
-from cvxsliding.solvers.newton.algebra.factors import Interior
+from cvxsliding.solvers.linalg.factors import Interior
 from tests.helpers import assert_matches_clarabel, clarabel, minimise
 
 

@@ -145,7 +145,7 @@ class LeastSquares(Loss):
         return value, gradient
 
 
-class Form(Loss):
+class QuadraticFormLoss(Loss):
     """A `quad_form`."""
 
     is_quadratic = True
@@ -185,5 +185,5 @@ class Form(Loss):
 
 def loss_for(block: Block) -> Loss:
     if isinstance(block.function, QuadraticForm):
-        return Form(block, block.function)
+        return QuadraticFormLoss(block, block.function)
     return LeastSquares(block) if isinstance(block.function, Square) else Loss(block)

@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxsliding.arrays import TINY, Array, fill_zeros
 from cvxsliding.model.blocks import Block, Blocks
-from cvxsliding.model.losses import Form
+from cvxsliding.model.losses import QuadraticFormLoss
 from cvxsliding.model.sizes import typical_variances
 from cvxsliding.model.smooth import Smooth
 
@@ -28,8 +28,8 @@ class Scales:
 
 
 def estimate_scales(f: Smooth, nonsmooth: Sequence[Block], lower: Array, upper: Array) -> Scales:
-    forms = [loss for loss in f.losses if isinstance(loss, Form)]
-    losses = [loss.block for loss in f.losses if not isinstance(loss, Form)]
+    forms = [loss for loss in f.losses if isinstance(loss, QuadraticFormLoss)]
+    losses = [loss.block for loss in f.losses if not isinstance(loss, QuadraticFormLoss)]
     rows = Blocks([*losses, *nonsmooth], len(lower))
     squares, pattern = rows.operator.squares, rows.operator.entrywise(0)
     f.tally.gradients += bool(losses)

@@ -8,7 +8,12 @@ A pickle names the module and class of each object. Ours name only the public fu
 from collections.abc import Callable
 from typing import Any
 
-from cvxsliding.frontend.operator import ComplexArray, ComplexMap, LinearMap, OperatorProduct
+from cvxsliding.frontend.parsing.operator import (
+    ComplexArray,
+    ComplexMap,
+    LinearMap,
+    OperatorProduct,
+)
 from cvxsliding.pickles import old_names, operators, records
 from cvxsliding.reporting.comparison import Comparison, Run
 from cvxsliding.reporting.explanation import Entry, Explanation
@@ -22,7 +27,7 @@ _RECORDS: dict[str, type] = {
     "entry": Entry,
     "comparison": Comparison,
     "run": Run,
-    "source": operators.Source,
+    "source": operators.StoredData,
     "complex array": ComplexArray,
 }
 _OPERATORS: dict[str, type] = {

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cvxsliding.caching import cached_property
-from cvxsliding.frontend.operator import ComplexMap, LinearMap, OperatorProduct, operator
+from cvxsliding.frontend.parsing.operator import ComplexMap, LinearMap, OperatorProduct, operator
 from cvxsliding.operators.base import Operator
 from cvxsliding.operators.composite import Transpose
 from cvxsliding.operators.dask_blocks import DaskBlocks
@@ -23,7 +23,7 @@ _NODE_FIELDS = ("args", "id", "_shape")
 
 
 @dataclass(eq=False)
-class Source:
+class StoredData:
     """What the user gave to `operator`. All the products with it share one map again."""
 
     data: Any
@@ -35,7 +35,7 @@ class Source:
 
 
 # A pickler keeps each source alive for as long as it writes, and the source keeps its id taken.
-_being_written: weakref.WeakValueDictionary[tuple[int, bool], Source] = (
+_being_written: weakref.WeakValueDictionary[tuple[int, bool], StoredData] = (
     weakref.WeakValueDictionary()
 )
 
@@ -46,7 +46,7 @@ def save(holder: LinearMap | OperatorProduct) -> dict[str, Any]:
     while isinstance(inner, Transpose):
         inner = inner.source
         is_transposed = not is_transposed
-    source = Source(_data_of(inner), isinstance(inner, ComplexExternal))
+    source = StoredData(_data_of(inner), isinstance(inner, ComplexExternal))
     source = _being_written.setdefault((id(source.data), source.is_complex), source)
     return _node_fields(vars(holder)) | {"source": source, "is_transposed": is_transposed}
 
@@ -81,7 +81,7 @@ def get(holder: LinearMap | OperatorProduct, name: str) -> Any:
     return object.__getattribute__(holder, name)
 
 
-def _origin(state: dict[str, Any]) -> tuple[Source, bool]:
+def _origin(state: dict[str, Any]) -> tuple[StoredData, bool]:
     """Return the source, and whether the map is its transpose."""
     if "source" in state:
         return state["source"], state["is_transposed"]
@@ -92,4 +92,4 @@ def _origin(state: dict[str, Any]) -> tuple[Source, bool]:
         old = vars(old["source"])
         is_transposed = not is_transposed
     data = next(old[name] for name in OLD_DATA_FIELDS if name in old)
-    return old.setdefault("_shared", Source(data, "_takes_complex" in old)), is_transposed
+    return old.setdefault("_shared", StoredData(data, "_takes_complex" in old)), is_transposed

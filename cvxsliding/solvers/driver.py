@@ -13,17 +13,17 @@ from cvxsliding.judge.tolerances import LEAST_WEIGHT
 from cvxsliding.model.blocks import Block
 from cvxsliding.options import Options
 from cvxsliding.program import Answer, Term
-from cvxsliding.solvers.candidates import (
-    Candidate,
-    Conflict,
-    Ending,
-    Gauge,
-    Proposal,
-    Ray,
-    SearchStep,
-)
 from cvxsliding.solvers.incumbent import Incumbent, Judged
 from cvxsliding.solvers.meter import Halt, Meter
+from cvxsliding.solvers.proposals import (
+    Candidate,
+    Ending,
+    FarkasCertificate,
+    Proposal,
+    Ray,
+    ResidualEstimate,
+    SearchStep,
+)
 from cvxsliding.solvers.repairs.answers import best_verdict
 from cvxsliding.solvers.repairs.certificates import pruned_certificate, pruned_ray, relaxation
 from cvxsliding.solvers.stopping import StopReason
@@ -41,7 +41,7 @@ _SPARE_ITERATIONS = 8
 _SHARE_FOR_MORE_DIGITS = 0.6
 # A method that finds a conflict within the tolerance this often is diverging along it.
 _MOST_NARROW_CONFLICTS = 3
-_MOST_EASINGS = 4
+_MOST_RELAXATIONS = 4
 # After a rough certificate, the methods may take this many times their steps to find a sharp one.
 # Linear constraints that conflict always have one, so there the search goes on to the end.
 _PATIENCE_FOR_A_PROOF = 4
@@ -72,7 +72,7 @@ class Outcome:
     dual_residual: float | None = None
     duals: dict[Block, Array] = field(default_factory=dict)
     """The model's own, for the next start."""
-    easing: dict[Term, Array] = field(default_factory=dict)
+    relaxation_shifts: dict[Term, Array] = field(default_factory=dict)
     """If constraints conflict by less than the tolerance, the change that would end that."""
     certificate: Answer | None = None
     """The duals that prove an infeasible model so."""
@@ -93,20 +93,20 @@ class Driver:
         self.observers, self.sense = observers, sense
         self.history: list[Progress] = []
         self._incumbent = Incumbent(judge.tolerances.primal)
-        self._last_gauge = Gauge(np.nan, np.nan, np.nan, np.inf)
+        self._last_estimate = ResidualEstimate(np.nan, np.nan, np.nan, np.inf)
         self._is_stopped = self._has_measured = False
         self._last_iteration = np.inf
         """This is set once a point has passed."""
-        self._rounded_verdicts = self._narrow_conflicts = self._easings = 0
+        self._rounded_verdicts = self._narrow_conflicts = self._relaxations = 0
         self._narrow: list[Answer] = []
         self._rough: tuple[Outcome, float] | None = None
         """What a rough certificate has shown, and the step from which that stands."""
 
-    def ease(self, shifts: dict[Term, Array]) -> None:
+    def relax(self, shifts: dict[Term, Array]) -> None:
         """Give the methods a model that has a solution. The judge keeps the program as it is."""
         self._incumbent.best(self._judged)  # while the nominees' model is still at hand
-        self.split = self.split.eased(shifts)
-        self._narrow_conflicts, self._easings = 0, self._easings + 1
+        self.split = self.split.relaxed(shifts)
+        self._narrow_conflicts, self._relaxations = 0, self._relaxations + 1
 
     def run(self, proposals: Generator[Proposal, None, None]) -> Outcome:
         try:
@@ -127,8 +127,10 @@ class Driver:
         """Answers to the merged program, with their dual residuals. The first optimal one ends."""
         for answer, residual in answers:
             if (verdict := best_verdict(self.judge, answer)).status == OPTIMAL:
-                gauge = Gauge(verdict.objective, verdict.primal_residual, residual, 0, verdict.gap)
-                self._announce(gauge, "resumed")
+                estimate = ResidualEstimate(
+                    verdict.objective, verdict.primal_residual, residual, 0, verdict.gap
+                )
+                self._announce(estimate, "resumed")
                 return Outcome(OPTIMAL, verdict, residual)
         return None
 
@@ -178,7 +180,7 @@ class Driver:
         return Outcome(
             status or LIMIT,
             judged.verdict,
-            candidate.gauge.dual_residual,
+            candidate.estimate.dual_residual,
             judged.duals[0],
             reason=StopReason.PASSED if status == OPTIMAL else reason,
         )
@@ -208,7 +210,7 @@ class Driver:
                 return ending
             self._rough = None
         if isinstance(proposal, SearchStep):
-            self._announce(self._last_gauge, "search")
+            self._announce(self._last_estimate, "search")
             return None
         if isinstance(proposal, Candidate):
             return self._on_candidate(proposal)
@@ -219,13 +221,13 @@ class Driver:
         return self._on_ray(proposal) if isinstance(proposal, Ray) else self._on_conflict(proposal)
 
     def _on_candidate(self, candidate: Candidate) -> Outcome | None:
-        gauge = candidate.gauge
-        if not (gauge.shortfall <= 1 or candidate.wants_review):
+        estimate = candidate.estimate
+        if not (estimate.kkt_error <= 1 or candidate.wants_review):
             self._incumbent.nominate(candidate)
-            self._announce(gauge, candidate.phase)
+            self._announce(estimate, candidate.phase)
             return None
         if outcome := self.crossed_limits(candidate.x):
-            self._announce(gauge, candidate.phase)
+            self._announce(estimate, candidate.phase)
             return outcome
         judged = self._judged(candidate)
         if judged.verdict.errors.gap > 1 and not (candidate.is_second_order or self._has_measured):
@@ -237,8 +239,8 @@ class Driver:
         candidate.is_progress = self._incumbent.record(judged)
         verdict = judged.verdict
         if verdict.status == OPTIMAL and verdict.gap is not None:
-            gauge = replace(gauge, objective=verdict.objective, gap=verdict.gap)
-        self._announce(gauge, candidate.phase)
+            estimate = replace(estimate, objective=verdict.objective, gap=verdict.gap)
+        self._announce(estimate, candidate.phase)
         if verdict.status == OPTIMAL and not self.options.epsilon:
             if not candidate.is_second_order or self._is_exactly_feasible(verdict):
                 return self._outcome(judged, StopReason.PASSED)
@@ -251,23 +253,30 @@ class Driver:
         is_within_any_weight = verdict.errors.primal <= LEAST_WEIGHT
         return is_within_any_weight or self.judge.is_feasible(verdict.answer.x)
 
-    def _on_conflict(self, conflict: Conflict) -> Outcome | None:
+    def _on_conflict(self, conflict: FarkasCertificate) -> Outcome | None:
         certificate = self.split.conflict(conflict.x, conflict.duals)
         certificate = pruned_certificate(self.judge, certificate)
         test = self.judge.infeasibility(certificate, WIDE)
         if test.status:
             return Outcome(test.status, certificate=certificate)
-        easing = relaxation(self.judge.stacked, test)
-        is_open = not (self._rough or easing)
+        relaxation_shifts = relaxation(self.judge.stacked, test)
+        is_open = not (self._rough or relaxation_shifts)
         if is_open and (status := self.judge.infeasibility(certificate, ROUGH).status):
             rough = Outcome(status, certificate=certificate, reason=StopReason.STALL)
             patience = _PATIENCE_FOR_A_PROOF if self.judge.stacked.is_curved.any() else np.inf
             self._rough = rough, patience * max(self._steps, _STEPS_OF_A_SEARCH)
-        self._narrow_conflicts += bool(easing)
+        self._narrow_conflicts += bool(relaxation_shifts)
         if test.ratio > 0 and len(self._narrow) < _MOST_NARROW_CONFLICTS:
             self._narrow.append(certificate)
-        is_due = self._narrow_conflicts >= _MOST_NARROW_CONFLICTS and self._easings < _MOST_EASINGS
-        return Outcome(LIMIT, easing=easing) if easing and is_due else None
+        is_due = (
+            self._narrow_conflicts >= _MOST_NARROW_CONFLICTS
+            and self._relaxations < _MOST_RELAXATIONS
+        )
+        return (
+            Outcome(LIMIT, relaxation_shifts=relaxation_shifts)
+            if relaxation_shifts and is_due
+            else None
+        )
 
     def _on_ray(self, ray: Ray) -> Outcome | None:
         x, direction = self.split.ray(ray.x, ray.direction)
@@ -295,15 +304,15 @@ class Driver:
             return StopReason.MAX_ITERS
         return StopReason.TIME_LIMIT if self.meter.time_left < 0 else None
 
-    def _announce(self, gauge: Gauge, phase: str) -> None:
-        meter, self._last_gauge = self.meter, gauge
+    def _announce(self, estimate: ResidualEstimate, phase: str) -> None:
+        meter, self._last_estimate = self.meter, estimate
         progress = Progress(
             len(self.history) + 1,
             phase,
-            self.sense * gauge.objective,
-            gauge.gap,
-            gauge.primal_residual,
-            gauge.dual_residual,
+            self.sense * estimate.objective,
+            estimate.gap,
+            estimate.primal_residual,
+            estimate.dual_residual,
             meter.tally.gradients,
             meter.inner_iters,
             meter.newton_steps,

@@ -16,9 +16,9 @@ from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.model.blocks import Block
 from cvxsliding.model.model import Model
 from cvxsliding.operators.base import PANEL_ENTRIES, SPARSE_SHARE
-from cvxsliding.solvers.candidates import Candidate
-from cvxsliding.solvers.gauging import Evidence, Gauger
 from cvxsliding.solvers.meter import Meter
+from cvxsliding.solvers.proposals import Candidate
+from cvxsliding.solvers.residuals import Evidence, ResidualEstimator
 
 _MOST_ROWS, _MOST_ENTRIES = 2000, 2e7
 # Newton's method that has not arrived by then is crawling along a face, or has no solution to find.
@@ -66,7 +66,7 @@ class DualNewton:
         rows = model.h.operator.matrix()
         is_sparse = model.h.operator.stored < SPARSE_SHARE * model.h.size * model.size
         self._rows = sp.csr_array(rows) if is_sparse else dense(rows)
-        self._gauger = Gauger(model, model.h, model.scales.metric, tol)
+        self._estimator = ResidualEstimator(model, model.h, model.scales.metric, tol)
 
     def iterates(self, x: Array, duals: dict[Block, Array]) -> Iterator[Candidate]:
         blocks, looseness, damping = self.model.h.blocks, _FIRST_TIE, _FIRST_DAMPING
@@ -170,7 +170,7 @@ class DualNewton:
         subgradient = f.cost + f.ridge * (x - f.centre) + (now.shifted - x) / self._step
         evidence = Evidence(x, z, y, self._plain_value(x), subgradient, 1e-3)
         duals = partial(self.model.duals, y, now.shifted, self._step)
-        return Candidate(x, duals, self._gauger.gauge(evidence), "dual Newton")
+        return Candidate(x, duals, self._estimator.estimate(evidence), "dual Newton")
 
 
 def _gram(rows: Matrix, root: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxsliding.judge.judge import Verdict
 from cvxsliding.model.model import Duals
-from cvxsliding.solvers.candidates import Candidate
+from cvxsliding.solvers.proposals import Candidate
 
 # An error that has fallen by this factor earns a method more work.
 _PROGRESS = 4.0
@@ -29,8 +29,11 @@ class Incumbent:
 
     def __init__(self, primal_tolerance: float) -> None:
         self._measures: tuple[Callable[[Candidate], tuple[float, ...]], ...] = (
-            lambda one: (max(one.gauge.primal_residual, primal_tolerance), one.gauge.objective),
-            lambda one: (one.gauge.shortfall,),
+            lambda one: (
+                max(one.estimate.primal_residual, primal_tolerance),
+                one.estimate.objective,
+            ),
+            lambda one: (one.estimate.kkt_error,),
             lambda one: (),
         )
         self._nominees: dict[tuple[str, int], Candidate] = {}
@@ -38,7 +41,7 @@ class Incumbent:
         self._least_error = np.inf
 
     def nominate(self, candidate: Candidate) -> None:
-        is_finite = np.isfinite(candidate.gauge.objective + candidate.gauge.primal_residual)
+        is_finite = np.isfinite(candidate.estimate.objective + candidate.estimate.primal_residual)
         for number, measure in enumerate(self._measures):
             rival = self._nominees.get((candidate.phase, number))
             if rival is None or (is_finite and not measure(rival) < measure(candidate)):

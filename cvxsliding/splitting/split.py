@@ -37,7 +37,7 @@ class Split:
     def complete(self) -> None:
         self._simplify({}, self._as_published)
 
-    def eased(self, shifts: dict[Term, Array]) -> "Split":
+    def relaxed(self, shifts: dict[Term, Array]) -> "Split":
         """With the constants of some merged terms changed a little further, for the model alone."""
         other = copy(self)
         other._simplify(self._shifts | {t: self._shifts.get(t, 0) + by for t, by in shifts.items()})

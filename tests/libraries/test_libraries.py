@@ -6,9 +6,9 @@ import pytest
 
 import cvxsliding
 from benchmarks.backtest import recorded_solves
-from cvxsliding.frontend.results import SOLVER_NAME
+from cvxsliding.frontend.writing.results import SOLVER_NAME
+from tests.end_to_end.test_docs import python_blocks
 from tests.libraries.calls import CALLS
-from tests.test_docs import python_blocks
 
 # The default solvers are the less accurate side, OSQP and SCS above all.
 VALUE_TOLERANCE, OUTPUT_TOLERANCE = 1e-3, 3e-2

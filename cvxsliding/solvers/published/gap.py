@@ -18,9 +18,9 @@ from cvxsliding.arrays import TINY, Array, clip
 from cvxsliding.judge.tolerances import ROUNDING
 from cvxsliding.model.model import Model
 from cvxsliding.precision import RESOLUTION
-from cvxsliding.solvers.candidates import Candidate, Gauge
+from cvxsliding.solvers.first_order.inner.dual_fista import DualFISTA
+from cvxsliding.solvers.proposals import Candidate, ResidualEstimate
 from cvxsliding.solvers.published.convexity import Convexity
-from cvxsliding.solvers.sliding.dual_loop import DualLoop
 
 
 class GapTest:
@@ -39,7 +39,7 @@ class GapTest:
         self.tol = tol
         self.phase = phase
         self.is_proven = is_proven
-        self.dual = DualLoop(model.h, model.chi, np.ones(model.size), np.zeros(model.h.size))
+        self.dual = DualFISTA(model.h, model.chi, np.ones(model.size), np.zeros(model.h.size))
         self.lower = -np.inf
         self.gap = np.inf
         """The gap of the latest candidate, if the convexity holds."""
@@ -67,10 +67,12 @@ class GapTest:
         allowed = max(self.tol * abs(objective), RESOLUTION**2 * mu * (x @ x))
         residual = float(np.linalg.norm(move) / (np.linalg.norm(x) + np.linalg.norm(u) + TINY))
         shown_gap = self.gap if self.is_proven else None
-        gauge = Gauge(objective, chi.violation(x), residual, self.gap / (allowed + TINY), shown_gap)
+        estimate = ResidualEstimate(
+            objective, chi.violation(x), residual, self.gap / (allowed + TINY), shown_gap
+        )
         duals = partial(self.model.duals, y, shifted, np.full(len(x), 1 / mu))
         # An average of feasible points can miss a bound by rounding.
-        candidate = Candidate(clip(x, chi.lower, chi.upper), duals, gauge, self.phase)
+        candidate = Candidate(clip(x, chi.lower, chi.upper), duals, estimate, self.phase)
         if lower > self.lower:
             self.lower = lower
             self.witness = candidate

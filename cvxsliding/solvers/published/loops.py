@@ -14,7 +14,7 @@ from cvxsliding.solvers.published.schedules import AssgsSchedule, SgsSchedule
 
 
 @dataclass
-class Parts:
+class Oracles:
     """f + h + chi after Remark 2, which moves the smooth part's strong convexity into chi."""
 
     smooth_gradient: Callable[[Array], Array]
@@ -33,7 +33,7 @@ class Parts:
         return lambda pull: prox(step * pull)
 
 
-def rf_sgs(parts: Parts, schedule: SgsSchedule, x: Array) -> Iterator[Array]:
+def rf_sgs(parts: Oracles, schedule: SgsSchedule, x: Array) -> Iterator[Array]:
     """Yields x_bar after each outer iteration."""
     beta, gamma, x_bar = schedule.beta, schedule.gamma, x
     for k in count(1):
@@ -49,7 +49,7 @@ def rf_sgs(parts: Parts, schedule: SgsSchedule, x: Array) -> Iterator[Array]:
         yield x_bar
 
 
-def rf_assgs(parts: Parts, schedule: AssgsSchedule, x: Array) -> Iterator[Array]:
+def rf_assgs(parts: Oracles, schedule: AssgsSchedule, x: Array) -> Iterator[Array]:
     """Yields x_bar after each outer iteration."""
     beta, gamma, lam, x_bar = schedule.beta, schedule.gamma, schedule.lam, x
     for k in count(1):

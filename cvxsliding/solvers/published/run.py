@@ -9,11 +9,11 @@ import numpy as np
 from cvxsliding.arrays import TINY, Array
 from cvxsliding.model.model import Model
 from cvxsliding.options import Options
-from cvxsliding.solvers.candidates import Candidate, Ending
 from cvxsliding.solvers.meter import Halt, Meter
+from cvxsliding.solvers.proposals import Candidate, Ending
 from cvxsliding.solvers.published.constants import Constants
 from cvxsliding.solvers.published.gap import GapTest
-from cvxsliding.solvers.published.loops import Parts, rf_assgs, rf_sgs
+from cvxsliding.solvers.published.loops import Oracles, rf_assgs, rf_sgs
 from cvxsliding.solvers.published.oracles import ExactOracle, SampledOracle
 from cvxsliding.solvers.published.schedules import AssgsSchedule, SgsSchedule
 
@@ -59,7 +59,7 @@ class PublishedRun:
     def _iterates(self, first: Candidate, gap: float) -> Iterator[Array]:
         options, constants, mu = self.options, self.constants, self.convexity.mu
         chi = self.model.chi
-        parts = Parts(self._gradient, self.oracle, chi, self.convexity, self._on_inner_step)
+        parts = Oracles(self._gradient, self.oracle, chi, self.convexity, self._on_inner_step)
         sigma = self.oracle.sigma() if options.sigma is None else options.sigma
         if options.algorithm == "rf_sgs":
             sgs = SgsSchedule(self.L, mu)
@@ -70,7 +70,7 @@ class PublishedRun:
                 iterates, sgs.horizon(options.epsilon, options.delta0 or gap, constants.M, sigma)
             )
         delta0 = options.delta0 or AssgsSchedule.initial_bound(gap, self.L, mu)
-        epsilon = options.epsilon or options.tol * (abs(first.gauge.objective) + gap)
+        epsilon = options.epsilon or options.tol * (abs(first.estimate.objective) + gap)
         schedule = AssgsSchedule(self.L, mu, delta0, epsilon, *constants.smoothing, sigma)
         horizon = schedule.horizon if options.epsilon else None
         return islice(rf_assgs(parts, schedule, first.x), horizon)
@@ -90,8 +90,8 @@ class PublishedRun:
         A test of x_bar costs another gradient, so it waits until x_low has passed.
         """
         if self.options.epsilon:
-            return replace(self.latest, gauge=replace(self.latest.gauge, shortfall=np.inf))
-        if self.latest.gauge.shortfall <= 1:
+            return replace(self.latest, estimate=replace(self.latest.estimate, kkt_error=np.inf))
+        if self.latest.estimate.kkt_error <= 1:
             return self._candidate_at(x_bar, dual_steps=5)
         return self.latest
 
@@ -103,7 +103,7 @@ class PublishedRun:
         is_complete = True
         try:
             iterates = self._iterates(first, max(self.test.gap, TINY))
-            if not options.epsilon and first.gauge.shortfall <= 1:
+            if not options.epsilon and first.estimate.kkt_error <= 1:
                 yield first
             for following in iterates:
                 if not np.isfinite(following).all():

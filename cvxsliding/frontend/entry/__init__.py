@@ -1,0 +1,1 @@
+"""What users call, and the course of one solve."""

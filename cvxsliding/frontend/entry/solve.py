@@ -1,0 +1,180 @@
+"""One solve of one problem."""
+
+import time
+import weakref
+
+import cvxpy as cp
+import numpy as np
+
+from cvxsliding.arrays import Array
+from cvxsliding.errors import Refusal
+from cvxsliding.frontend.entry.explain import describe, refusal_error
+from cvxsliding.frontend.parsing.context import Reusable
+from cvxsliding.frontend.parsing.parser import parse
+from cvxsliding.frontend.writing import results
+from cvxsliding.frontend.writing.domains import moved_inside
+from cvxsliding.frontend.writing.point import UserPoint
+from cvxsliding.judge.judge import OPTIMAL, Judge
+from cvxsliding.model.blocks import Block
+from cvxsliding.model.smooth import Tally
+from cvxsliding.options import Options
+from cvxsliding.program import Answer
+from cvxsliding.reporting.progress import ProgressTable
+from cvxsliding.reporting.stats import SlidingStats
+from cvxsliding.solvers.cache import SolveCache
+from cvxsliding.solvers.driver import LIMIT, Driver, Outcome
+from cvxsliding.solvers.meter import Meter
+from cvxsliding.solvers.published.run import PublishedRun
+from cvxsliding.solvers.routing.route import default_route, published_route
+from cvxsliding.solvers.stopping import StopReason
+from cvxsliding.splitting.split import Split
+
+# Beside the problems, not on them, so that they still pickle.
+_KEPT: weakref.WeakKeyDictionary[cp.Problem, SolveCache] = weakref.WeakKeyDictionary()
+
+
+class Solve:
+    def __init__(self, problem: cp.Problem, options: Options, unit: float | None = None) -> None:
+        """`unit` is what the objective's error is relative to, if not its own value."""
+        self.problem, self.options, started = problem, options, time.perf_counter()
+        self.kept = _KEPT.setdefault(problem, SolveCache(Reusable()))
+        self.parsed = parse(problem, self.kept.parse)
+        self.parsed.program.unit = unit
+        self.split = Split(self.parsed.program, options.algorithm != "auto", waits=True)
+        self.meter = Meter(Tally(), started, options.time_limit)
+        self.table = ProgressTable() if options.verbose else None
+        observers = [observer for observer in (self.table, options.callback) if observer]
+        judge = Judge(self.split.merged, options.tol)
+        sense = self.parsed.tree.sense
+        self.driver = Driver(self.split, judge, self.meter, options, observers, sense)
+        self.setup_time = time.perf_counter() - started
+
+    def run(self) -> float:
+        if self.options.verbose:
+            print(describe(Split(self.parsed.program, self.options.algorithm != "auto")))
+        if outcome := self._resumed():
+            return self._report(outcome)
+        self._split()
+        try:
+            outcome = self._default() if self.options.algorithm == "auto" else self._published()
+        except KeyboardInterrupt:
+            self._report(self.driver.stopped(StopReason.INTERRUPT))
+            raise
+        except Refusal as refusal:
+            raise refusal_error(refusal, self.options.algorithm) from None
+        return self._report(outcome)
+
+    def _resumed(self) -> Outcome | None:
+        options, stacked = self.options, self.driver.judge.stacked
+        if options.algorithm != "auto" or not options.warm_start:
+            return None
+        answers = self.kept.resumption.answers(stacked, self._given_x(), self.meter, options.tol)
+        return self.driver.resume(answers)
+
+    def _split(self) -> None:
+        started = time.perf_counter()
+        self.split.complete()
+        self.split.model.f.tally = self.meter.tally
+        self.kept.hand_over(self.split.model.f)
+        self.start, self.start_duals = self._start()
+        self.setup_time += time.perf_counter() - started
+
+    def _default(self) -> Outcome:
+        while True:
+            start = self.start, self.start_duals
+            route = default_route(self.split.model, self.meter, self.options.tol, *start, self.kept)
+            if not (outcome := self.driver.run(route)).relaxation_shifts:
+                return outcome
+            self.driver.relax(outcome.relaxation_shifts)
+            self.split, self.kept.working_set = self.driver.split, None
+            self.start, self.start_duals = self._start()
+
+    def _published(self) -> Outcome:
+        if outcome := self.driver.crossed_limits(self.start):
+            return outcome
+        run = PublishedRun(self.split.model, self.meter, self.options)
+        convexity = np.zeros(self.split.merged.size)
+        convexity[self.split.live] = run.proven_mu
+        self.driver.judge = Judge(self.split.merged, self.options.tol, convexity)
+        return self.driver.run(published_route(run, self.start))
+
+    def _given_x(self) -> Array:
+        x = np.zeros(self.parsed.program.size)
+        if self.kept.x is not None and len(self.kept.x) == len(x):
+            x = self.kept.x.copy()  # for the epigraph variables, which the user cannot set
+        for slot in self.parsed.slots:
+            slot.read_start(x)
+        return x
+
+    def _start(self) -> tuple[Array, dict[Block, Array]]:
+        kept, x, duals = self.kept, np.zeros(self.parsed.program.size), {}
+        if self.options.warm_start:
+            x = self._given_x()
+            blocks = self.split.model.nonsmooth
+            if [len(block.offset) for block in blocks] == [len(y) for y in kept.duals]:
+                duals = dict(zip(blocks, kept.duals, strict=True))
+        return self.split.start(x), duals
+
+    def _answer(self, outcome: Outcome) -> Answer | None:
+        """To the program as parsed. A good one is kept as the next start."""
+        kept, verdict = self.kept, outcome.verdict
+        kept.x, kept.duals = None, []
+        if verdict and np.isfinite(verdict.errors.worst):
+            kept.x = verdict.answer.x
+            kept.duals = [
+                outcome.duals.get(block, np.zeros(len(block.offset)))
+                for block in (self.split.model.nonsmooth if outcome.duals else [])
+            ]
+        # What sliding solves alone, it also solves again.
+        is_resumable = outcome.status == OPTIMAL and self.meter.newton_steps > 0
+        last = verdict.answer if verdict and is_resumable else None
+        kept.resumption.remember(self.split.merged, last)
+        if verdict:
+            return self.split.unmerged(verdict.answer)
+        if outcome.certificate:
+            return self.split.unmerged(outcome.certificate)
+        if outcome.status == LIMIT:  # stopped before the first iteration ended
+            return self.split.unmerged(self.split.answer(self.start))
+        return None
+
+    def _as_written(self, outcome: Outcome) -> tuple[Outcome, float]:
+        """The outcome that holds for the user's own expressions too, and their value."""
+        judge, sense = self.driver.judge, self.parsed.tree.sense
+        if not outcome.verdict:
+            if outcome.status != LIMIT:
+                return outcome, sense * (-np.inf if outcome.status == cp.UNBOUNDED else np.inf)
+            start = UserPoint(self.parsed, self.split.answer(self.start).x)
+            return outcome, results.reported_value(start)
+        point = UserPoint(self.parsed, outcome.verdict.answer.x)
+        if (x := moved_inside(point, judge.implied.lower, judge.implied.upper)) is not None:
+            outcome = self.driver.moved(outcome, x)
+        assert outcome.verdict
+        if outcome.verdict.answer.x is not point.x:
+            point = UserPoint(self.parsed, outcome.verdict.answer.x)
+        value = results.reported_value(point, outcome.verdict.objective)
+        if not self.parsed.context.approximated:
+            outcome = self.driver.confirmed(outcome, sense * value)
+        return outcome, value
+
+    def _report(self, outcome: Outcome) -> float:
+        outcome, value = self._as_written(outcome)
+        meter, verdict = self.meter, outcome.verdict
+        stats = SlidingStats(
+            self.options.algorithm,
+            meter.tally.gradients,
+            meter.inner_iters,
+            meter.newton_steps,
+            verdict.gap if verdict else None,
+            verdict.primal_residual if verdict else None,
+            outcome.dual_residual,
+            tuple(self.driver.history),
+            outcome.reason.value,
+        )
+        answer, seconds = self._answer(outcome), time.perf_counter() - meter.started
+        times = self.setup_time, seconds - self.setup_time
+        value = results.store(
+            self.problem, self.parsed, outcome.status, answer, stats, times, value
+        )
+        if self.table:
+            self.table.summarise(outcome.status, value, stats, seconds)
+        return value

@@ -1,0 +1,1 @@
+"""The parser, which turns a CVXPY problem into a `Program`."""

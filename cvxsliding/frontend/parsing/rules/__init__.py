@@ -1,0 +1,1 @@
+"""The rule for each kind of atom and constraint."""

@@ -1,0 +1,75 @@
+"""Which rule parses a node: one of ours where there is one, and otherwise CVXPY's."""
+
+import numpy as np
+
+from cvxsliding.frontend.parsing.context import Context
+from cvxsliding.frontend.parsing.evaluation import is_empty
+from cvxsliding.frontend.parsing.kinds import Node, is_constraint, kind
+from cvxsliding.frontend.parsing.rules.affine import AFFINE_RULES, probed
+from cvxsliding.frontend.parsing.rules.atoms import ATOM_RULES, TAKE_COMPLEX
+from cvxsliding.frontend.parsing.rules.complex_values import (
+    check_is_real,
+    linear_parts,
+    through_real_form,
+)
+from cvxsliding.frontend.parsing.rules.cones import require_semidefinite
+from cvxsliding.frontend.parsing.rules.constraints import lower_constraint
+from cvxsliding.frontend.parsing.rules.domain_atoms import DOMAIN_RULES
+from cvxsliding.frontend.parsing.rules.expansion import expand, stock_rule
+from cvxsliding.frontend.parsing.rules.transforms import TRANSFORM_RULES
+from cvxsliding.operators.affine import Affine
+
+# Tried in this order. A rule returns None for a case that it leaves to the next.
+_NONLINEAR_RULES = (DOMAIN_RULES, ATOM_RULES)
+
+
+def apply_rule(context: Context, node: Node) -> None:
+    """Record in the context what a node stands for, and what it requires."""
+    name = kind(node)
+    if name == "Variable":
+        _require_attributes(context, node)
+    elif is_constraint(node):
+        context.dual_values[id(node)] = lower_constraint(context, node)
+    elif name in TRANSFORM_RULES:
+        context.affines[id(node)] = TRANSFORM_RULES[name](context, node)
+    elif is_empty(node):
+        context.affines[id(node)] = Affine.constant(np.zeros(node.size))
+    elif name in AFFINE_RULES:
+        _apply_linear(context, node)
+    else:
+        domains, lifts = len(context.domains), len(context.lifts)
+        context.affines[id(node)] = _nonlinear(context, node)
+        functions = [lift.term.function for lift in context.lifts[lifts:]]
+        if len(context.domains) > domains or any(function.domain() for function in functions):
+            context.confined.add(id(node))
+
+
+def _require_attributes(context: Context, variable: Node) -> None:
+    slot = context.slots[variable.id]
+    if slot.definiteness and slot.variable is variable:
+        require_semidefinite(context, variable, variable, slot.definiteness)
+
+
+def _apply_linear(context: Context, node: Node) -> None:
+    is_complex = any(map(context.is_complex, node.args))
+    if not (is_complex or (kind(node) == "OperatorProduct" and node.is_complex())):
+        context.affines[id(node)] = AFFINE_RULES[kind(node)](context, node)
+        return
+    parts = linear_parts(context, node)
+    context.affines[id(node)] = parts.real
+    if node.is_complex():
+        context.imaginary_parts[id(node)] = parts.imaginary
+    else:
+        check_is_real(context, node, parts)
+
+
+def _nonlinear(context: Context, node: Node) -> Affine:
+    name = kind(node)
+    if name not in TAKE_COMPLEX and any(map(context.is_complex, node.args)):
+        return through_real_form(context, node)
+    for table in _NONLINEAR_RULES:
+        if name in table and (value := table[name](context, node)):
+            return value
+    if stock_rule(node) is None and node.is_atom_affine():
+        return probed(context, node)
+    return expand(context, node)

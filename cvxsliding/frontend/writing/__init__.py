@@ -1,0 +1,1 @@
+"""Writing an answer back into the user's variables and constraints."""

@@ -1,0 +1,1 @@
+"""Gradient sliding and the other methods that only multiply by the data."""

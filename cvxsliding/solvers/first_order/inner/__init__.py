@@ -1,0 +1,1 @@
+"""The inner loops of sliding, each of which solves the prox of h + chi."""

@@ -1,0 +1,76 @@
+"""The 2-norm of a long residual is smooth while that is not zero, and is best taken as a loss."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+from cvxsliding.arrays import Array
+from cvxsliding.functions.euclidean import Norm2
+from cvxsliding.model.blocks import Block, Blocks
+from cvxsliding.model.losses import Linearisation, Loss
+from cvxsliding.model.model import Duals, Model
+from cvxsliding.solvers.first_order.data_terms import curvature_bound
+from cvxsliding.solvers.first_order.sliding import AdaptiveSliding
+from cvxsliding.solvers.meter import Meter
+from cvxsliding.solvers.proposals import Candidate
+
+# With fewer rows or columns, Newton steps are cheap.
+_FEWEST_LINES = 1000
+# A norm that has fallen to this share of the objective may be caught on its kink.
+_NEAR_THE_KINK = 1e-4
+
+
+class _NormLoss(Loss):
+    def __init__(self, block: Block, x: Array) -> None:
+        super().__init__(block)
+        self._streamed = None  # a norm is no sum over chunks
+        self._first_bends, self.value = curvature_bound(block, block.image(x)), 0.0
+
+    def evaluate(self, points: Sequence[Array]) -> list[Linearisation]:
+        results = super().evaluate(points)
+        self.value = results[0][0]
+        return results
+
+    def diagonal(self) -> Array:
+        return self.block.operator.squares.adjoint(self._first_bends)
+
+
+class NormsAsLosses:
+    @staticmethod
+    def applies(model: Model, x: Array) -> bool:
+        return bool(_smooth_norms(model, x))
+
+    def __init__(self, model: Model, meter: Meter, tol: float, x: Array) -> None:
+        blocks = _smooth_norms(model, x)
+        self._losses = [_NormLoss(block, x) for block in blocks]
+        others = Blocks([block for block in model.h.blocks if block not in blocks], model.size)
+        view = Model(replace(model.f, losses=[*model.f.losses, *self._losses]), others, model.chi)
+        view.scales = model.scales
+        self._sliding = AdaptiveSliding(view, meter, tol, x, {})
+
+    @property
+    def work(self) -> float:
+        return self._sliding.work
+
+    def iterates(self) -> Iterator[Candidate]:
+        for candidate in self._sliding.iterates():
+            yield replace(candidate, duals=partial(self._duals, candidate))
+            least = _NEAR_THE_KINK * abs(candidate.estimate.objective)
+            if not all(loss.value > least for loss in self._losses):
+                return
+
+    def _duals(self, candidate: Candidate) -> Duals:
+        duals, of_bounds = candidate.duals()
+        blocks = [loss.block for loss in self._losses]
+        return duals | {b: b.function.subgradient(b.image(candidate.x)) for b in blocks}, of_bounds
+
+
+def _smooth_norms(model: Model, x: Array) -> list[Block]:
+    return [
+        block
+        for block in model.h.blocks
+        if isinstance(block.function, Norm2)
+        and block.function.groups == 1
+        and min(block.operator.shape) >= _FEWEST_LINES
+        and block.image_or_offset(x).any()
+    ]

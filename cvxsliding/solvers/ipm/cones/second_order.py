@@ -1,0 +1,104 @@
+"""Second-order cones under the scaling of Nesterov and Todd."""
+
+import numpy as np
+
+from cvxsliding.arrays import TINY, Array
+from cvxsliding.solvers.ipm.cones.base import Cones, dots
+
+# Above this width, a diagonal and two further unknowns have fewer entries than W itself.
+_WIDEST_EXPLICIT = 5
+
+
+class SecondOrder(Cones):
+    """Each cone is (t, z) with |z| <= t. W = eta^2 (2 w w' - J), where J = diag(1, -1, ..., -1)."""
+
+    work_per_row = 2.0
+
+    def __init__(self, groups: int, width: int) -> None:
+        super().__init__(groups, width)
+        self.degree, self.is_explicit = groups, width <= _WIDEST_EXPLICIT
+        if self.is_explicit:
+            self._pairs = np.triu_indices(width, 1)
+        else:
+            self.extra_signs, self.edge_count = np.repeat([1.0, -1.0], groups), 2 * self.size
+
+    def edges(self) -> tuple[Array, Array]:
+        if self.is_explicit:
+            return super().edges()
+        extras = self.size + self.on_entries(np.arange(self.groups))
+        return np.tile(np.arange(self.size), 2), np.concatenate([extras, extras + self.groups])
+
+    def violations(self, z: Array) -> Array:
+        table = self.table(z)
+        return self.on_entries(table[0] + _norms(table))
+
+    def start(self, z: Array, margins: Array, mu: float) -> None:
+        s = self.table(-z)
+        radius = _norms(s)
+        s[0] = np.maximum(s[0], radius + np.maximum(margins[: self.groups], 0.1 * radius))
+        y = s * (-mu / _determinant_roots(s) ** 2)
+        y[0] *= -1
+        self.s, self.y = s.ravel(), y.ravel()
+
+    def linearise(self) -> tuple[Array, Array]:
+        s, y = self.table(self.s), self.table(self.y)
+        self._roots = s_root, y_root = _determinant_roots(s), _determinant_roots(y)
+        self._units = s, y = s / s_root, y / y_root
+        w = s - y
+        w[0] = s[0] + y[0]
+        w /= np.sqrt(2 + 2 * dots(s, y))
+        self._w, self._square = w, s_root / y_root
+        self._middle = _boosted(w, y, 1.0)
+        if self.is_explicit:
+            doubled = 2 * self._square * w
+            diagonal = doubled * w + self._square
+            diagonal[0] -= 2 * self._square
+            return diagonal.ravel(), (doubled[self._pairs[0]] * w[self._pairs[1]]).ravel()
+        # W / eta^2 is the identity but for the eigenvalues a and 1 / a, along (1, +-w[1:]).
+        radius = _norms(w) + TINY
+        excess = 2 * radius * (w[0] + radius) + 1e-30
+        up, down = self._square * excess, self._square * excess / (1 + excess)
+        rising = w * (np.sqrt(0.5) / radius)
+        falling = -rising
+        rising[0] = falling[0] = np.sqrt(0.5)
+        diagonal = np.concatenate([self.on_entries(self._square), -up, down])
+        return diagonal, np.concatenate([(up * rising).ravel(), (down * falling).ravel()])
+
+    def scaled(self, dy: Array) -> Array:
+        table = self.table(dy)
+        result = 2 * dots(self._w, table) * self._w + table
+        result[0] -= 2 * table[0]
+        return (self._square * result).ravel()
+
+    def target(self, mu: float, ds: Array, dy: Array) -> Array:
+        middle = self._middle
+        a, b = _boosted(self._w, self.table(ds), -1.0), _boosted(self._w, self.table(dy), 1.0)
+        product = -a[0] * b - b[0] * a
+        product[0] = mu - dots(a, b)
+        head = middle[0] * product[0] - dots(middle[1:], product[1:])
+        quotient = (product - head * middle) / middle[0]
+        quotient[0] = head
+        return (_boosted(self._w, quotient, 1.0) / self._roots[1]).ravel()
+
+    def crowding(self, ds: Array, dy: Array, least: float) -> float:
+        for unit, root, step in zip(self._units, self._roots, (ds, dy), strict=True):
+            centred = _boosted(unit, self.table(step), -1.0)
+            least = max(least, ((_norms(centred) - centred[0]) / root).max())
+        return least
+
+
+def _norms(table: Array) -> Array:
+    return np.sqrt(dots(table[1:], table[1:]))
+
+
+def _determinant_roots(table: Array) -> Array:
+    radius = _norms(table)
+    return np.sqrt((table[0] - radius) * (table[0] + radius))
+
+
+def _boosted(w: Array, v: Array, sign: float) -> Array:
+    """The hyperbolic rotation that takes (1, 0) to w, or its inverse for a sign of -1."""
+    head = w[0] * v[0] + sign * dots(w[1:], v[1:])
+    result = v + (sign * (v[0] + head) / (1 + w[0])) * w
+    result[0] = head
+    return result

@@ -1,1 +1,0 @@
-"""The Newton finish: the barrier and multiplier methods, their linear systems and their plans."""

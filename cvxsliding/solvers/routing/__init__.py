@@ -1,0 +1,1 @@
+"""The table of methods, and every rule that chooses between them."""

@@ -1,1 +1,0 @@
-"""The default outer loop, its inner loops, and working sets."""

@@ -1,0 +1,1 @@
+"""Methods for sparse solutions, which work on a few columns at a time."""
