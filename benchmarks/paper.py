@@ -15,8 +15,7 @@ from benchmarks.baselines import MagsSchedule, m_ags, m_sgs
 from benchmarks.clocks import OURS
 from benchmarks.tables import table
 from cvxsliding.arrays import Array
-from cvxsliding.frontend.parsing.context import Reusable
-from cvxsliding.frontend.parsing.parser import parse
+from cvxsliding.frontend.parsing.parser import ParseCache, parse
 from cvxsliding.solvers.published.constants import Constants
 from cvxsliding.solvers.published.loops import Oracles, rf_assgs, rf_sgs
 from cvxsliding.solvers.published.oracles import ExactOracle, SampledOracle
@@ -40,7 +39,7 @@ class Experiment:
     """One model under the paper's split. Every method gets the same oracles and prox."""
 
     def __init__(self, problem: cp.Problem) -> None:
-        self.model = Split(parse(problem, Reusable()).program, as_published=True).model
+        self.model = Split(parse(problem, ParseCache()).program, as_published=True).model
         for loss in self.model.f.losses:
             loss.may_use_gram = False
         self.constants = Constants(self.model)

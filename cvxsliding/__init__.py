@@ -4,13 +4,13 @@ import cvxpy as _cp
 
 from cvxsliding import pickles as _pickles
 from cvxsliding.frontend.entry import method as _method
+from cvxsliding.frontend.entry.as_default import as_default
 from cvxsliding.frontend.entry.cross_check import cross_check
-from cvxsliding.frontend.entry.default import as_default
 from cvxsliding.frontend.entry.explain import explain
 from cvxsliding.frontend.entry.method import METHOD
+from cvxsliding.frontend.entry.operator import operator
 from cvxsliding.frontend.entry.slope import slope
 from cvxsliding.frontend.errors import UnsupportedProblemError
-from cvxsliding.frontend.parsing.operator import operator
 from cvxsliding.reporting.plots import plot_convergence
 
 __version__ = "0.2.0"

@@ -3,8 +3,8 @@
 import cvxpy as cp
 import numpy as np
 
-from cvxsliding.frontend.entry.stock import fallback_route, stock_route
-from cvxsliding.frontend.parsing.kinds import Node, arguments, kind
+from cvxsliding.frontend.nodes import Node, arguments, kind
+from cvxsliding.frontend.stock_solvers import fallback_route, stock_route
 
 _LONGEST_TEXT = 100
 _DEEPEST = 7

@@ -8,7 +8,7 @@ A pickle names the module and class of each object. Ours name only the public fu
 from collections.abc import Callable
 from typing import Any
 
-from cvxsliding.frontend.parsing.operator import (
+from cvxsliding.frontend.entry.operator import (
     ComplexArray,
     ComplexMap,
     LinearMap,

@@ -9,13 +9,13 @@ import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
+from cvxsliding.frontend.entry.as_default import as_default
 from cvxsliding.frontend.entry.cross_check import cross_check
-from cvxsliding.frontend.entry.default import as_default
 from cvxsliding.frontend.entry.explain import explain
 from cvxsliding.frontend.entry.method import METHOD
+from cvxsliding.frontend.entry.operator import ComplexMap, LinearMap, OperatorProduct, operator
 from cvxsliding.frontend.entry.slope import slope
 from cvxsliding.frontend.errors import UnsupportedProblemError
-from cvxsliding.frontend.parsing.operator import ComplexMap, LinearMap, OperatorProduct, operator
 from cvxsliding.reporting.comparison import Comparison, Run
 from cvxsliding.reporting.explanation import Entry, Explanation
 from cvxsliding.reporting.plots import plot_convergence

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cvxsliding.caching import cached_property
-from cvxsliding.frontend.parsing.operator import ComplexMap, LinearMap, OperatorProduct, operator
+from cvxsliding.frontend.entry.operator import ComplexMap, LinearMap, OperatorProduct, operator
 from cvxsliding.operators.base import Operator
 from cvxsliding.operators.composite import Transpose
 from cvxsliding.operators.dask_blocks import DaskBlocks

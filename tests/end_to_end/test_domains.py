@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import cvxsliding
-from cvxsliding.frontend.parsing.parser import Reusable, parse
+from cvxsliding.frontend.parsing.parser import ParseCache, parse
 from cvxsliding.solvers.routing import route
 from cvxsliding.splitting.split import Split
 from tests.helpers import assert_matches_clarabel, clarabel, minimise, solve
@@ -18,7 +18,7 @@ SAMPLE = np.cov(RNG.standard_normal((4, 12)))
 
 def homes(problem):
     """The names of the functions in f, h and chi."""
-    model = Split(parse(problem, Reusable()).program).model
+    model = Split(parse(problem, ParseCache()).program).model
     parts = [loss.block for loss in model.f.losses], model.h.blocks, model.chi.blocks
     return [sorted(block.function.describe() for block in part) for part in parts]
 

@@ -4,8 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxsliding.frontend.parsing.context import Reusable
-from cvxsliding.frontend.parsing.parser import parse
+from cvxsliding.frontend.parsing.parser import ParseCache, parse
 from tests.helpers import lasso, minimise, regression, solve
 
 
@@ -105,7 +104,7 @@ def test_a_wild_start_does_no_harm(start):
 @pytest.mark.parametrize("in_place", [False, True])
 def test_limits_that_stay_the_same_are_not_parsed_again_but_their_changes_are_seen(in_place):
     x, target, radius = cp.Variable(3), cp.Parameter(3), cp.Parameter(value=2.0)
-    caps, reusable = cp.Parameter(3, value=(first := np.array([0.5, 9.0, 9.0]))), Reusable()
+    caps, reusable = cp.Parameter(3, value=(first := np.array([0.5, 9.0, 9.0]))), ParseCache()
     problem = minimise(cp.sum_squares(x - target), x + 0 <= caps, cp.norm1(x) <= radius)
 
     def check(cap, total):

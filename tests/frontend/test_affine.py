@@ -11,9 +11,8 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 from cvxsliding.arrays import dense
-from cvxsliding.frontend.parsing.context import Reusable
 from cvxsliding.frontend.parsing.evaluation import evaluate
-from cvxsliding.frontend.parsing.parser import parse
+from cvxsliding.frontend.parsing.parser import ParseCache, parse
 from cvxsliding.operators.base import RankOne
 from cvxsliding.operators.composite import Product, Stack, Sum, Transpose
 from cvxsliding.operators.explicit import Dense, Selection, Sparse
@@ -96,7 +95,7 @@ def with_dense_constants(node):
 
 
 def assert_parsed_correctly(expression, rng):
-    parsed = parse(minimise(0, expression == 0), Reusable())
+    parsed = parse(minimise(0, expression == 0), ParseCache())
     x = rng.standard_normal(parsed.program.size)
     for slot in parsed.slots:
         slot.variable.value = slot.value(x)
@@ -200,7 +199,7 @@ def test_operator_matches_its_matrix(operator, matrix):
 
 def test_a_dense_data_matrix_is_held_by_reference():
     x, data = cp.Variable(100), cp.Constant(np.random.default_rng(0).standard_normal((300, 100)))
-    (term,) = parse(minimise(cp.sum_squares(2 * (data @ x) - 1)), Reusable()).program.terms
+    (term,) = parse(minimise(cp.sum_squares(2 * (data @ x) - 1)), ParseCache()).program.terms
     assert np.shares_memory(term.argument.chains[0].core.array, data.value)
     assert len(term.argument.entries.values) == 0
 
@@ -216,14 +215,14 @@ def test_a_dense_data_matrix_is_held_by_reference():
 )
 def test_structured_products_are_not_multiplied_out(build):
     expression = build()
-    (term,) = parse(minimise(cp.sum_squares(expression)), Reusable()).program.terms
+    (term,) = parse(minimise(cp.sum_squares(expression)), ParseCache()).program.terms
     assert len(term.argument.entries.values) <= expression.size
 
 
 def test_long_sums_of_slices_whose_entries_cross_and_coincide():
     x, point = cp.Variable(2502), np.random.default_rng(0).standard_normal(2502)
     for rows in (x[2:] - 2 * x[1:-1] + x[:-2], x[2:] + x[::-1][2:] - 3 * x[2:]):
-        (term,) = parse(cp.Problem(cp.Minimize(0), [rows <= 0]), Reusable()).program.terms
+        (term,) = parse(cp.Problem(cp.Minimize(0), [rows <= 0]), ParseCache()).program.terms
         x.value = point
         for argument in (term.argument, term.argument.compact()):
             np.testing.assert_allclose(argument.operator(2502).apply(point), rows.value, atol=1e-12)
@@ -234,7 +233,7 @@ def test_a_parse_that_fails_leaves_the_cycle_collector_as_it_was(is_enabled):
     (gc.enable if is_enabled else gc.disable)()
     try:
         with pytest.raises(cp.DCPError):
-            parse(cp.Problem(cp.Maximize(cp.abs(cp.Variable()))), Reusable())
+            parse(cp.Problem(cp.Maximize(cp.abs(cp.Variable()))), ParseCache())
         assert gc.isenabled() == is_enabled
     finally:
         gc.enable()
@@ -245,7 +244,7 @@ def test_a_product_with_mostly_empty_rows_is_multiplied_out(layout):
     rng = np.random.default_rng(0)
     vectors, x = layout(rng.standard_normal((8, 100))), cp.Variable(100)
     x.value, rows = rng.standard_normal(100), vectors @ (cp.diag(2 * x + x[::-1]) + 1)
-    (term,) = parse(cp.Problem(cp.Minimize(0), [rows <= 0]), Reusable()).program.terms
+    (term,) = parse(cp.Problem(cp.Minimize(0), [rows <= 0]), ParseCache()).program.terms
     image = term.argument.operator(100).apply(x.value) + term.argument.offset
     assert not term.argument.chains
     np.testing.assert_allclose(image, rows.value.ravel(), atol=1e-12)

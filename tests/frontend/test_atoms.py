@@ -9,8 +9,8 @@ import pytest
 import scipy.sparse as sp
 
 import cvxsliding
+from cvxsliding.frontend.nodes import kind
 from cvxsliding.frontend.parsing.evaluation import post_order
-from cvxsliding.frontend.parsing.kinds import kind
 from cvxsliding.frontend.parsing.rules.affine import AFFINE_RULES
 from cvxsliding.frontend.parsing.rules.atoms import ATOM_RULES
 from cvxsliding.frontend.parsing.rules.domain_atoms import DOMAIN_RULES

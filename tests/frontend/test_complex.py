@@ -7,8 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 import cvxsliding
-from cvxsliding.frontend.parsing.context import Reusable
-from cvxsliding.frontend.parsing.parser import parse
+from cvxsliding.frontend.parsing.parser import ParseCache, parse
 from tests.helpers import assert_matches_clarabel, clarabel, minimise, solve
 
 
@@ -48,7 +47,7 @@ def test_affine_expressions_have_their_values(attributes):
     for build in LINEAR:
         X = cp.Variable((3, 4), **attributes)
         expression = build(X)
-        parsed = parse(minimise(0, expression == 0), Reusable())
+        parsed = parse(minimise(0, expression == 0), ParseCache())
         point = np.random.default_rng(0).standard_normal(parsed.program.size)
         X.value = parsed.slots[0].value(point)
         rows = parsed.program.terms[0].argument
@@ -68,7 +67,7 @@ def test_a_large_matrix_is_read_where_it_lies(transposed):
     data = cp.Constant(normal(80, 80))
     x = cp.Variable(80, complex=True)
     problem = minimise(cp.sum_squares(x @ data if transposed else data @ x))
-    (term,) = parse(problem, Reusable()).program.terms
+    (term,) = parse(problem, ParseCache()).program.terms
     assert len(term.argument.chains) == 2
     assert all(np.shares_memory(chain.core.array, data.value) for chain in term.argument.chains)
 
@@ -150,7 +149,7 @@ def test_parameters_and_warm_starts():
         solve(problem)
         assert problem.value == pytest.approx(clarabel(problem), rel=2e-6)
     point = np.zeros(8)
-    slot = parse(problem, Reusable()).slots[0]
+    slot = parse(problem, ParseCache()).slots[0]
     slot.read_start(point)
     np.testing.assert_array_equal(slot.value(point), x.value)
 

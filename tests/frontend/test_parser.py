@@ -10,8 +10,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
 import cvxsliding
-from cvxsliding.frontend.parsing.context import Reusable
-from cvxsliding.frontend.parsing.parser import parse
+from cvxsliding.frontend.parsing.parser import ParseCache, parse
 from cvxsliding.frontend.writing.point import UserPoint
 from cvxsliding.operators.definiteness import sparse_root
 from tests.helpers import CVXPY_VERSION, clarabel, minimise, solve
@@ -22,7 +21,7 @@ W = np.array([1.0, 2, 3])
 def test_definitions_give_nested_atoms_their_values_innermost_first():
     x = cp.Variable(3)
     objective = cp.exp(cp.norm(cp.abs(x - 1) + cp.square(x)))
-    program = parse(cp.Problem(cp.Minimize(objective)), Reusable()).program
+    program = parse(cp.Problem(cp.Minimize(objective)), ParseCache()).program
     x.value = np.array([0.5, -1.0, 2.0])
     point = np.concatenate([x.value, np.zeros(program.size - 3)])
     for definition in program.definitions:
@@ -69,7 +68,7 @@ def test_only_the_nodes_above_a_parameter_are_parsed_again():
     x, p = cp.Variable(3), cp.Parameter(3, value=W)
     problem, kept = (
         minimise(cp.norm(x) + cp.norm1(x - p), cp.diff(x) >= 1, x[0] >= p[1]),
-        Reusable(),
+        ParseCache(),
     )
     first = parse(problem, kept).program.terms
     p.value = -W
@@ -185,7 +184,7 @@ def test_a_declared_form_may_be_semidefinite_to_single_precision(convert):
 
     declared = model(cp.quad_form(x, convert(rounded), assume_PSD=True))
     assert_optimum(declared, clarabel(model(cp.sum_squares(samples @ x))))
-    form = parse(declared, Reusable()).context.lifts[0].term.function
+    form = parse(declared, ParseCache()).context.lifts[0].term.function
     matrix = sp.csr_array(form.matrix).toarray()
     assert np.linalg.eigvalsh(matrix - form.diagonal_share * np.diag(matrix.diagonal()))[0] > -1e-12
     with pytest.raises(cp.DCPError, match="not positive semidefinite"):
@@ -210,7 +209,7 @@ def test_sparse_data_stays_sparse_in_parsing_and_evaluation():
     cost = cp.sum_squares((4 * data / 2)[:2000] @ x) + cp.exp(cp.abs(x[0]))
     problem = minimise(cost, cp.quad_form(x, sp.csr_array(D.T @ D), assume_PSD=True) <= 1)
     tracemalloc.start()
-    parsed = parse(problem, Reusable())
+    parsed = parse(problem, ParseCache())
     value = UserPoint(parsed, np.arange(float(parsed.program.size))).objective
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

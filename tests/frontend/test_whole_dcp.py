@@ -13,10 +13,9 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.transforms.partial_optimize import partial_optimize
 
 import cvxsliding
-from cvxsliding.frontend.parsing.context import Reusable
+from cvxsliding.frontend.nodes import kind
 from cvxsliding.frontend.parsing.evaluation import post_order
-from cvxsliding.frontend.parsing.kinds import kind
-from cvxsliding.frontend.parsing.parser import parse
+from cvxsliding.frontend.parsing.parser import ParseCache, parse
 from cvxsliding.frontend.parsing.rules.affine import AFFINE_RULES
 from cvxsliding.frontend.writing.point import UserPoint
 from cvxsliding.frontend.writing.results import reported_value
@@ -155,7 +154,7 @@ def test_semidefinite_variables(attribute, sign):
 
 def test_a_rewritten_atom_is_defined_by_its_own_value():
     x = cp.Variable(3)
-    parsed = parse(minimise(-cp.geo_mean(x)), Reusable())
+    parsed = parse(minimise(-cp.geo_mean(x)), ParseCache())
     (definition,), point = parsed.program.definitions, np.zeros(parsed.program.size)
     point[:3] = 1, 2, 4
     assert definition.least(point) == pytest.approx([-2])

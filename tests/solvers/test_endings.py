@@ -6,8 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxsliding.frontend.parsing.context import Reusable
-from cvxsliding.frontend.parsing.parser import parse
+from cvxsliding.frontend.parsing.parser import ParseCache, parse
 from cvxsliding.judge.judge import Judge
 from cvxsliding.model.smooth import Tally
 from cvxsliding.options import Options
@@ -64,7 +63,7 @@ def test_the_callback_can_end_a_search_for_a_certificate():
 @pytest.mark.parametrize("later_phase", ["barrier", "newton"])
 def test_the_best_point_is_the_best_by_the_judge(later_phase):
     x = cp.Variable(2)
-    split = Split(parse(minimise(cp.sum(x), cp.norm(x - 3) <= 1), Reusable()).program)
+    split = Split(parse(minimise(cp.sum(x), cp.norm(x - 3) <= 1), ParseCache()).program)
 
     def candidate(point, phase, residual, kkt_error):
         estimate = ResidualEstimate(sum(point), residual, 1.0, kkt_error)

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_continuous_lyapunov
 
-from cvxsliding.frontend.parsing.context import Reusable
-from cvxsliding.frontend.parsing.parser import parse
+from cvxsliding.frontend.parsing.parser import ParseCache, parse
 from cvxsliding.solvers.ipm.cones.nonsymmetric import ExponentialBarrier, PowerBarrier
 from cvxsliding.solvers.ipm.cones.second_order import SecondOrder
 from cvxsliding.solvers.ipm.cones.semidefinite import Semidefinite
@@ -62,7 +61,7 @@ def test_rough_gram_matrices_serve_only_where_they_can(scale, steps, monkeypatch
 
 
 def model_of(problem):
-    return Split(parse(problem, Reusable()).program).model
+    return Split(parse(problem, ParseCache()).program).model
 
 
 CONES = [

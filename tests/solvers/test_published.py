@@ -8,8 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import cvxsliding
 from benchmarks.workloads import OPTIMA, paper_fused_lasso, paper_slope_portfolio
-from cvxsliding.frontend.parsing.context import Reusable
-from cvxsliding.frontend.parsing.parser import parse
+from cvxsliding.frontend.parsing.parser import ParseCache, parse
 from cvxsliding.solvers.published import run
 from cvxsliding.solvers.published.oracles import ExactOracle, SampledOracle
 from cvxsliding.solvers.published.schedules import AssgsSchedule, SgsSchedule
@@ -144,7 +143,7 @@ def test_the_time_limit_interrupts_an_inner_loop():
 @pytest.mark.parametrize("eta", [None, 0.3])
 @pytest.mark.parametrize("penalty", ["tv", "hinge", "mixed"])
 def test_the_sampled_oracle_is_unbiased_within_its_variance_bound(penalty, eta):
-    h = Split(parse(model(penalty), Reusable()).program, as_published=True).model.h
+    h = Split(parse(model(penalty), ParseCache()).program, as_published=True).model.h
     x, oracle = np.random.default_rng(0).standard_normal(8), SampledOracle(h, batch_size=3, seed=0)
     errors = np.array([oracle(x, eta) for _ in range(3000)]) - ExactOracle(h)(x, eta)
     assert (np.abs(errors.mean(axis=0)) <= 4 * errors.std(axis=0) / np.sqrt(3000)).all()

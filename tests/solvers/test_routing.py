@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 from scipy.optimize import nnls
 
-from cvxsliding.frontend.parsing.context import Reusable
-from cvxsliding.frontend.parsing.parser import parse
+from cvxsliding.frontend.parsing.parser import ParseCache, parse
 from cvxsliding.judge.judge import Judge
 from cvxsliding.model.smooth import Tally
 from cvxsliding.options import Options
@@ -41,7 +40,7 @@ def test_the_barrier_takes_over_from_semismooth_steps_that_crawl(monkeypatch):
 def test_a_rough_conflict_of_linear_rows_does_not_end_the_search_for_a_proof():
     x = cp.Variable(2)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [np.ones((2, 2)) @ x == [1, 2]])
-    split = Split(parse(problem, Reusable()).program)
+    split = Split(parse(problem, ParseCache()).program)
     (block,), point = split.model.nonsmooth, np.full(2, 0.5)
 
     def proposals(tilts):

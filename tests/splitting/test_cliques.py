@@ -6,8 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import cvxsliding
-from cvxsliding.frontend.parsing.context import Reusable
-from cvxsliding.frontend.parsing.parser import parse
+from cvxsliding.frontend.parsing.parser import ParseCache, parse
 from cvxsliding.splitting.chordal import clique_tree, completed
 from cvxsliding.splitting.split import Split
 from tests.helpers import assert_matches_clarabel, clarabel, minimise, solve
@@ -56,7 +55,7 @@ def test_the_bound_on_a_cut_has_a_whole_dual_matrix(is_complex):
         assert np.linalg.eigvalsh(dual)[0] > -1e-8
         assert dual.diagonal() == pytest.approx(1)
         assert scale.value * np.trace(dual @ weights) == pytest.approx(problem.value, rel=2e-6)
-    blocks = Split(parse(problem, Reusable()).program).program.terms
+    blocks = Split(parse(problem, ParseCache()).program).program.terms
     assert max(term.function.order for term in blocks) < 20
     assert "semidefinite" in str(cvxsliding.explain(problem))
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from cvxsliding.arrays import Array, dense, join
 from cvxsliding.frontend.entry.method import METHOD
-from cvxsliding.frontend.entry.stock import stock_solvers
+from cvxsliding.frontend.entry.operator import OperatorProduct
 from cvxsliding.frontend.errors import shorten
+from cvxsliding.frontend.nodes import Node, kind
 from cvxsliding.frontend.parsing.evaluation import post_order
-from cvxsliding.frontend.parsing.kinds import Node, kind
-from cvxsliding.frontend.parsing.operator import OperatorProduct
+from cvxsliding.frontend.stock_solvers import stock_solvers
 from cvxsliding.frontend.writing.results import SOLVER_NAME
 from cvxsliding.options import Options
 from cvxsliding.reporting.comparison import Comparison, Run

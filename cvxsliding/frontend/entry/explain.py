@@ -7,10 +7,9 @@ import cvxpy as cp
 import numpy as np
 
 from cvxsliding.errors import Refusal
-from cvxsliding.frontend.entry.geometric import Logarithmic
+from cvxsliding.frontend.entry.geometric import LogLogProblem
 from cvxsliding.frontend.errors import UnsupportedProblemError, shorten
-from cvxsliding.frontend.parsing.context import Reusable
-from cvxsliding.frontend.parsing.parser import parse
+from cvxsliding.frontend.parsing.parser import ParseCache, parse
 from cvxsliding.model.blocks import Block
 from cvxsliding.model.model import Model
 from cvxsliding.options import Options
@@ -28,8 +27,8 @@ def explain(problem: cp.Problem, algorithm: str = "auto", gp: bool = False) -> E
     """Which expression goes to f, h and chi, and the paper's constants. Nothing is solved."""
     Options(algorithm=algorithm)
     with np.errstate(all="ignore"):
-        logarithmic = Logarithmic(problem) if gp else None
-        program = parse(logarithmic.problem if logarithmic else problem, Reusable()).program
+        logarithmic = LogLogProblem(problem) if gp else None
+        program = parse(logarithmic.problem if logarithmic else problem, ParseCache()).program
         if logarithmic:
             logarithmic.name_sources(program)
         published = Split(program, as_published=True)

@@ -9,14 +9,14 @@ from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
 
 from cvxsliding.frontend.errors import not_continuous, shorten
+from cvxsliding.frontend.nodes import Node
 from cvxsliding.frontend.parsing.evaluation import parameter_value, post_order
-from cvxsliding.frontend.parsing.kinds import Node
 from cvxsliding.frontend.parsing.tree import reserve_ids
 from cvxsliding.frontend.writing.results import forget_derivatives
 from cvxsliding.program import Program
 
 
-class Logarithmic:
+class LogLogProblem:
     """The convex problem, by CVXPY's own change of variables."""
 
     def __init__(self, problem: cp.Problem) -> None:

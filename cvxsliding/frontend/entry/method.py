@@ -5,16 +5,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxsliding.frontend.entry.geometric import Logarithmic, is_geometric
+from cvxsliding.frontend.entry.geometric import LogLogProblem, is_geometric
 from cvxsliding.frontend.entry.solve import Solve
-from cvxsliding.frontend.entry.stock import (
+from cvxsliding.frontend.entry.warning import describe_ending, warn, warn_of_inaccuracy
+from cvxsliding.frontend.errors import UnsupportedProblemError
+from cvxsliding.frontend.stock_solvers import (
     fallback_route,
     is_matrix_free,
     stock_route,
     stock_solvers,
 )
-from cvxsliding.frontend.entry.warning import describe_ending, warn, warn_of_inaccuracy
-from cvxsliding.frontend.errors import UnsupportedProblemError
 from cvxsliding.options import Options
 
 
@@ -93,7 +93,7 @@ def _run_in_modes(problem: cp.Problem, options: Options, modes: dict[str, bool])
     with np.errstate(all="ignore"):
         if not modes:
             return _run_convex(problem, options)
-        return Logarithmic(problem).solve(lambda convex, unit: Solve(convex, options, unit).run())
+        return LogLogProblem(problem).solve(lambda convex, unit: Solve(convex, options, unit).run())
 
 
 def _run_convex(problem: cp.Problem, options: Options) -> float:

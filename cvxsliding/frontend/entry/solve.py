@@ -9,8 +9,7 @@ import numpy as np
 from cvxsliding.arrays import Array
 from cvxsliding.errors import Refusal
 from cvxsliding.frontend.entry.explain import describe, refusal_error
-from cvxsliding.frontend.parsing.context import Reusable
-from cvxsliding.frontend.parsing.parser import parse
+from cvxsliding.frontend.parsing.parser import ParseCache, parse
 from cvxsliding.frontend.writing import results
 from cvxsliding.frontend.writing.domains import moved_inside
 from cvxsliding.frontend.writing.point import UserPoint
@@ -37,7 +36,7 @@ class Solve:
     def __init__(self, problem: cp.Problem, options: Options, unit: float | None = None) -> None:
         """`unit` is what the objective's error is relative to, if not its own value."""
         self.problem, self.options, started = problem, options, time.perf_counter()
-        self.kept = _KEPT.setdefault(problem, SolveCache(Reusable()))
+        self.kept = _KEPT.setdefault(problem, SolveCache(ParseCache()))
         self.parsed = parse(problem, self.kept.parse)
         self.parsed.program.unit = unit
         self.split = Split(self.parsed.program, options.algorithm != "auto", waits=True)
@@ -152,7 +151,7 @@ class Solve:
         if outcome.verdict.answer.x is not point.x:
             point = UserPoint(self.parsed, outcome.verdict.answer.x)
         value = results.reported_value(point, outcome.verdict.objective)
-        if not self.parsed.context.approximated:
+        if not self.parsed.is_approximate:
             outcome = self.driver.confirmed(outcome, sense * value)
         return outcome, value
 

@@ -5,7 +5,7 @@ import warnings
 
 import cvxpy as cp
 
-from cvxsliding.frontend.entry.stock import came_by_default, is_matrix_free
+from cvxsliding.frontend.stock_solvers import came_by_default, is_matrix_free
 from cvxsliding.reporting.endings import ending
 from cvxsliding.solvers.stopping import StopReason
 

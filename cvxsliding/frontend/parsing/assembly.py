@@ -6,8 +6,8 @@ import numpy as np
 from cvxsliding.arrays import Array, join
 from cvxsliding.frontend.errors import shorten
 from cvxsliding.frontend.parsing.context import Context, Lift, confining
+from cvxsliding.frontend.parsing.lifts import RunningLift
 from cvxsliding.frontend.parsing.rules.expansion import affine_values
-from cvxsliding.frontend.parsing.running_max import RunningLift
 from cvxsliding.frontend.parsing.tree import CONCAVE, CONVEX
 from cvxsliding.operators.affine import Affine
 from cvxsliding.program import Definition, Program, Term

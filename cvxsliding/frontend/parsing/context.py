@@ -4,7 +4,6 @@ import copy
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import cvxpy as cp
 import numpy as np
@@ -12,9 +11,9 @@ import scipy.sparse as sp
 
 from cvxsliding.arrays import Array, Matrix
 from cvxsliding.frontend.errors import shorten
-from cvxsliding.frontend.parsing.forms import checked_form
-from cvxsliding.frontend.parsing.kinds import Node, is_constraint, kind
-from cvxsliding.frontend.parsing.running_max import RunningLift
+from cvxsliding.frontend.nodes import Node, is_constraint, kind
+from cvxsliding.frontend.parsing.lifts import RunningLift
+from cvxsliding.frontend.parsing.quad_form import checked_form
 from cvxsliding.frontend.parsing.tree import AFFINE, CONCAVE, CONVEX, Tree
 from cvxsliding.frontend.parsing.variables import Slot
 from cvxsliding.functions.base import Function
@@ -25,19 +24,8 @@ from cvxsliding.operators.base import Operator
 from cvxsliding.operators.explicit import Dense, explicit
 from cvxsliding.program import Definition, Term
 
-if TYPE_CHECKING:
-    from cvxsliding.frontend.parsing.steady import Steady
-
 DualValues = Callable[[Mapping[Term, Array]], list[Matrix]]
 """From the duals of the terms to the value of each of a constraint's dual variables."""
-
-
-@dataclass
-class Reusable:
-    """What is kept from one solve to the next: the parse of all that no Parameter can change."""
-
-    fixed: "Context | None" = None
-    steady: "Steady | None" = None
 
 
 @dataclass

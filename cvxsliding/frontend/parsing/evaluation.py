@@ -9,7 +9,7 @@ from cvxpy.error import ParameterError
 
 from cvxsliding.arrays import Array, Matrix, dense
 from cvxsliding.frontend.errors import shorten
-from cvxsliding.frontend.parsing.kinds import Node, arguments, is_constraint, kind
+from cvxsliding.frontend.nodes import Node, arguments, is_constraint, kind
 
 _TAKE_SPARSE = ("MulExpression", "QuadForm")
 _READ_LATER_ARGUMENTS = ("Hstack", "Vstack", "Concatenate", "quad_over_lin")

@@ -13,8 +13,8 @@ from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 from cvxsliding.arrays import Array, Matrix, dense
 from cvxsliding.frontend.errors import shorten, unsupported
+from cvxsliding.frontend.nodes import Node, arguments, is_constraint, kind
 from cvxsliding.frontend.parsing.evaluation import Formula, evaluate, post_order
-from cvxsliding.frontend.parsing.kinds import Node, arguments, is_constraint, kind
 
 # What a subtree contains, as bits.
 VARIABLES, PARAMETERS = 1, 2

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 
 from cvxsliding.arrays import Array, Matrix, dense
 from cvxsliding.frontend.errors import not_continuous, shorten, unsupported
+from cvxsliding.frontend.nodes import Node
 from cvxsliding.frontend.parsing.evaluation import parameter_value
-from cvxsliding.frontend.parsing.kinds import Node
 from cvxsliding.operators.affine import Affine
 
 

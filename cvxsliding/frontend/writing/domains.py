@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from cvxsliding.arrays import EPSILON, Array, clip, join
-from cvxsliding.frontend.parsing.kinds import Node, kind
+from cvxsliding.frontend.nodes import Node, kind
 from cvxsliding.frontend.parsing.parser import Parsed
 from cvxsliding.frontend.writing.point import UserPoint
 from cvxsliding.functions.half_line import NEXT_TO_ZERO

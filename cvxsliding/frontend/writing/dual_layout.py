@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from cvxsliding.arrays import Array, Matrix
-from cvxsliding.frontend.parsing.kinds import Node
+from cvxsliding.frontend.nodes import Node
 
 
 @dataclass(frozen=True)

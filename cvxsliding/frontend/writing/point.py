@@ -1,8 +1,8 @@
 """The user's expressions at one x, by CVXPY's own definition of each atom."""
 
 from cvxsliding.arrays import Array, Matrix
+from cvxsliding.frontend.nodes import Node
 from cvxsliding.frontend.parsing.evaluation import evaluate, post_order
-from cvxsliding.frontend.parsing.kinds import Node
 from cvxsliding.frontend.parsing.parser import Parsed
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxsliding.arrays import Array
+from cvxsliding.frontend.nodes import Node
 from cvxsliding.frontend.parsing.context import Context
 from cvxsliding.frontend.parsing.evaluation import Formula, selected_positions
-from cvxsliding.frontend.parsing.kinds import Node
 from cvxsliding.operators.affine import INLINE_ENTRIES, Affine
 from cvxsliding.operators.entries import Entries
 from cvxsliding.operators.structured import Convolution, RunningSum, along_axis

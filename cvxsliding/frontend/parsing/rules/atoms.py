@@ -11,12 +11,12 @@ import numpy as np
 
 from cvxsliding.arrays import EPSILON, Array, clip, dense
 from cvxsliding.frontend.errors import shorten
+from cvxsliding.frontend.nodes import Node, kind
 from cvxsliding.frontend.parsing.context import Context
 from cvxsliding.frontend.parsing.evaluation import parameter_value
-from cvxsliding.frontend.parsing.kinds import Node, kind
+from cvxsliding.frontend.parsing.lifts import RunningLift
 from cvxsliding.frontend.parsing.rules.affine import Rule, reduced_axes, sum_over_axes
 from cvxsliding.frontend.parsing.rules.complex_values import Parts, parts_of
-from cvxsliding.frontend.parsing.running_max import RunningLift
 from cvxsliding.frontend.parsing.tree import CONVEX
 from cvxsliding.functions.euclidean import Norm2
 from cvxsliding.functions.exponential import Exp, LogSumExp

@@ -9,8 +9,8 @@ from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS
 
 from cvxsliding.arrays import EPSILON
 from cvxsliding.frontend.errors import unsupported
+from cvxsliding.frontend.nodes import Node, defining_class, is_constraint, kind
 from cvxsliding.frontend.parsing.context import Context
-from cvxsliding.frontend.parsing.kinds import Node, defining_class, is_constraint, kind
 from cvxsliding.frontend.parsing.rules.affine import (
     AFFINE_RULES,
     contracted_axis,

@@ -7,9 +7,9 @@ import numpy as np
 
 from cvxsliding.arrays import Array
 from cvxsliding.frontend.errors import shorten, unsupported
+from cvxsliding.frontend.nodes import Node, defining_class, kind
 from cvxsliding.frontend.parsing.context import Context, DualValues
 from cvxsliding.frontend.parsing.evaluation import parameter_value
-from cvxsliding.frontend.parsing.kinds import Node, defining_class, kind
 from cvxsliding.frontend.parsing.rules.complex_values import parts_of, real_form
 from cvxsliding.functions import triangles
 from cvxsliding.functions.base import Function

@@ -7,9 +7,9 @@ import numpy as np
 
 from cvxsliding.arrays import Array
 from cvxsliding.frontend.errors import not_continuous, shorten, unsupported
-from cvxsliding.frontend.parsing.cancellation import may_cancel, without_rounding
+from cvxsliding.frontend.nodes import Node, kind
 from cvxsliding.frontend.parsing.context import Context, DualValues, Lift
-from cvxsliding.frontend.parsing.kinds import Node, kind
+from cvxsliding.frontend.parsing.rules.cancellation import may_cancel, without_rounding
 from cvxsliding.frontend.parsing.rules.complex_values import Parts
 from cvxsliding.frontend.parsing.rules.cones import CONE_RULES
 from cvxsliding.frontend.parsing.tree import CONCAVE, CONVEX

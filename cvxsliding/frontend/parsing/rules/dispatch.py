@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from cvxsliding.frontend.nodes import Node, is_constraint, kind
 from cvxsliding.frontend.parsing.context import Context
 from cvxsliding.frontend.parsing.evaluation import is_empty
-from cvxsliding.frontend.parsing.kinds import Node, is_constraint, kind
 from cvxsliding.frontend.parsing.rules.affine import AFFINE_RULES, probed
 from cvxsliding.frontend.parsing.rules.atoms import ATOM_RULES, TAKE_COMPLEX
 from cvxsliding.frontend.parsing.rules.complex_values import (

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from cvxsliding.arrays import EPSILON, Array, dense
+from cvxsliding.frontend.nodes import Node, kind
 from cvxsliding.frontend.parsing.context import Context
 from cvxsliding.frontend.parsing.evaluation import parameter_value
-from cvxsliding.frontend.parsing.kinds import Node, kind
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.eigenvalues import LambdaMax, NegativeLogDet
 from cvxsliding.functions.graph import interleaved

@@ -8,9 +8,9 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 from cvxsliding.arrays import Array, Matrix, dense
 from cvxsliding.frontend.errors import unsupported
+from cvxsliding.frontend.nodes import Node, defining_class, kind
 from cvxsliding.frontend.parsing.context import Context
 from cvxsliding.frontend.parsing.evaluation import Formula
-from cvxsliding.frontend.parsing.kinds import Node, defining_class, kind
 from cvxsliding.frontend.parsing.tree import CONCAVE
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.operators.affine import Affine

@@ -6,9 +6,9 @@ The constraints below the first two are nodes of the tree, and are parsed before
 import cvxpy as cp
 import numpy as np
 
+from cvxsliding.frontend.nodes import Node, arguments
 from cvxsliding.frontend.parsing.assembly import assemble
 from cvxsliding.frontend.parsing.context import Context
-from cvxsliding.frontend.parsing.kinds import Node, arguments
 from cvxsliding.frontend.parsing.rules.affine import Rule
 from cvxsliding.frontend.parsing.rules.expansion import placeholder
 from cvxsliding.frontend.parsing.tree import CONCAVE, Tree

@@ -6,7 +6,7 @@ from contextvars import ContextVar
 
 import cvxpy as cp
 
-from cvxsliding.frontend.parsing.kinds import Node, arguments, kind
+from cvxsliding.frontend.nodes import Node, arguments, kind
 
 wants_stock_solvers = ContextVar("wants_stock_solvers", default=False)
 came_by_default = ContextVar("came_by_default", default=False)

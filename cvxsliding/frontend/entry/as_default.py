@@ -12,7 +12,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxsliding.frontend.entry import method
-from cvxsliding.frontend.entry.stock import came_by_default, raised, wants_stock_solvers
+from cvxsliding.frontend.stock_solvers import came_by_default, raised, wants_stock_solvers
 
 # What a caller says about the problem or the output. All else is meant for its own solver.
 _KEPT = ("warm_start", "verbose", *method.MODES, *method.STOCK_KEYWORDS)

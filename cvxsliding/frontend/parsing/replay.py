@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxsliding.arrays import Array
+from cvxsliding.frontend.nodes import Node, kind
 from cvxsliding.frontend.parsing.context import Context
-from cvxsliding.frontend.parsing.kinds import Node, kind
 from cvxsliding.frontend.parsing.rules.affine import AFFINE_RULES
 from cvxsliding.frontend.parsing.tree import Tree
 
@@ -24,7 +24,7 @@ class _Effect(NamedTuple):
     tails: dict[str, list[Any]]
 
 
-class Steady:
+class Replay:
     """The effect of such a node is recorded when its Parameters first repeat, and then replayed."""
 
     def __init__(self, tree: Tree, apply_rule: Callable[[Context, Node], None]) -> None:

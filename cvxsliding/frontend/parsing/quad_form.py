@@ -6,8 +6,8 @@ import scipy.sparse as sp
 
 from cvxsliding.arrays import Matrix
 from cvxsliding.frontend.errors import shorten
+from cvxsliding.frontend.nodes import Node, kind
 from cvxsliding.frontend.parsing.evaluation import post_order
-from cvxsliding.frontend.parsing.kinds import Node, kind
 from cvxsliding.frontend.parsing.tree import Tree
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.operators.definiteness import (

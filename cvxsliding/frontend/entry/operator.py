@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 from cvxsliding.arrays import Array, Matrix, dense
 from cvxsliding.caching import cached_property
 from cvxsliding.frontend.errors import shorten
-from cvxsliding.frontend.parsing.kinds import Node
+from cvxsliding.frontend.nodes import Node
 from cvxsliding.operators.base import Operator
 from cvxsliding.operators.composite import Transpose
 from cvxsliding.operators.dask_blocks import DaskBlocks
