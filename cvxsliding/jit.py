@@ -5,7 +5,6 @@ import functools
 import sys
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 Routine = Callable[..., Any]
@@ -16,23 +15,33 @@ LOADING_WORK = 4e8
 _SETTINGS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 
-@dataclass
-class _Ledger:
-    """What this process has lost so far by doing without compiled code."""
+class Ledger:
+    """The work that this process has lost so far by doing without compiled code.
 
-    lost_work: float = 0.0
+    This is the ski-rental rule: loading once the losses reach its price is never more than twice
+    as dear as knowing the future.
+    """
+
+    def __init__(self, price: float = LOADING_WORK) -> None:
+        self._price = price
+        self.lost_work = 0.0
+
+    def charge(self, extra_work: float) -> bool:
+        """Add a loss, and return whether the losses have reached the price of loading."""
+        self.lost_work += extra_work
+        return self.lost_work >= self._price
+
+    def record_loading(self) -> None:
+        """Count the price as paid, since further kernels load in milliseconds."""
+        self.lost_work = self._price
 
 
-_ledger = _Ledger()
+ledger = Ledger()
 
 
 def repays_loading(extra_work: float) -> bool:
-    """Whether to call a kernel, if doing without it would cost `extra_work` more this time.
-
-    Loading when the losses reach its price is never more than twice as dear as knowing the future.
-    """
-    _ledger.lost_work += extra_work
-    return (_ledger.lost_work >= LOADING_WORK or _is_loaded()) and _numba() is not None
+    """Return whether to call a kernel, if doing without it costs `extra_work` more this time."""
+    return (ledger.charge(extra_work) or _is_loaded()) and _numba() is not None
 
 
 @functools.cache
@@ -66,7 +75,7 @@ def kernel(source: Routine) -> Routine:
     @functools.wraps(source)
     def call(*arguments: Any) -> Any:
         nonlocal compiled
-        _ledger.lost_work = LOADING_WORK  # further kernels load in milliseconds
+        ledger.record_loading()
         if compiled is None:
             compiled = _compiled(source)
         return compiled(*arguments)

@@ -55,7 +55,7 @@ def test_an_update_of_a_sparse_factor_reports_a_zero_pivot():
 @pytest.fixture
 def broken_numba(monkeypatch):
     monkeypatch.setitem(sys.modules, "numba", None)
-    monkeypatch.setattr(jit._ledger, "lost_work", jit.LOADING_WORK)
+    monkeypatch.setattr(jit, "ledger", jit.Ledger(price=0.0))
     jit._numba.cache_clear()
     yield
     jit._numba.cache_clear()

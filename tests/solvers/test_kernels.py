@@ -17,7 +17,7 @@ from tests.helpers import minimise
 
 @pytest.fixture(autouse=True)
 def fresh_ledger(monkeypatch):
-    monkeypatch.setattr(jit._ledger, "lost_work", 0.0)
+    monkeypatch.setattr(jit, "ledger", jit.Ledger())
     monkeypatch.setattr(jit, "_is_loaded", lambda: False)
 
 
@@ -37,15 +37,14 @@ def test_the_stand_in_of_total_variation_is_exact():
 @pytest.mark.parametrize("with_chi", [False, True])
 def test_the_sparse_loop_takes_the_same_steps_without_its_kernel(with_chi, monkeypatch):
     seen, results = np.random.default_rng(0).standard_normal((40, 40)), []
-    monkeypatch.setattr(jit, "LOADING_WORK", np.inf)
-    for _ in range(2):
+    for price in np.inf, 1.0:
+        monkeypatch.setattr(jit, "ledger", jit.Ledger(price))
         X = cp.Variable(seen.shape, bounds=[-1, 1] if with_chi else None)
         cost = cp.sum_squares(X - seen) + cp.tv(X) + 0.1 * cp.sum(cp.abs(cp.diff(X)))
         problem = minimise(cost + 0.1 * cp.sum(cp.abs(X - 0.2)) if with_chi else cost)
         problem.solve(method="rf_sliding", max_iters=3)
         results.append(X.value)
-        assert jit._ledger.lost_work > 0
-        monkeypatch.setattr(jit, "LOADING_WORK", 1.0)
+        assert jit.ledger.lost_work > 0
     np.testing.assert_allclose(*results, atol=1e-10)
 
 

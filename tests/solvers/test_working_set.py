@@ -21,7 +21,7 @@ from tests.solvers.test_first_order import documents
 def as_if_large(monkeypatch):
     """The models are small so that Clarabel is quick, and the choices are those for large ones."""
     monkeypatch.setattr(Planner, "least_work", 3e8)
-    monkeypatch.setattr(jit._ledger, "lost_work", jit.LOADING_WORK)
+    monkeypatch.setattr(jit, "ledger", jit.Ledger(price=0.0))
 
 
 @pytest.fixture
