@@ -78,7 +78,7 @@ class Ball(Function):
             self.radius + 1e-6 * self._norms(sizes)
         )
 
-    def anchors(self, sizes: Array, offset: Array) -> Array:
+    def reference_sizes(self, sizes: Array, offset: Array) -> Array:
         return np.hypot(offset, self.spread(self.radius / self.width ** (1 / self.p)))
 
     def kind(self) -> Hashable:

@@ -68,7 +68,7 @@ class Function(ABC):
         """What the error in each entry of a dual is relative to."""
         return np.abs(y)
 
-    def inward(self) -> Array:
+    def interior_direction(self) -> Array:
         """A direction from every point of the domain into its interior, with entries of 0 and 1."""
         return np.zeros(self.size)
 
@@ -123,13 +123,13 @@ class Function(ABC):
 
     def constants(self, offset: Array) -> Array:
         """The constant of each entry, with any unit that the function has of its own."""
-        return np.abs(self.anchors(np.zeros(self.size), offset))
+        return np.abs(self.reference_sizes(np.zeros(self.size), offset))
 
     def typical_slopes(self, sizes: Array) -> Array:
         """The size of the subgradient where the entries have these sizes. It guides scaling."""
         return self.pooled(np.maximum(np.abs(self.subgradient(sizes)), -self.subgradient(-sizes)))
 
-    def anchors(self, sizes: Array, offset: Array) -> Array:
+    def reference_sizes(self, sizes: Array, offset: Array) -> Array:
         """The constants that entries of these sizes are compared with. They guide scaling."""
         return offset
 
@@ -192,7 +192,7 @@ class Function(ABC):
         return False
 
     @property
-    def is_round(self) -> bool:
+    def is_rotation_invariant(self) -> bool:
         """Whether rotations that mix its entries leave the function as it is."""
         return self.is_spectral
 

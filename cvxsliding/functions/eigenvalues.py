@@ -65,7 +65,7 @@ class NegativeLogDet(Spectral, Weighted):
     def recession(self) -> Function:
         return self.domain()
 
-    def inward(self) -> Array:
+    def interior_direction(self) -> Array:
         return np.tile(pack(np.eye(self.order)), self.groups)
 
     def floor(self) -> float:

@@ -39,8 +39,8 @@ class Epigraph(Function):
         return self.inner.work * (10 if self._domain is None else 100)
 
     @property
-    def is_round(self) -> bool:
-        return self.inner.is_round
+    def is_rotation_invariant(self) -> bool:
+        return self.inner.is_rotation_invariant
 
     def parts(self, values: Array) -> tuple[Array, Array]:
         table = self.grouped(values)
@@ -175,20 +175,22 @@ class Epigraph(Function):
         (point, level), (z_sizes, t_sizes) = self.parts(z), self.parts(sizes)
         value = self.inner.values(point)
         # The slope is taken away from the edge of the domain, where it would excuse anything.
-        slopes = self.inner.subgradient(point + 1e-3 * z_sizes * self.inner.inward())
+        slopes = self.inner.subgradient(point + 1e-3 * z_sizes * self.inner.interior_direction())
         sensitivity = self.inner.group_sums(np.abs(slopes) * z_sizes)
         ratio = np.maximum(value - level, 0.0) / (t_sizes + 1e-3 * sensitivity + TINY)
         if self.inner.is_constraint:
             ratio = np.maximum(ratio, self.inner.violation(point, z_sizes))
         return np.where(np.isnan(ratio), np.inf, ratio)
 
-    def anchors(self, sizes: Array, offset: Array) -> Array:
+    def reference_sizes(self, sizes: Array, offset: Array) -> Array:
         """z and t are each compared with the size that the other implies."""
         inner = self.inner
         (z_sizes, _), (z_offset, t_offset) = self.parts(sizes), self.parts(offset)
-        z_anchors = inner.anchors(z_sizes, z_offset)
+        z_anchors = inner.reference_sizes(z_sizes, z_offset)
         if self._domain is not None:
-            reached = np.nan_to_num(np.abs(inner.values(z_sizes * inner.inward())), posinf=0.0)
+            reached = np.nan_to_num(
+                np.abs(inner.values(z_sizes * inner.interior_direction())), posinf=0.0
+            )
             return self.whole(z_anchors, np.where(t_offset == 0, reached, t_offset))
         has_natural_unit = z_anchors is not z_offset
         reached = np.abs(inner.values(np.minimum(z_sizes, 1.0) if has_natural_unit else z_sizes))
@@ -199,7 +201,7 @@ class Epigraph(Function):
 
     def constants(self, offset: Array) -> Array:
         z, t = self.parts(super().constants(offset))
-        return self.whole(z, np.maximum(t, self.inner.logarithms(self.inner.inward())))
+        return self.whole(z, np.maximum(t, self.inner.logarithms(self.inner.interior_direction())))
 
     def pooled(self, values: Array) -> Array:
         z, t = self.parts(values)

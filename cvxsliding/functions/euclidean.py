@@ -14,7 +14,7 @@ class Norm2(Weighted):
     """weight * |z|."""
 
     name = "2-norm"
-    is_sign_symmetric = is_round = True
+    is_sign_symmetric = is_rotation_invariant = True
 
     def values(self, z: Array) -> Array:
         return self.weight * self.group_norms(z)

@@ -54,7 +54,7 @@ class Exp(Weighted):
     def typical_slopes(self, sizes: Array) -> Array:
         return self.weight
 
-    def anchors(self, sizes: Array, offset: Array) -> Array:
+    def reference_sizes(self, sizes: Array, offset: Array) -> Array:
         return np.hypot(offset, 1.0)
 
 
@@ -116,5 +116,5 @@ class LogSumExp(Weighted):
     def floor(self) -> float:
         return -np.inf
 
-    def anchors(self, sizes: Array, offset: Array) -> Array:
+    def reference_sizes(self, sizes: Array, offset: Array) -> Array:
         return np.hypot(offset, 1.0)

@@ -44,7 +44,7 @@ class HalfLine(Weighted):
     def recession(self) -> Function:
         return self.domain()
 
-    def inward(self) -> Array:
+    def interior_direction(self) -> Array:
         return np.ones(self.size)
 
     def floor(self) -> float:

@@ -54,5 +54,5 @@ class Logistic(Weighted):
     def smoothness(self) -> Array:
         return self.weight / 4
 
-    def anchors(self, sizes: Array, offset: Array) -> Array:
+    def reference_sizes(self, sizes: Array, offset: Array) -> Array:
         return np.hypot(offset, 1.0)

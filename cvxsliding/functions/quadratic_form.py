@@ -27,7 +27,7 @@ class QuadraticForm(Function):
     weight: Array
     width: int
     matrix: Matrix
-    diagonal_share: float
+    diagonal_fraction: float
     """A t with weight * P >= t * diag(weight * P)."""
     name = "quadratic form"
     is_smooth = True
@@ -94,5 +94,5 @@ class QuadraticForm(Function):
         parts = [self, *others]
         blocks = [sp.coo_array(part.weight[0] * part.matrix) for part in parts]
         matrix = sp.csr_array(sp.block_diag(blocks))
-        share = min(part.diagonal_share for part in parts)
+        share = min(part.diagonal_fraction for part in parts)
         return QuadraticForm(np.ones(1), matrix.shape[0], matrix, share)

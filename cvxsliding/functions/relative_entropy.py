@@ -71,7 +71,7 @@ class RelativeEntropy(Weighted):
     def domain(self) -> Function:
         return Piecewise.nonnegative(self.size)
 
-    def inward(self) -> Array:
+    def interior_direction(self) -> Array:
         return np.ones(self.size)
 
     def floor(self) -> float:

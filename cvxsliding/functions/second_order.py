@@ -13,7 +13,7 @@ class SecondOrderCone(Cone):
     """|z| <= t, where each group is z followed by t."""
 
     name = "second-order cone"
-    is_round = True
+    is_rotation_invariant = True
 
     def _polar_form(self, v: Array) -> tuple[Array, Array, Array]:
         """Each group's direction and length of z, and its t."""

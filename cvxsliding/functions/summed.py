@@ -47,11 +47,11 @@ class Summed(Function):
     def domain(self) -> Function | None:
         return self.inner.domain()
 
-    def inward(self) -> Array:
-        return self.inner.inward()
+    def interior_direction(self) -> Array:
+        return self.inner.interior_direction()
 
-    def anchors(self, sizes: Array, offset: Array) -> Array:
-        return self.inner.anchors(sizes, offset)
+    def reference_sizes(self, sizes: Array, offset: Array) -> Array:
+        return self.inner.reference_sizes(sizes, offset)
 
     def floor(self) -> float:
         return self.inner.floor()

@@ -111,7 +111,7 @@ def _margin_by_rotation(point: PrimalPoint, y: Array, residual: float) -> float:
     Turning a dual along the cone's boundary leaves a residual of only the angle's square over 4.
     So t * s >= 1 has duals that all but rule out every small s. Twice that angle is allowed for.
     """
-    cones = [(g, rows) for g, rows in point.stacked if g.is_round]
+    cones = [(g, rows) for g, rows in point.stacked if g.is_rotation_invariant]
     products = sum(g.group_norms(y[rows]) @ g.group_norms(point.z[rows]) for g, rows in cones)
     return float(4 * np.sqrt(residual) * products)
 

@@ -57,7 +57,7 @@ class ImpliedBounds:
                 is_ridge[rows] = is_single
                 weights[rows] = function.smoothness() * is_single
             elif isinstance(function, QuadraticForm):
-                weights[rows] = function.diagonal_share * function.hessian_diagonal() * is_single
+                weights[rows] = function.diagonal_fraction * function.hessian_diagonal() * is_single
         single = stacked.singles
         squares = weights[single.rows] * single.values**2
         self.convexity = np.maximum(

@@ -180,7 +180,7 @@ class QuadraticFormLoss(Loss):
 
     def strong_convexity(self) -> Array | float:
         is_selection = isinstance(self.block.operator, Selection)
-        return self.form.diagonal_share * self.diagonal() if is_selection else 0.0
+        return self.form.diagonal_fraction * self.diagonal() if is_selection else 0.0
 
 
 def loss_for(block: Block) -> Loss:

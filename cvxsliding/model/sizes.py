@@ -57,7 +57,9 @@ class _Balance:
         self._last_level = 1.0
 
     def _anchors(self, sizes: Array) -> Array:
-        return self.rows.each(lambda function, at: function.anchors(sizes[at], self.offset[at]))
+        return self.rows.each(
+            lambda function, at: function.reference_sizes(sizes[at], self.offset[at])
+        )
 
     def _drop_constants_out_of_scale(self) -> None:
         """Only what pulls x away from zero, a loss or a row broken there, shows its scale."""

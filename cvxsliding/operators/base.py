@@ -17,7 +17,7 @@ FLOP_WORK = 0.018
 
 PANEL_ENTRIES = 1 << 16
 # Below this share of nonzeros, a sparse Gram product beats a dense one.
-SPARSE_SHARE = 0.04
+SPARSE_DENSITY = 0.04
 # The root mean square of this many normal numbers is within 0.13 and 2.3 but once in a million.
 PROBES = 8
 
@@ -116,7 +116,7 @@ def probed_squares(multiply: Callable[[Array], Array], vector: Array) -> Array:
 
 
 def _add_panel_gram(total: Array, panel: Matrix, weights: Array) -> None:
-    if sp.issparse(panel) and panel.nnz < SPARSE_SHARE * panel.shape[0] * panel.shape[1]:
+    if sp.issparse(panel) and panel.nnz < SPARSE_DENSITY * panel.shape[0] * panel.shape[1]:
         square = (panel.T @ panel.multiply(weights)).tocoo()
         total[square.row, square.col] += square.data
     else:

@@ -34,7 +34,7 @@ def symmetric_part(matrix: Matrix) -> Matrix:
     return matrix
 
 
-def diagonal_share(matrix: Matrix, sign: float = 1.0) -> float | None:
+def diagonal_fraction(matrix: Matrix, sign: float = 1.0) -> float | None:
     """A t >= 0 with P >= t diag(P) for P = sign * matrix, or None if P is not semidefinite."""
     diagonal = sign * matrix.diagonal()
     size = len(diagonal)

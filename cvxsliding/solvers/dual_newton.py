@@ -15,7 +15,7 @@ from cvxsliding.arrays import EPSILON, Array, Matrix, add_up, clip, dense, fill_
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.model.blocks import Block
 from cvxsliding.model.model import Model
-from cvxsliding.operators.base import PANEL_ENTRIES, SPARSE_SHARE
+from cvxsliding.operators.base import PANEL_ENTRIES, SPARSE_DENSITY
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.proposals import Candidate
 from cvxsliding.solvers.residuals import Evidence, ResidualEstimator
@@ -64,7 +64,7 @@ class DualNewton:
         assert isinstance(intervals, Piecewise)
         self._least, self._most = intervals.lower, intervals.upper
         rows = model.h.operator.matrix()
-        is_sparse = model.h.operator.stored < SPARSE_SHARE * model.h.size * model.size
+        is_sparse = model.h.operator.stored < SPARSE_DENSITY * model.h.size * model.size
         self._rows = sp.csr_array(rows) if is_sparse else dense(rows)
         self._estimator = ResidualEstimator(model, model.h, model.scales.metric, tol)
 

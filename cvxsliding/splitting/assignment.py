@@ -118,7 +118,9 @@ class Assignment:
         fits = (scale != 0) & ~unavailable[columns]
         if function.width > 1:
             least, most = np.sort([scale * lower, scale * upper], axis=0) + term.argument.offset
-            fits &= (most == np.inf) & np.where(function.inward() > 0, least <= 0, least == -np.inf)
+            fits &= (most == np.inf) & np.where(
+                function.interior_direction() > 0, least <= 0, least == -np.inf
+            )
         groups = _disjoint_groups(function, columns, fits & self._takes_steps(function, scale))
         if not len(groups):
             return []

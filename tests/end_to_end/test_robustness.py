@@ -14,7 +14,7 @@ import pytest
 import scipy.sparse as sp
 
 from cvxsliding.frontend.parsing.rules.affine import AFFINE_RULES
-from cvxsliding.operators.definiteness import diagonal_share, is_definite
+from cvxsliding.operators.definiteness import diagonal_fraction, is_definite
 from cvxsliding.solvers.ipm import costs
 from cvxsliding.solvers.ipm.kkt_system import KKTSystem
 from cvxsliding.solvers.semismooth import linear_systems, planning
@@ -57,7 +57,7 @@ def test_an_asymmetric_matrix_counts_by_its_symmetric_part():
 def test_the_definiteness_test_gives_true_bounds(is_sparse, least):
     rows = sp.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(598, 600))
     matrix = rows.T @ rows + least * sp.eye_array(600)
-    share = diagonal_share(sp.csr_array(matrix) if is_sparse else matrix.toarray())
+    share = diagonal_fraction(sp.csr_array(matrix) if is_sparse else matrix.toarray())
     assert (share is None) == (least < 0)
     if share is not None:
         assert (

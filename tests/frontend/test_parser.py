@@ -186,7 +186,9 @@ def test_a_declared_form_may_be_semidefinite_to_single_precision(convert):
     assert_optimum(declared, clarabel(model(cp.sum_squares(samples @ x))))
     form = parse(declared, ParseCache()).context.lifts[0].term.function
     matrix = sp.csr_array(form.matrix).toarray()
-    assert np.linalg.eigvalsh(matrix - form.diagonal_share * np.diag(matrix.diagonal()))[0] > -1e-12
+    assert (
+        np.linalg.eigvalsh(matrix - form.diagonal_fraction * np.diag(matrix.diagonal()))[0] > -1e-12
+    )
     with pytest.raises(cp.DCPError, match="not positive semidefinite"):
         solve(model(cp.quad_form(x, convert(rounded - 1e-2 * np.eye(40)), assume_PSD=True)))
 

@@ -174,7 +174,7 @@ def inside(function, z):
     """The point itself, or one well inside the domain if there is one."""
     if function.domain() is None:
         return z
-    return function.domain().resolve(z, np.ones(len(z)))[0] + 0.3 * function.inward()
+    return function.domain().resolve(z, np.ones(len(z)))[0] + 0.3 * function.interior_direction()
 
 
 def test_every_function_is_under_contract():

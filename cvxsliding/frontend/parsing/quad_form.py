@@ -13,7 +13,7 @@ from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.operators.definiteness import (
     ROUNDING,
     SINGLE_ROUNDING,
-    diagonal_share,
+    diagonal_fraction,
     repaired,
     symmetric_part,
 )
@@ -34,7 +34,7 @@ def checked_form(tree: Tree, node: Node) -> QuadraticForm | None:
     matrix = symmetric_part(matrix)
     diagonal = matrix.diagonal()
     sign = -1.0 if diagonal.sum() < 0 and not _declares(constant, "is_psd") else 1.0
-    share = diagonal_share(matrix, sign) if diagonal.any() else None
+    share = diagonal_fraction(matrix, sign) if diagonal.any() else None
     if share is not None:
         return QuadraticForm(np.array([sign]), len(diagonal), matrix, share)
     relative, absolute = _tolerances(constant)

@@ -7,12 +7,7 @@ import scipy.sparse as sp
 
 from cvxsliding.arrays import EPSILON, Array, Matrix, dense
 from cvxsliding.cholesky import cholesky_solver
-from cvxsliding.operators.base import (
-    DENSE_ENTRY_WORK,
-    FLOP_WORK,
-    SPARSE_ENTRY_WORK,
-    SPARSE_SHARE,
-)
+from cvxsliding.operators.base import DENSE_ENTRY_WORK, FLOP_WORK, SPARSE_DENSITY, SPARSE_ENTRY_WORK
 from cvxsliding.solvers.linalg.fill import column_counts
 
 Solve = Callable[[Array], Array]
@@ -25,7 +20,9 @@ class CoupledRows:
     """Factorises densely by the rows or the columns, whichever are fewer, or else sparsely."""
 
     def __init__(self, rows: Matrix) -> None:
-        is_sparse = sp.issparse(rows) and rows.nnz < SPARSE_SHARE * np.prod(rows.shape, dtype=float)
+        is_sparse = sp.issparse(rows) and rows.nnz < SPARSE_DENSITY * np.prod(
+            rows.shape, dtype=float
+        )
         self.rows = sp.csr_array(rows) if is_sparse else dense(rows)
         order = float(min(rows.shape))
         self.is_dense, self.entries = True, order**2

@@ -207,7 +207,7 @@ def _quad_form(context: Context, node: Node) -> Affine:
     form = context.form(node)
     if form is None:
         return Affine.constant(np.zeros(1))
-    if not form.diagonal_share:  # it may have been mended
+    if not form.diagonal_fraction:  # it may have been mended
         context.approximated.append(node)
     arg = node.args[0]
     rows = parts_of(context, arg).side_by_side() if arg.is_complex() else context.affine(arg)

@@ -28,7 +28,7 @@ class Curves(BarrierCone):
         return np.abs(z) if self.function.domain() is None else -z
 
     def anchors(self) -> Array:
-        return self.function.anchors(self.s, self.s)
+        return self.function.reference_sizes(self.s, self.s)
 
     def slopes(self, sizes: Array) -> Array:
         return self.function.typical_slopes(sizes)
