@@ -15,14 +15,14 @@ _STEPS = 15
 _FLATTEST = 0.1
 
 
-def limited_losses(model: Model) -> list[Block]:
+def losses_with_domain(model: Model) -> list[Block]:
     return [loss.block for loss in model.f.losses if loss.block.function.domain() is not None]
 
 
-def as_seen_from(model: Model, x: Array) -> Model:
+def with_local_curvature(model: Model, x: Array) -> Model:
     """The same model, with the curvature at x in place of the bound that such losses lack."""
     diagonal, slopes = model.f.diagonal, np.abs(model.f.evaluate(x)[0][1])
-    for block in limited_losses(model):
+    for block in losses_with_domain(model):
         z, squares = block.image(x), block.operator.squares
         counts = np.maximum(block.operator.entrywise(0).adjoint(np.ones(len(z))), 1.0)
         # Far from the edge there is little curvature, but a step must still stop short of it.
@@ -39,12 +39,12 @@ def as_seen_from(model: Model, x: Array) -> Model:
     return local
 
 
-def start_inside(model: Model, x: Array, metric: Array) -> Array | None:
+def interior_start(model: Model, x: Array, metric: Array) -> Array | None:
     """A point of chi's domain near x, at which the arguments of the losses with a domain are > 0.
 
     None if a few projections find none: the finish needs no such start.
     """
-    chi, limited = model.chi, limited_losses(model)
+    chi, limited = model.chi, losses_with_domain(model)
     given, x = x, chi.feasible(x, metric)
     if not limited:
         return x

@@ -83,7 +83,7 @@ class Groups:
 
 
 @dataclass
-class Curve(Groups):
+class DomainStage(Groups):
     """A function with a domain, such as an entropy, of coordinates that no other stage reads.
 
     Their bounds apply after its prox. For groups of several entries the domain implies them.
@@ -123,7 +123,7 @@ class Proximable:
     groups: list[Groups] = field(default_factory=list)
     budget: Budget | None = None
     order: Order | None = None
-    curves: list[Curve] = field(default_factory=list)
+    domain_stages: list[DomainStage] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.has_lower = bool((self.lower > -np.inf).any())
@@ -131,7 +131,14 @@ class Proximable:
 
     @property
     def blocks(self) -> list[Block]:
-        stages = [self.order, self.differences, self.kinks, *self.groups, *self.curves, self.budget]
+        stages = [
+            self.order,
+            self.differences,
+            self.kinks,
+            *self.groups,
+            *self.domain_stages,
+            self.budget,
+        ]
         return [stage.block for stage in stages if stage]
 
     @property
@@ -140,12 +147,14 @@ class Proximable:
         once = (CALL_WORK + size / 2) * (1 + self.has_lower + self.has_upper + 4 * bool(self.kinks))
         once += 10 * size * bool(self.differences)
         once += (40 * CALL_WORK + 25 * len(self.order.columns)) if self.order else 0
-        once += sum(stage.block.function.work for stage in [*self.groups, *self.curves])
+        once += sum(stage.block.function.work for stage in [*self.groups, *self.domain_stages])
         return 5 * (once + 4 * CALL_WORK) if self.budget else once
 
     @property
     def is_separable(self) -> bool:
-        return not (self.order or self.differences or self.groups or self.curves or self.budget)
+        return not (
+            self.order or self.differences or self.groups or self.domain_stages or self.budget
+        )
 
     def is_free(self, x: Array) -> Array:
         """The entries of a separable prox that follow its argument: those at no bound or kink."""
@@ -155,7 +164,7 @@ class Proximable:
         return is_free
 
     def value(self, x: Array) -> float:
-        blocks = [stage.block for stage in [*self.groups, *self.curves]]
+        blocks = [stage.block for stage in [*self.groups, *self.domain_stages]]
         total = sum(block.value(x) for block in blocks if not block.function.is_constraint)
         return total + sum(stage.value(x) for stage in (self.differences, self.kinks) if stage)
 
@@ -179,7 +188,7 @@ class Proximable:
             metric = np.maximum.reduceat(metric, np.flatnonzero(is_start))[is_start.cumsum() - 1]
         if self.order and self.kinks:  # unequal steps towards a kink would undo the order
             metric[self.order.columns] = self.order.levelled(metric)
-        for stage in [*self.groups, *self.curves]:
+        for stage in [*self.groups, *self.domain_stages]:
             squares = stage.scale**2
             pooled = stage.block.function.pooled(metric[stage.columns] / squares)
             metric[stage.columns] = squares * pooled
@@ -215,10 +224,10 @@ class Proximable:
                 x = x.copy()
                 for stage in self.groups:
                     x[stage.columns] = stage.prox(x, step)
-            if self.curves:
+            if self.domain_stages:
                 x = x.copy()
-                for curve in self.curves:
-                    x[curve.columns] = curve.prox(v, step)
+                for stage in self.domain_stages:
+                    x[stage.columns] = stage.prox(v, step)
             return x
 
         budget = self.budget
@@ -226,7 +235,7 @@ class Proximable:
 
     def feasible(self, x: Array, metric: Array) -> Array:
         """A point of the domain near an x that is within the bounds."""
-        is_outside = any(not np.isfinite(curve.block.value(x)) for curve in self.curves)
+        is_outside = any(not np.isfinite(stage.block.value(x)) for stage in self.domain_stages)
         if is_outside or any(block.function.is_constraint for block in self.blocks):
             return self.prox_map(1e-12 / metric)(x)
         return x
@@ -256,12 +265,12 @@ class Proximable:
             push = push - slopes
         for stage in self.groups:
             duals[stage.block] = stage.resolve(x, step)[1]
-        if self.curves:
+        if self.domain_stages:
             x = x.copy()
-        for curve in self.curves:
-            own = curve.columns
-            x[own], duals[curve.block] = curve.resolve(v, step)
-            push[own] = (v - x)[own] / step[own] - curve.scale * duals[curve.block]
+        for stage in self.domain_stages:
+            own = stage.columns
+            x[own], duals[stage.block] = stage.resolve(v, step)
+            push[own] = (v - x)[own] / step[own] - stage.scale * duals[stage.block]
         is_pushing = np.where(push > 0, x >= self.upper, x <= self.lower)
         return duals, push * is_pushing
 

@@ -33,10 +33,14 @@ _FIRST_DAMPING, _LEAST_DAMPING = 1e-6, 1e-12
 
 def applies(model: Model) -> bool:
     f, h, chi = model.f, model.h, model.chi
-    if f.losses or not chi.curves or any(curve.block.function.width > 1 for curve in chi.curves):
+    if (
+        f.losses
+        or not chi.domain_stages
+        or any(stage.block.function.width > 1 for stage in chi.domain_stages)
+    ):
         return False
     is_curved = f.ridge > 0
-    is_curved[join([curve.columns for curve in chi.curves])] = True
+    is_curved[join([stage.columns for stage in chi.domain_stages])] = True
     return (
         bool(is_curved.all())
         and not (chi.groups or chi.order or chi.differences or chi.budget)
@@ -91,12 +95,12 @@ class DualNewton:
         """A point of the usual size, and the duals of the objective's quadratic model there."""
         f, chi = self.model.f, self.model.chi
         x, slopes, bends = f.centre.copy(), f.cost.copy(), f.ridge.copy()
-        for curve in chi.curves:
-            block, own = curve.block, curve.columns
+        for stage in chi.domain_stages:
+            block, own = stage.block, stage.columns
             z = self.model.scales.image_sizes[block]
-            x[own] = (z - block.offset) / curve.scale
-            slopes[own] += curve.scale * block.function.subgradient(z)
-            bends[own] += curve.scale**2 * block.function.hessian(z).diagonal
+            x[own] = (z - block.offset) / stage.scale
+            slopes[own] += stage.scale * block.function.subgradient(z)
+            bends[own] += stage.scale**2 * block.function.hessian(z).diagonal
         slopes += f.ridge * (x - f.centre)
         misses = self._rows @ (x - slopes / bends) + self.model.h.offset
         y = self._direction(np.zeros(len(misses)), misses, 1 / bends, _FIRST_DAMPING)
@@ -126,8 +130,8 @@ class DualNewton:
     def _give(self, x: Array) -> Array:
         """How far each variable yields to a unit of pull."""
         share = self.model.chi.is_free(x) * 1.0
-        for curve in self.model.chi.curves:
-            share[curve.columns] = curve.sensitivity(x, self._step)
+        for stage in self.model.chi.domain_stages:
+            share[stage.columns] = stage.sensitivity(x, self._step)
         return share * self._step
 
     def _direction(self, y: Array, slope: Array, give: Array, damping: float) -> Array:

@@ -13,7 +13,14 @@ from cvxsliding.model.blocks import Block
 from cvxsliding.model.budget import Budget, least_products
 from cvxsliding.model.losses import loss_for
 from cvxsliding.model.order import Order
-from cvxsliding.model.proximable import Curve, Differences, Groups, Kinks, Proximable, slopes_of
+from cvxsliding.model.proximable import (
+    Differences,
+    DomainStage,
+    Groups,
+    Kinks,
+    Proximable,
+    slopes_of,
+)
 from cvxsliding.model.smooth import Smooth
 from cvxsliding.operators.entries import Entries
 from cvxsliding.program import Program, Term
@@ -36,7 +43,9 @@ class Assignment:
         self._taken = np.zeros(self.size, dtype=bool)
         # These come first: a slope that is infinite at an edge is better in a prox than in f.
         entrywise = [term for term in program.terms if not term.function.is_spectral]
-        self._curves = [curve for term in entrywise for curve in self._curve(term, self._taken)]
+        self._domain_stages = [
+            stage for term in entrywise for stage in self._domain_stage(term, self._taken)
+        ]
 
     def _claim(self, term: Term, groups: Array) -> Block:
         self.unclaimed[term][groups] = False
@@ -70,7 +79,9 @@ class Assignment:
 
     def proximable(self, sets_only: bool) -> Proximable:
         """With `sets_only`, nonsmooth penalties are left for h, as the paper has them."""
-        chi = Proximable(self.program.lower, self.program.upper, curves=list(self._curves))
+        chi = Proximable(
+            self.program.lower, self.program.upper, domain_stages=list(self._domain_stages)
+        )
         rough = [term for term in self.program.terms if not term.function.is_smooth]
         kinked = [t for t in rough if isinstance(t.function, Piecewise) and t.function.is_kink]
         taken = self._taken
@@ -78,7 +89,7 @@ class Assignment:
             chi.kinks = self._kinks(kinked[0])
         for term in (term for term in rough if term.function.is_spectral):
             has_kink = chi.kinks.left != chi.kinks.right if chi.kinks else False
-            chi.curves += self._curve(term, taken | has_kink)
+            chi.domain_stages += self._domain_stage(term, taken | has_kink)
         for term in sorted(rough, key=lambda one: not one.function.is_constraint):
             simple = isinstance(term.function, Piecewise | Epigraph) or term.function.domain()
             if not simple and (term.function.is_constraint or not sets_only):
@@ -93,7 +104,7 @@ class Assignment:
 
     def _kinks(self, term: Term) -> Kinks | None:
         single = _singles(term)
-        single = single.where(~self._taken[single.columns]) if self._curves else single
+        single = single.where(~self._taken[single.columns]) if self._domain_stages else single
         if not len(single.rows):
             return None
         # One place for each coordinate, and preferably zero, which makes its zeros exact.
@@ -109,7 +120,7 @@ class Assignment:
         left, right = (np.bincount(columns, side, self.size) for side in slopes_of(block, scale))
         return Kinks(block, columns, scale, at, left, right)
 
-    def _curve(self, term: Term, unavailable: Array) -> list[Curve]:
+    def _domain_stage(self, term: Term, unavailable: Array) -> list[DomainStage]:
         function = term.function
         if function.domain() is None:
             return []
@@ -127,7 +138,7 @@ class Assignment:
         rows = function.group_rows(groups)
         self._taken[columns[rows]] = True
         block = self._claim(term, groups)
-        return [Curve(block, columns[rows], scale[rows], lower[rows], upper[rows])]
+        return [DomainStage(block, columns[rows], scale[rows], lower[rows], upper[rows])]
 
     def _takes_steps(self, function: Function, scale: Array) -> Array | bool:
         """A prox needs equal steps across a group, which one step gives only to equal scales."""
@@ -208,7 +219,7 @@ class Assignment:
         left = [term for term in constraints if self.unclaimed[term].any()]
         if len(left) != 1 or any(block.function.is_constraint for block in chi.blocks):
             return None
-        if any(curve.block.function.is_spectral for curve in chi.curves):
+        if any(stage.block.function.is_spectral for stage in chi.domain_stages):
             return None  # its domain may leave no room, and each trial costs a decomposition
         function, argument = left[0].function, left[0].argument
         if not isinstance(function, Piecewise) or argument.size > 1:

@@ -36,11 +36,13 @@ def coupled_rows(block: Block) -> Array:
 class Sides:
     def __init__(self, model: Model) -> None:
         self.model, chi = model, model.chi
-        self.stages = [s for s in (*chi.groups, *chi.curves) if s.block.function.is_spectral]
+        self.stages = [s for s in (*chi.groups, *chi.domain_stages) if s.block.function.is_spectral]
         self.rest = replace(
             chi,
             groups=[stage for stage in chi.groups if not stage.block.function.is_spectral],
-            curves=[stage for stage in chi.curves if not stage.block.function.is_spectral],
+            domain_stages=[
+                stage for stage in chi.domain_stages if not stage.block.function.is_spectral
+            ],
         )
         losses = [_resolvable(loss.block, model.size) for loss in model.f.losses]
         blocks = [*model.h.blocks, *(stage.block for stage in self.stages), *losses]

@@ -8,7 +8,7 @@ import numpy as np
 from cvxsliding.arrays import TINY, Array, join
 from cvxsliding.jit import repays_loading
 from cvxsliding.model.blocks import Block
-from cvxsliding.model.interior import as_seen_from, limited_losses, start_inside
+from cvxsliding.model.interior import interior_start, losses_with_domain, with_local_curvature
 from cvxsliding.model.model import Model
 from cvxsliding.operators.base import CALL_WORK
 from cvxsliding.solvers.first_order.inner.dual_coordinate_ascent import DualCoordinateAscent
@@ -92,14 +92,14 @@ class AdaptiveSliding:
         return self._other_work + self.model.f.tally.work - self._gradient_work_before
 
     def iterates(self) -> Iterator[Candidate]:
-        inside = start_inside(self.model, self.start, self.metric)
-        if inside is None or not limited_losses(self.model):
+        inside = interior_start(self.model, self.start, self.metric)
+        if inside is None or not losses_with_domain(self.model):
             return self._from(inside)
         return self._in_local_metrics(inside)
 
     def _in_local_metrics(self, x: Array) -> Iterator[Candidate]:
         """A logarithm's curvature may change by decades on the way, and not alike for all."""
-        view = as_seen_from(self.model, x)
+        view = with_local_curvature(self.model, x)
         while True:
             self._prepare(view, self.inner.y)
             before, review = view.scales.metric, 2.0
@@ -108,7 +108,7 @@ class AdaptiveSliding:
                 if count >= review:
                     x, view, review = (
                         candidate.x,
-                        as_seen_from(self.model, candidate.x),
+                        with_local_curvature(self.model, candidate.x),
                         1.5 * count,
                     )
                     drift = np.log(view.scales.metric / before)

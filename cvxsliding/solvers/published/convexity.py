@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxsliding.arrays import Array
 from cvxsliding.functions.half_line import HalfLine
-from cvxsliding.model.proximable import Curve, Proximable
+from cvxsliding.model.proximable import DomainStage, Proximable
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Convexity:
         Any excess is left to chi if that is curved, since taking from f what it does not hold
         would make it nonconvex.
         """
-        of_f = min(mu, self.of_f) if chi.curves else mu
+        of_f = min(mu, self.of_f) if chi.domain_stages else mu
         return Convexity(of_f, mu - of_f)
 
 
@@ -36,24 +36,24 @@ def modulus_of(chi: Proximable) -> float:
     The second derivative of an entropy, a logarithm or a low power falls as its argument grows.
     It is therefore least at the largest argument that the constraints allow.
     """
-    curves = [curve for curve in chi.curves if isinstance(curve.block.function, HalfLine)]
-    lower, upper = _ranges(chi, curves)
+    stages = [stage for stage in chi.domain_stages if isinstance(stage.block.function, HalfLine)]
+    lower, upper = _ranges(chi, stages)
     moduli = np.zeros(len(lower))
-    for curve in curves:
-        farthest = np.where(curve.scale > 0, upper[curve.columns], lower[curve.columns])
-        largest = curve.scale * farthest + curve.block.offset
+    for stage in stages:
+        farthest = np.where(stage.scale > 0, upper[stage.columns], lower[stage.columns])
+        largest = stage.scale * farthest + stage.block.offset
         is_bounded = np.isfinite(largest) & (largest > 0)
-        hessian = curve.block.function.hessian(np.where(is_bounded, largest, 1.0))
-        moduli[curve.columns] = is_bounded * hessian.diagonal * curve.scale**2
+        hessian = stage.block.function.hessian(np.where(is_bounded, largest, 1.0))
+        moduli[stage.columns] = is_bounded * hessian.diagonal * stage.scale**2
     return float(moduli.min())
 
 
-def _ranges(chi: Proximable, curves: list[Curve]) -> tuple[Array, Array]:
-    """Return bounds on the variables. A budget implies some only with the curves' domains."""
+def _ranges(chi: Proximable, stages: list[DomainStage]) -> tuple[Array, Array]:
+    """Return bounds on the variables. A budget implies some only with the stages' domains."""
     lower = chi.lower.copy()
     upper = chi.upper.copy()
-    for curve in curves:
-        edge = -curve.block.offset / curve.scale
-        np.maximum.at(lower, curve.columns, np.where(curve.scale > 0, edge, -np.inf))
-        np.minimum.at(upper, curve.columns, np.where(curve.scale < 0, edge, np.inf))
+    for stage in stages:
+        edge = -stage.block.offset / stage.scale
+        np.maximum.at(lower, stage.columns, np.where(stage.scale > 0, edge, -np.inf))
+        np.minimum.at(upper, stage.columns, np.where(stage.scale < 0, edge, np.inf))
     return replace(chi, lower=lower, upper=upper).ranges()

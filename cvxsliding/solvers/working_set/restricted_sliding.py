@@ -47,7 +47,7 @@ SolvePart = Callable[[Model, Array, float], Iterator[Proposal]]
 def applies(model: Model) -> bool:
     """Whether chi alone makes zeros, and dense matrices in memory are the cost of f."""
     chi, losses = model.chi, model.f.losses
-    if model.h or chi.order or chi.differences or chi.budget or chi.curves:
+    if model.h or chi.order or chi.differences or chi.budget or chi.domain_stages:
         return False
     if any(isinstance(loss, QuadraticFormLoss) for loss in losses):
         return False
