@@ -41,7 +41,7 @@ class Experiment:
     def __init__(self, problem: cp.Problem) -> None:
         self.model = Split(parse(problem, ParseCache()).program, as_published=True).model
         for loss in self.model.f.losses:
-            loss.may_use_gram = False
+            loss.forgo_gram()
         self.constants = Constants(self.model)
         self.optimum = problem.solve(method=OURS, tol=1e-11)
         assert problem.status == cp.OPTIMAL

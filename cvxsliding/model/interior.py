@@ -29,14 +29,12 @@ def with_local_curvature(model: Model, x: Array) -> Model:
         nearness = np.sqrt(squares.adjoint(z**-2.0) / counts)
         bends = squares.adjoint(block.function.hessian(z).diagonal)
         diagonal = diagonal + np.maximum(bends, slopes * nearness)
-    model.f.tally.gradients += 1
+    model.f.tally.add(1)
     if not (np.isfinite(diagonal).all() and (is_bent := diagonal > 0).any()):
         return model
-    local = replace(model, f=replace(model.f))
-    local.f.diagonal = is_bent * np.maximum(diagonal, _FLATTEST * np.median(diagonal[is_bent]))
-    metric = np.where(is_bent, local.f.diagonal, model.scales.metric)
-    local.scales = replace(model.scales, metric=metric)
-    return local
+    diagonal = is_bent * np.maximum(diagonal, _FLATTEST * np.median(diagonal[is_bent]))
+    scales = replace(model.scales, metric=np.where(is_bent, diagonal, model.scales.metric))
+    return replace(model, f=model.f.with_diagonal(diagonal)).with_scales(scales)
 
 
 def interior_start(model: Model, x: Array, metric: Array) -> Array | None:

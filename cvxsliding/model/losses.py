@@ -24,11 +24,20 @@ class Loss:
     def __init__(self, block: Block) -> None:
         self.block = block
         self.work = 2 * block.operator.work + 10 * CALL_WORK + 5 * len(block.offset)
-        self.extra_passes = 0
-        """Work on the data beyond evaluations, in gradients."""
+        self._extra_passes = 0
         self._streamed = streamed_loss(block)
         self._last: tuple[Array, Linearisation] | None = None
         self._is_fresh = True
+
+    def take_extra_passes(self) -> int:
+        """Return the work on the data beyond evaluations since the last call, in gradients."""
+        passes = self._extra_passes
+        self._extra_passes = 0
+        return passes
+
+    def forgo_gram(self) -> None:
+        """Take every gradient from the data itself, and never from a Gram matrix."""
+        self.may_use_gram = False
 
     def inherit(self, earlier: "Loss") -> None:
         """Take over whatever still holds from the same loss in an earlier solve."""
@@ -116,7 +125,7 @@ class LeastSquares(Loss):
     def hessian(self) -> Array:
         if self._gram is None:
             self._gram = super().hessian()
-            self.extra_passes += int(np.ceil(self.block.operator.gram_work / self.work))
+            self._extra_passes += int(np.ceil(self.block.operator.gram_work / self.work))
         return self._gram
 
     @property

@@ -1,6 +1,6 @@
 """The split problem f + h + chi that the methods see."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cvxsliding.arrays import Array
 from cvxsliding.caching import cached_property
@@ -31,6 +31,12 @@ class Model:
         """From h's stacked dual, and the point and step of the last prox of chi."""
         of_chi, of_bounds = self.chi.duals(shifted, step)
         return of_chi | {block: y[rows] for block, rows in self.h.rows.items()}, of_bounds
+
+    def with_scales(self, scales: Scales) -> "Model":
+        """Return the same model with these scales in place of estimated ones."""
+        other = replace(self)
+        other.scales = scales
+        return other
 
     @cached_property
     def scales(self) -> Scales:

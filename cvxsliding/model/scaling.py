@@ -32,7 +32,7 @@ def estimate_scales(f: Smooth, nonsmooth: Sequence[Block], lower: Array, upper: 
     losses = [loss.block for loss in f.losses if not isinstance(loss, QuadraticFormLoss)]
     rows = Blocks([*losses, *nonsmooth], len(lower))
     squares, pattern = rows.operator.squares, rows.operator.entrywise(0)
-    f.tally.gradients += bool(losses)
+    f.tally.add(1 if losses else 0)
     counts = pattern.apply(np.ones(len(lower)))
     curvature = sum((form.diagonal() for form in forms), f.ridge)
     variances = typical_variances(f, rows, counts, curvature, lower, upper)

@@ -12,10 +12,15 @@ from cvxsliding.operators.base import CALL_WORK
 
 @dataclass
 class Tally:
-    """Work on the smooth part's data, shared by every view of one solve's f."""
+    """The count of passes over f's data, which all views of one solve's f share."""
 
     gradients: int = 0
     work: float = 0.0
+
+    def add(self, gradients: int, work: float = 0.0) -> None:
+        """Count some gradients, or passes that cost as much, and their nominal nanoseconds."""
+        self.gradients += gradients
+        self.work += work
 
 
 @dataclass
@@ -41,12 +46,15 @@ class Smooth:
     def quadratic_part(self) -> "Smooth":
         return replace(self, losses=[loss for loss in self.losses if loss.is_quadratic])
 
+    def with_diagonal(self, diagonal: Array) -> "Smooth":
+        """Return the same function with another estimate of the Hessian's diagonal."""
+        other = replace(self)
+        other.diagonal = diagonal
+        return other
+
     def _count(self, gradients: int) -> None:
-        self.tally.work += gradients * self.work
-        self.tally.gradients += gradients
-        for loss in self.losses:
-            self.tally.gradients += loss.extra_passes
-            loss.extra_passes = 0
+        extra_passes = sum(loss.take_extra_passes() for loss in self.losses)
+        self.tally.add(gradients + extra_passes, gradients * self.work)
 
     def evaluate(self, *points: Array) -> list[Linearisation]:
         """The value and gradient at each point, all in one pass over data that is not in memory."""

@@ -44,8 +44,7 @@ class DataTerms:
         return self.y[self._rows_of_f :]
 
     def gradient(self) -> Array:
-        self._tally.gradients += 1
-        self._tally.work += self.work
+        self._tally.add(1, self.work)
         return add_up(block.operator.adjoint(self.y[rows]) for block, rows in self._parts)
 
     def diagonal(self) -> Array:

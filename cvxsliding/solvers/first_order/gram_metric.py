@@ -44,7 +44,7 @@ class GramMetric:
         if spent < self._price:
             return 0.0
         gram = self._data.gram(np.ones(self._data.shape[0]))
-        self._f.tally.gradients += int(np.ceil(self._data.gram_work / self._f.work))
+        self._f.tally.add(int(np.ceil(self._data.gram_work / self._f.work)))
         # The ridge's share of the diagonal is correlated with nothing.
         shares = 1 - (self._f.ridge / self._root**2)[self._columns].max(axis=1)
         scale = np.sqrt(np.maximum(shares, 0.0) / fill_zeros(gram.diagonal()))

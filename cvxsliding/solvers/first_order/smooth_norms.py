@@ -45,7 +45,7 @@ class NormsAsLosses:
         self._losses = [_NormLoss(block, x) for block in blocks]
         others = Blocks([block for block in model.h.blocks if block not in blocks], model.size)
         view = Model(replace(model.f, losses=[*model.f.losses, *self._losses]), others, model.chi)
-        view.scales = model.scales
+        view = view.with_scales(model.scales)
         self._sliding = AdaptiveSliding(view, meter, tol, x, {})
 
     @property

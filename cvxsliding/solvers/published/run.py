@@ -26,7 +26,7 @@ class PublishedRun:
         self.model, self.meter, self.options = model, meter, options
         self.constants = Constants(model)
         for loss in model.f.losses:
-            loss.may_use_gram = False  # so that a gradient costs what it does in the paper
+            loss.forgo_gram()  # so that a gradient costs what it does in the paper
         self.constants.require_bounded_duals()
         proven = self.constants.proven_convexity(enough=options.mu)
         if options.mu is None:

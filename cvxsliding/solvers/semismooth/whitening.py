@@ -102,12 +102,13 @@ class _WhitenedFinish(StackedModel):
         rough = Blocks([block for block in moved.values() if not block.function.is_smooth], size)
         model = Model(smooth, rough, Proximable(np.full(size, -np.inf), np.full(size, np.inf)))
         rows = {moved[block]: at for block, at in plain.blocks.rows.items()}
-        model.scales = Scales(
+        scales = Scales(
             np.full(size, np.sqrt(plain.metric @ plain.model.scales.sizes**2 / size)),
             np.ones(size),
             {block: plain.image_sizes[at] for block, at in rows.items()},
             {block: plain.rates[at] for block, at in rows.items()},
         )
+        model = model.with_scales(scales)
         super().__init__(
             model, SystemPlanner(model, plain.meter.check_time), plain.meter, plain.tol
         )
