@@ -11,7 +11,7 @@ from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.total_variation import fuse
 from cvxsliding.model.blocks import Block
 from cvxsliding.model.budget import Budget
-from cvxsliding.model.order import Order
+from cvxsliding.model.isotonic import Order
 from cvxsliding.operators.base import CALL_WORK
 
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from cvxsliding.arrays import TINY, Array, fill_zeros
 from cvxsliding.model.blocks import Block, Blocks
+from cvxsliding.model.equilibration import typical_variances
 from cvxsliding.model.losses import QuadraticFormLoss
-from cvxsliding.model.sizes import typical_variances
 from cvxsliding.model.smooth import Smooth
 
 

@@ -11,8 +11,8 @@ from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.square import Square
 from cvxsliding.model.blocks import Block
 from cvxsliding.model.budget import Budget, least_products
+from cvxsliding.model.isotonic import Order
 from cvxsliding.model.losses import loss_for
-from cvxsliding.model.order import Order
 from cvxsliding.model.proximable import (
     Differences,
     DomainStage,

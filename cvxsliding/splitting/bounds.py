@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxsliding.arrays import Array, clip
 from cvxsliding.program import Answer, Program, Term, Undo
-from cvxsliding.splitting.rows import Remainder, first_of_each, linear_constraints
+from cvxsliding.splitting.postsolve import Remainder, first_of_each, linear_constraints
 
 
 @dataclass

@@ -1,88 +1,109 @@
-"""A sparse symmetric pattern as a tree of dense blocks, and matrices that are known only there."""
+"""A sparse semidefinite matrix is a sum of small semidefinite blocks that overlap.
 
-from dataclasses import dataclass
+New columns say how each block and its parent divide the entries that they share. The duals of the
+blocks then agree there, and are completed to one semidefinite matrix.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from cvxsliding.arrays import EPSILON, TINY, Array
-from cvxsliding.functions.triangles import packed_size
+from cvxsliding.arrays import Array, consecutive_slices
+from cvxsliding.functions.spectral import SemidefiniteCone
+from cvxsliding.functions.triangles import pack, packed_size, positions, triangle, unpack
+from cvxsliding.operators.affine import Affine
+from cvxsliding.program import Answer, Program, Term
+from cvxsliding.splitting.clique_tree import Clique, block_work, clique_tree, completed
+from cvxsliding.splitting.congruence import balancing_factors
+from cvxsliding.splitting.postsolve import Pass
 
-# What any block costs beyond its factorisation, so that tiny ones are joined.
-_BLOCK_WORK = packed_size(4) ** 3
-
-
-@dataclass(eq=False)
-class Clique:
-    """The rows of a block: those that its parent has too, and its own, which no ancestor has."""
-
-    shared: Array
-    own: Array
-    parent: "Clique | None" = None
-
-    @property
-    def rows(self) -> Array:
-        return np.concatenate([self.shared, self.own])
-
-    @property
-    def order(self) -> int:
-        return len(self.shared) + len(self.own)
+# A smaller matrix costs less than the calls that its blocks would take.
+_LEAST_ORDER = 16
+# Blocks must save most of a Newton step. They also slow first-order steps down, so a Newton step
+# on them may cost only about a hundred decompositions of the whole matrix.
+_MOST_SHARE, _MOST_WORK_PER_CUBE = 0.05, 1000
 
 
-def block_work(order: int) -> float:
-    """A Newton step factorises a dense matrix in the entries of each block."""
-    return float(packed_size(order)) ** 3 + _BLOCK_WORK
+def split_sparse_matrices(program: Program) -> Pass:
+    terms, size = [], program.size
+    pieces: dict[Term, list[_Blocks]] = {}
+    for term in program.terms:
+        if not (trees := _trees(term)):
+            terms.append(term)
+            continue
+        pieces[term] = []
+        for group, tree in enumerate(trees):
+            blocks = _Blocks(term.restricted(np.array([group])), tree, size)
+            pieces[term].append(blocks)
+            terms += blocks.terms
+            size = blocks.end
+    if not pieces:
+        return None
+
+    def undo(answer: Answer) -> None:
+        answer.x, answer.bound_duals = answer.x[: program.size], answer.bound_duals[: program.size]
+        for term, matrices in pieces.items():
+            answer.duals[term] = np.concatenate([blocks.dual(answer) for blocks in matrices])
+
+    def padded(values: Array, fill: float) -> Array:
+        return np.pad(values, (0, size - program.size), constant_values=fill)
+
+    lower, upper = padded(program.lower, -np.inf), padded(program.upper, np.inf)
+    cost = padded(program.cost, 0.0)
+    return replace(program, cost=cost, lower=lower, upper=upper, terms=terms), undo
 
 
-def clique_tree(pattern: Array) -> list[Clique]:
-    """Blocks that cover a boolean matrix, parents first."""
-    cliques, turn = _eliminated(pattern)
-    joined: dict[Clique, Clique] = {}
-    for clique in cliques:
-        if len(clique.shared):
-            clique.parent = parent = cliques[turn[clique.shared].min()]
-            apart = block_work(parent.order) + block_work(clique.order)
-            if block_work(parent.order + len(clique.own)) <= apart:
-                parent.own = np.concatenate([parent.own, clique.own])
-                joined[clique] = parent
-    for clique in reversed(cliques):
-        while clique.parent in joined:
-            clique.parent = joined[clique.parent]
-    return [clique for clique in reversed(cliques) if clique not in joined]
+def _trees(term: Term) -> list[list[Clique]] | None:
+    """The blocks of each matrix of a term, where they are worth having."""
+    cone, argument = term.function, term.argument
+    if not isinstance(cone, SemidefiniteCone) or cone.order < _LEAST_ORDER:
+        return None
+    is_filled = cone.grouped((argument.entry_counts() != 0) | (argument.offset != 0))
+    if is_filled.mean() > 0.6:  # two blocks of half the order, with little overlap, fill as much
+        return None
+    trees = [clique_tree(filled[positions(cone.order)]) for filled in is_filled]
+    work = sum(block_work(clique.order) for tree in trees for clique in tree) / cone.groups
+    most = min(_MOST_SHARE * block_work(cone.order), _MOST_WORK_PER_CUBE * cone.order**3)
+    return trees if work <= most else None
 
 
-def _eliminated(pattern: Array) -> tuple[list[Clique], Array]:
-    """Each row with its neighbours as it is eliminated, by least degree, and each row's turn."""
-    order = len(pattern)
-    linked = pattern | np.eye(order, dtype=bool)
-    degrees, turn, cliques = linked.sum(axis=1), np.empty(order, dtype=np.intp), []
-    for number in range(order):
-        row = int(degrees.argmin())
-        linked[:, row] = False
-        neighbours = np.flatnonzero(linked[row])
-        linked[neighbours] |= linked[row]
-        degrees[neighbours] = linked[neighbours].sum(axis=1)
-        degrees[row], turn[row] = order + 1, number
-        cliques.append(Clique(neighbours, np.array([row])))
-    return cliques, turn
+class _Blocks:
+    """The constraints that stand for one matrix. Their new columns run from `start` to `end`."""
+
+    def __init__(self, whole: Term, cliques: list[Clique], start: int) -> None:
+        self._cliques, self._order = cliques, sum(len(clique.own) for clique in cliques)
+        # Shared rows come first, so the entries between them are the first of a packed block.
+        self._shared = [packed_size(len(clique.shared)) for clique in cliques]
+        self._places = [_packed(positions(self._order), clique.rows) for clique in cliques]
+        self.end = start + sum(self._shared)
+        # The new columns have no size of their own to go by, so the entries get like sizes.
+        self._factors = balancing_factors(whole.argument, self._order)
+        matrix, columns = whole.argument.scaled(self._factors), np.arange(start, self.end)
+        parts: dict[Clique, list[Affine]] = {}
+        for clique, places, own in zip(
+            cliques, self._places, consecutive_slices(self._shared), strict=True
+        ):
+            overlap = Affine.selecting(columns[own])
+            parts[clique] = [Affine.stacked([overlap, matrix.take(places[overlap.size :])])]
+            if parent := clique.parent:
+                rows = (clique.shared[:, None] == parent.rows).argmax(axis=1)
+                target = _packed(positions(parent.order), rows)
+                parts[parent].append(overlap.scaled(-1.0).moved(target, packed_size(parent.order)))
+        sources = whole.present_sources()
+        self.terms = [
+            Term(SemidefiniteCone(1, clique.order), Affine.total(parts[clique]), sources)
+            for clique in cliques
+        ]
+
+    def dual(self, answer: Answer) -> Array:
+        known = np.zeros(packed_size(self._order))
+        for term, places, shared in zip(self.terms, self._places, self._shared, strict=True):
+            known[places[shared:]] = answer.duals[term][shared:]
+        multiplier = unpack(-np.nan_to_num(known, posinf=0.0, neginf=0.0), self._order)[0]
+        return -self._factors * pack(completed(multiplier, self._cliques))
 
 
-def completed(known: Array, cliques: list[Clique]) -> Array:
-    """A matrix with the entries of `known` in the blocks, and about as semidefinite as they are.
-
-    A block's own rows are taken as independent of all earlier rows, given the shared ones.
-    """
-    roots = np.sqrt(np.abs(known.diagonal()) + EPSILON * np.abs(known).max() + TINY)
-    matrix = known / roots / roots[:, None]
-    least = min(np.linalg.eigvalsh(matrix[np.ix_(one.rows, one.rows)])[0] for one in cliques)
-    # With this added to the diagonal every block is definite, and then so is the completion.
-    shift = 2 * max(-least, len(matrix) * EPSILON)
-    is_done = np.zeros(len(matrix), dtype=bool)
-    for clique in cliques:
-        shared, own = clique.shared, clique.own
-        earlier = np.setdiff1d(np.flatnonzero(is_done), shared, assume_unique=True)
-        inner = matrix[np.ix_(shared, shared)] + shift * np.eye(len(shared))
-        weights = np.linalg.solve(inner, matrix[np.ix_(shared, own)])
-        filled = matrix[np.ix_(earlier, shared)] @ weights
-        matrix[np.ix_(earlier, own)], matrix[np.ix_(own, earlier)] = filled, filled.T
-        is_done[own] = True
-    return matrix * roots * roots[:, None]
+def _packed(matrix: Array, rows: Array) -> Array:
+    """The lower triangle of the block in these rows and columns."""
+    below, beside, _ = triangle(len(rows))
+    return matrix[rows[below], rows[beside]]

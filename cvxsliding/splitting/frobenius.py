@@ -13,7 +13,7 @@ from cvxsliding.functions.spectral import Spectral
 from cvxsliding.functions.triangles import triangle
 from cvxsliding.operators.affine import Affine
 from cvxsliding.program import Answer, Program
-from cvxsliding.splitting.rows import Pass
+from cvxsliding.splitting.postsolve import Pass
 
 
 def frobenius_units(program: Program) -> Array:

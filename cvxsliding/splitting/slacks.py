@@ -10,7 +10,7 @@ from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.entries import Entries
 from cvxsliding.program import Answer, Program, Term
-from cvxsliding.splitting.rows import (
+from cvxsliding.splitting.postsolve import (
     Pass,
     Remainder,
     linear_constraints,

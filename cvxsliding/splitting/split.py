@@ -13,10 +13,10 @@ from cvxsliding.program import Answer, Program, Term, Undo
 from cvxsliding.splitting import presolve
 from cvxsliding.splitting.assignment import Assignment
 from cvxsliding.splitting.bounds import extract_bounds
-from cvxsliding.splitting.cliques import split_sparse_matrices
+from cvxsliding.splitting.chordal import split_sparse_matrices
 from cvxsliding.splitting.frobenius import frobenius_units, in_units
 from cvxsliding.splitting.merging import add_sorted_sums, merge
-from cvxsliding.splitting.rows import Pass, dual_of
+from cvxsliding.splitting.postsolve import Pass, dual_of
 
 # Duals or a direction times this leave the objective's data no weight. Being a power of two, it
 # divides out exactly.

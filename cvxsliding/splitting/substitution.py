@@ -8,7 +8,7 @@ from cvxsliding.arrays import EPSILON, Array
 from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.entries import Entries
 from cvxsliding.program import Answer, Program, Term
-from cvxsliding.splitting.rows import (
+from cvxsliding.splitting.postsolve import (
     WORTHWHILE_SHARE,
     Pass,
     Remainder,

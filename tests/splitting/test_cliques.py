@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import cvxsliding
 from cvxsliding.frontend.parsing.parser import ParseCache, parse
-from cvxsliding.splitting.chordal import clique_tree, completed
+from cvxsliding.splitting.clique_tree import clique_tree, completed
 from cvxsliding.splitting.split import Split
 from tests.helpers import assert_matches_clarabel, clarabel, minimise, solve
 

@@ -8,7 +8,7 @@ import numpy as np
 from cvxsliding.arrays import TINY, Array, join
 from cvxsliding.jit import repays_loading
 from cvxsliding.model.blocks import Block
-from cvxsliding.model.interior import interior_start, losses_with_domain, with_local_curvature
+from cvxsliding.model.domains import interior_start, losses_with_domain, with_local_curvature
 from cvxsliding.model.model import Model
 from cvxsliding.operators.base import CALL_WORK
 from cvxsliding.solvers.first_order.inner.dual_coordinate_ascent import DualCoordinateAscent

@@ -11,7 +11,7 @@ from cvxsliding.arrays import Array
 from cvxsliding.operators.affine import Affine
 from cvxsliding.precision import RESOLUTION
 from cvxsliding.program import Answer, Program, Term
-from cvxsliding.splitting.rows import Pass
+from cvxsliding.splitting.postsolve import Pass
 from cvxsliding.splitting.substitution import Substitution
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxsliding.program import Answer, Program
-from cvxsliding.splitting.rows import Pass, Remainder
+from cvxsliding.splitting.postsolve import Pass, Remainder
 
 
 def remove_fixed_edges(program: Program) -> Pass:

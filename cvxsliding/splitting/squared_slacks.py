@@ -9,7 +9,7 @@ from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.square import Square
 from cvxsliding.operators.entries import Entries
 from cvxsliding.program import Answer, Program, Term
-from cvxsliding.splitting.rows import (
+from cvxsliding.splitting.postsolve import (
     WORTHWHILE_SHARE,
     Pass,
     Remainder,
