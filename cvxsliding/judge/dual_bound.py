@@ -22,7 +22,7 @@ from cvxsliding.judge.tolerances import ROUNDING
 
 
 def separable_gains(slope: Array, convexity: Array, below: Array, above: Array) -> Array:
-    """How far slope * d + convexity * d^2 / 2 can fall, entry by entry, for below <= d <= above."""
+    """Return how far slope * d + convexity * d^2 / 2 can fall for below <= d <= above, by entry."""
     move = clip(np.where(slope == 0, 0.0, -slope / convexity), below, above)
     return np.where(np.isfinite(move), -move * (slope + convexity * move / 2), np.inf)
 
@@ -30,10 +30,10 @@ def separable_gains(slope: Array, convexity: Array, below: Array, above: Array) 
 def implied_limits(
     rows: Array, normal: Array, offset: Array, lower: Array, upper: Array
 ) -> tuple[Array, Array]:
-    """The limits that rows `normal @ x + offset <= 0` put on x, entry by entry of the rows."""
+    """Return the bounds that rows `normal @ x + offset <= 0` imply for x, one for each entry."""
     least = normal * np.where(normal > 0, lower, upper)
     sums, sizes = (np.bincount(rows, part, len(offset)) for part in (least, np.abs(least)))
-    # A far bound wipes out the digits of the others, so the room grows by what may be lost.
+    # A far bound wipes out the digits of the others, so the slack grows by what may be lost.
     lost = ROUNDING * (sizes + np.abs(offset)) * np.sqrt(np.bincount(rows, minlength=len(offset)))
     limits = (least + (lost - offset - sums)[rows]) / normal
     is_known = np.isfinite(limits)
@@ -44,7 +44,7 @@ def implied_limits(
 
 
 class ImpliedBounds:
-    """What the program proves about each variable by itself: a range, convexity or a penalty."""
+    """The facts that the program proves about each variable: a range, convexity or a penalty."""
 
     def __init__(self, stacked: StackedProgram, measured_convexity: Array | float = 0.0) -> None:
         self.stacked = stacked
@@ -71,19 +71,22 @@ class ImpliedBounds:
                 self.needs_gradient[rows] = function.is_smooth
 
     def _ranges(self) -> tuple[Array, Array]:
-        stacked, single = self.stacked, self.stacked.singles
+        """Return the bounds that the constraints imply, after one round of bound tightening."""
+        stacked = self.stacked
         lower, upper = stacked.program.lower.copy(), stacked.program.upper.copy()
         if not (stacked.has_bounds or (stacked.is_constraint & (stacked.counts == 1)).any()):
             return lower, upper
         least, most = stacked.intervals
-        # The range of each row's value.
-        top, bottom = np.where(most == np.inf, 0.0, np.inf), np.where(least == -np.inf, 0, -np.inf)
+        # Each row's value lies between `bottom` and `top`.
+        top = np.where(most == np.inf, 0.0, np.inf)
+        bottom = np.where(least == -np.inf, 0, -np.inf)
         for function, rows in stacked:
             if isinstance(function, Ball):
                 top[rows] = function.spread(function.radius)
                 bottom[rows] = -top[rows]
-        single = single.where(stacked.is_constraint[single.rows])
-        offset, is_rising = stacked.offset[single.rows], single.values > 0
+        single = stacked.singles.where(stacked.is_constraint[stacked.singles.rows])
+        offset = stacked.offset[single.rows]
+        is_rising = single.values > 0
         ends = [(end[single.rows] - offset) / single.values for end in (bottom, top)]
         np.maximum.at(lower, single.columns, np.where(is_rising, *ends))
         np.minimum.at(upper, single.columns, np.where(is_rising, *ends[::-1]))
@@ -95,20 +98,23 @@ class ImpliedBounds:
             )
             for sign, holds in ((1.0, most == np.inf), (-1.0, least == -np.inf)):
                 self._tighten(lower, upper, sign, holds & is_confined)
-        # Limits that cross within the tolerance leave the stretch between them.
+        # Limits that cross within the tolerance leave the interval between them.
         return np.minimum(lower, upper), np.maximum(lower, upper)
 
     def _tighten(self, lower: Array, upper: Array, sign: float, chosen: Array) -> None:
         if chosen.any():
             entries = self.stacked.entries.where(chosen[self.stacked.entries.rows])
-            at, offset = entries.columns, sign * self.stacked.offset
+            at = entries.columns
+            offset = sign * self.stacked.offset
             ends = implied_limits(entries.rows, sign * entries.values, offset, lower[at], upper[at])
             np.maximum.at(lower, at, ends[0])
             np.minimum.at(upper, at, ends[1])
 
     def _floor(self, ridge: Array) -> float:
-        """A lower bound on the objective."""
-        stacked, single, cost = self.stacked, self.stacked.singles, self.stacked.program.cost
+        """Return a lower bound on the objective."""
+        stacked = self.stacked
+        single = stacked.singles
+        cost = stacked.program.cost
         floor = stacked.program.constant + sum(g.floor() for g, _ in stacked if not g.is_constraint)
         if not cost.any() or floor == -np.inf:
             return floor
@@ -122,7 +128,7 @@ class ImpliedBounds:
 
     @cached_property
     def _growth(self) -> tuple[Array, Array]:
-        """Rates at which each row's term is sure to rise from zero, above and below."""
+        """The rates at which each row's term is sure to rise from zero, upwards and downwards."""
         least, most = self.stacked.intervals
         rising, falling = most.copy(), -least
         for function, rows in self.stacked:
@@ -136,15 +142,19 @@ class ImpliedBounds:
         return rising, falling
 
     def penalties(self, at: Array, signs: Array) -> tuple[Array, Array]:
-        """The steepest penalty on these variables as they move up or down, and where it sets in."""
-        stacked, single, cost = self.stacked, self.stacked.singles, self.stacked.program.cost[at]
+        """Return the steepest penalty on each variable as it moves by its sign, and its kink."""
+        stacked = self.stacked
+        single = stacked.singles
+        cost = stacked.program.cost[at]
         bound = np.where(signs > 0, self.lower[at], self.upper[at])
         is_costly = (signs * cost > 0) & np.isfinite(bound) & (self.convexity[at] == 0)
-        slopes, starts = np.abs(cost) * is_costly, np.where(is_costly, bound, 0.0)
+        slopes = np.abs(cost) * is_costly
+        starts = np.where(is_costly, bound, 0.0)
         place_of = np.full(stacked.size, -1)
         place_of[at] = np.arange(len(at))
         met = np.flatnonzero(place_of[single.columns] >= 0)
-        rows, places, values = single.rows[met], place_of[single.columns[met]], single.values[met]
+        rows, values = single.rows[met], single.values[met]
+        places = place_of[single.columns[met]]
         own = np.where(signs[places] * values > 0, *(rate[rows] for rate in self._growth))
         own *= np.abs(values)
         np.maximum.at(slopes, places, own)
@@ -164,7 +174,7 @@ class ImpliedBounds:
 
 
 class DualBound:
-    """B(r) at one point. It reads only the `columns` in which r is not zero."""
+    """The bound B(r) at one point. It reads only the `columns` in which r is not zero."""
 
     def __init__(self, implied: ImpliedBounds, point: PrimalPoint, residual: Array) -> None:
         self.implied = implied
@@ -178,8 +188,9 @@ class DualBound:
 
     @cached_property
     def _under_penalties(self) -> tuple[Array, Array]:
-        """Each variable's gain before it meets a penalty, and after, which may be infinite."""
-        residual, at = self.residual, self.columns
+        """Each variable's gain before it meets a penalty, and its gain after, perhaps infinite."""
+        residual = self.residual
+        at = self.columns
         if not np.isfinite(self.above_floor) or self.implied.convexity[at].all():
             return np.zeros(len(at)), np.full(len(at), np.inf)
         slopes, starts = self.implied.penalties(at, np.where(residual < 0, 1.0, -1.0))
@@ -193,6 +204,7 @@ class DualBound:
 
     @cached_property
     def total(self) -> float:
+        """The bound for all variables together."""
         return self.over(True)
 
     def over(self, counts: Array | bool) -> float:
@@ -201,7 +213,7 @@ class DualBound:
         gains = np.where(counts, self._gains, 0.0)
         total = float(gains.sum())
         is_penalised = np.isfinite(after) & counts
-        # The penalties share one budget, the objective's height above its floor.
+        # The penalties have one common limit, the objective's height above its floor.
         for chosen in (is_penalised, is_penalised & np.isinf(gains)):
             if chosen.any():
                 penalised = before[chosen].sum() + after[chosen].max()
@@ -210,6 +222,6 @@ class DualBound:
 
 
 def _is_norm(function: Function) -> bool:
-    """Of those that signs, order or rotations leave alone: its value at ones bounds its growth."""
+    """Say whether this is a symmetric norm, whose value at a vector of ones bounds its growth."""
     is_symmetric = function.is_sign_symmetric or function.is_spectral
     return is_symmetric and function.floor() == 0 and function.recession() is function

@@ -1,1 +1,1 @@
-"""f, h and chi as the methods see them, and their scales."""
+"""The split problem min f(x) + h(x) + chi(x) as the methods see it, and its equilibration."""

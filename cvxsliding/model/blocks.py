@@ -1,4 +1,4 @@
-"""Terms compiled for the solvers: one at a time, or stacked into one."""
+"""Terms g(Kx + c) in the form that the methods use: one at a time, or stacked into one."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from cvxsliding.program import Term
 
 @dataclass(eq=False)
 class Block:
-    """function(operator(x) + offset)."""
+    """The term function(operator(x) + offset), with the program's term that it comes from."""
 
     function: Function
     operator: Operator
@@ -29,7 +29,7 @@ class Block:
         return self.operator.apply(x) + self.offset
 
     def image_or_offset(self, x: Array) -> Array:
-        """`image`, without a pass over the data at a start of zero. It must not be overwritten."""
+        """Return `image(x)`, without a pass over the data at x = 0. Do not write to the result."""
         return self.image(x) if x.any() else self.offset
 
     def value(self, x: Array) -> float:
@@ -37,7 +37,7 @@ class Block:
 
 
 class Blocks:
-    """Several blocks seen as one, with one operator and one dual vector."""
+    """A sum of blocks, seen as one term with one stacked operator and one dual vector."""
 
     def __init__(self, blocks: Sequence[Block], size: int) -> None:
         # The piecewise blocks come first, where one vectorised function serves them all.
@@ -48,11 +48,12 @@ class Blocks:
         slices = consecutive_slices([len(block.offset) for block in self.blocks])
         self.rows = dict(zip(self.blocks, slices, strict=True))
         self.functions = [(block.function, rows) for block, rows in self.rows.items()]
-        simple = [function for function, _ in self.functions if isinstance(function, Piecewise)]
-        self.fused = self.functions[len(simple) :]
-        if simple:
-            piecewise = simple[0].joined(simple[1:])
-            self.fused.insert(0, (piecewise, slice(0, piecewise.size)))
+        piecewise = [function for function, _ in self.functions if isinstance(function, Piecewise)]
+        self.fused = self.functions[len(piecewise) :]
+        """The functions with their rows, where all the piecewise ones are joined into the first."""
+        if piecewise:
+            joined = piecewise[0].joined(piecewise[1:])
+            self.fused.insert(0, (joined, slice(0, joined.size)))
         self.has_constraints = any(block.function.is_constraint for block in blocks)
 
     def __bool__(self) -> bool:
@@ -65,6 +66,7 @@ class Blocks:
         return self.operator.apply(x) + self.offset
 
     def each(self, compute: Callable[[Function, slice], Array]) -> Array:
+        """Return compute(function, rows) of all blocks, joined into one vector."""
         return join([compute(function, rows) for function, rows in self.functions])
 
     def pooled(self, values: Array) -> Array:
@@ -73,14 +75,11 @@ class Blocks:
     def project(self, w: Array, rate: Array) -> Array:
         return join([function.project(w[rows], rate[rows]) for function, rows in self.fused])
 
-    def _is_exact(self, function: Function) -> bool:
-        return function.is_smooth and not isinstance(function, Piecewise)
-
     def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
-        """As `Function.resolve`. The step of a smooth function must be zero."""
+        """Return z and y as `Function.resolve` does. A smooth function's step must be zero."""
         pairs = [
             (v[rows], function.subgradient(v[rows]))
-            if self._is_exact(function)
+            if function.is_smooth and not isinstance(function, Piecewise)
             else function.resolve(v[rows], step[rows])
             for function, rows in self.fused
         ]

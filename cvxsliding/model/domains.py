@@ -1,4 +1,7 @@
-"""Losses with a domain: a start at which they are finite, and their curvature at a point."""
+"""Losses with a domain, such as -log(Ax): a strictly feasible start, and their local curvature.
+
+Their gradients have no global Lipschitz constant, so the metric is estimated at a point.
+"""
 
 from dataclasses import replace
 
@@ -8,56 +11,60 @@ from cvxsliding.arrays import TINY, Array, clip
 from cvxsliding.model.blocks import Block, Blocks
 from cvxsliding.model.model import Model
 
-# The shares of their usual sizes that the entries are pushed to, each for so many steps.
+# The arguments are pushed to each of these fractions of their typical sizes in turn.
 _MARGINS = (1.0, 0.1, 1e-2, 1e-4)
-_STEPS = 15
-# No variable counts as flatter than this share of the median, since curvature can return at once.
-_FLATTEST = 0.1
+_STEPS_PER_MARGIN = 15
+# No curvature counts as less than this fraction of the median, since it can return at once.
+_LEAST_CURVATURE = 0.1
 
 
 def losses_with_domain(model: Model) -> list[Block]:
+    """Return the blocks of f that are infinite somewhere."""
     return [loss.block for loss in model.f.losses if loss.block.function.domain() is not None]
 
 
 def with_local_curvature(model: Model, x: Array) -> Model:
-    """The same model, with the curvature at x in place of the bound that such losses lack."""
-    diagonal, slopes = model.f.diagonal, np.abs(model.f.evaluate(x)[0][1])
+    """Return the model with the curvature at x in place of the bound that such losses violation."""
+    diagonal = model.f.diagonal
+    ((_, gradient),) = model.f.evaluate(x)
     for block in losses_with_domain(model):
-        z, squares = block.image(x), block.operator.squares
+        z = block.image(x)
+        squares = block.operator.squares
         counts = np.maximum(block.operator.entrywise(0).adjoint(np.ones(len(z))), 1.0)
-        # Far from the edge there is little curvature, but a step must still stop short of it.
-        nearness = np.sqrt(squares.adjoint(z**-2.0) / counts)
-        bends = squares.adjoint(block.function.hessian(z).diagonal)
-        diagonal = diagonal + np.maximum(bends, slopes * nearness)
+        # Far from the boundary there is little curvature, but a step must still stop short of it.
+        inverse_distance = np.sqrt(squares.adjoint(z**-2.0) / counts)
+        hessian_diagonal = squares.adjoint(block.function.hessian(z).diagonal)
+        diagonal = diagonal + np.maximum(hessian_diagonal, np.abs(gradient) * inverse_distance)
     model.f.tally.add(1)
-    if not (np.isfinite(diagonal).all() and (is_bent := diagonal > 0).any()):
+    is_curved = diagonal > 0
+    if not (np.isfinite(diagonal).all() and is_curved.any()):
         return model
-    diagonal = is_bent * np.maximum(diagonal, _FLATTEST * np.median(diagonal[is_bent]))
-    scales = replace(model.scales, metric=np.where(is_bent, diagonal, model.scales.metric))
+    diagonal = is_curved * np.maximum(diagonal, _LEAST_CURVATURE * np.median(diagonal[is_curved]))
+    scales = replace(model.scales, metric=np.where(is_curved, diagonal, model.scales.metric))
     return replace(model, f=model.f.with_diagonal(diagonal)).with_scales(scales)
 
 
-def interior_start(model: Model, x: Array, metric: Array) -> Array | None:
-    """A point of chi's domain near x, at which the arguments of the losses with a domain are > 0.
+def interior_start(model: Model, given: Array, metric: Array) -> Array | None:
+    """Return a point of chi's domain near `given`, where the losses' arguments are positive.
 
-    None if a few projections find none: the finish needs no such start.
+    Return None if a few projections find none. The second-order methods need no such start.
     """
-    chi, limited = model.chi, losses_with_domain(model)
-    given, x = x, chi.feasible(x, metric)
-    if not limited:
+    chi = model.chi
+    x = chi.feasible(given, metric)
+    if not (blocks := losses_with_domain(model)):
         return x
-    rows = Blocks(limited, model.size)
+    rows = Blocks(blocks, model.size)
     if (rows.image(given) > 0).all() and (rows.image(x) > 0).all():
         return x
     sizes = np.sqrt(rows.operator.squares.apply(model.scales.sizes**2) + rows.offset**2) + TINY
     for margin in _MARGINS:
-        for _ in range(_STEPS):
-            reached = rows.image(x) / sizes
-            if reached.min() > margin / 10:
+        for _ in range(_STEPS_PER_MARGIN):
+            relative = rows.image(x) / sizes
+            if relative.min() > margin / 10:
                 return x
-            # The projection on one half-space that holds all the points with this margin.
-            lack = np.maximum(margin - reached, 0.0)
-            normal = rows.operator.adjoint(lack / sizes)
-            length = lack @ lack / (normal @ (normal / metric) + TINY)
+            # Project on one half-space that holds all points with this margin (Polyak's step).
+            violation = np.maximum(margin - relative, 0.0)
+            normal = rows.operator.adjoint(violation / sizes)
+            length = violation @ violation / (normal @ (normal / metric) + TINY)
             x = chi.feasible(clip(x + length * normal / metric, chi.lower, chi.upper), metric)
     return x if (rows.image(x) > 0).all() else None

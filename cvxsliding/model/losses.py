@@ -1,4 +1,7 @@
-"""The ways to evaluate one smooth term and its gradient."""
+"""The value and gradient of one smooth term g(Kx + c), whose gradient is K' grad g(Kx + c).
+
+Least squares may use the Gram matrix K'WK instead, and a quadratic form uses its own matrix.
+"""
 
 from collections.abc import Sequence
 
@@ -16,7 +19,7 @@ Linearisation = tuple[float, Array]
 
 
 class Loss:
-    """A smooth block."""
+    """A smooth block, evaluated by one product with its operator and one with the adjoint."""
 
     is_quadratic = False
     may_use_gram = False
@@ -27,7 +30,7 @@ class Loss:
         self._extra_passes = 0
         self._streamed = streamed_loss(block)
         self._last: tuple[Array, Linearisation] | None = None
-        self._is_fresh = True
+        self._is_first_call = True
 
     def take_extra_passes(self) -> int:
         """Return the work on the data beyond evaluations since the last call, in gradients."""
@@ -55,7 +58,9 @@ class Loss:
         return bool(is_alike and old and new and new.argument.has_linear_part_of(old.argument))
 
     def evaluate(self, points: Sequence[Array]) -> list[Linearisation]:
-        last, self._is_fresh = self._last if self._is_fresh else None, False
+        """Return the value and gradient at each point. A first call may reuse the last solve's."""
+        last = self._last if self._is_first_call else None
+        self._is_first_call = False
         if last and len(points) == 1 and np.array_equal(points[0], last[0]):
             return [last[1]]
         results = self._evaluate(points)
@@ -65,17 +70,16 @@ class Loss:
     def _evaluate(self, points: Sequence[Array]) -> list[Linearisation]:
         if self._streamed:
             return self._streamed.evaluate(points)
-        block = self.block
-        pairs = [block.function.linearised(block.image_or_offset(x)) for x in points]
-        return [(value, block.operator.adjoint(slope)) for value, slope in pairs]
+        pairs = [self.block.function.linearised(self.block.image_or_offset(x)) for x in points]
+        return [(value, self.block.operator.adjoint(slope)) for value, slope in pairs]
 
     def diagonal(self) -> Array:
-        """Roughly the diagonal of a bound on the Hessian, and zero where there is no bound."""
+        """Return roughly the diagonal of a bound on the Hessian, and zero where it has no bound."""
         bound = self.block.function.smoothness()
         return self.block.operator.squares.adjoint(np.where(np.isfinite(bound), bound, 0.0))
 
     def hessian_product(self, direction: Array) -> Array:
-        """With the Hessian, or with its bound where the loss is not quadratic."""
+        """Multiply by the Hessian, or by its upper bound where the loss is not quadratic."""
         operator = self.block.operator
         return operator.adjoint(self.block.function.smoothness() * operator.apply(direction))
 
@@ -87,22 +91,23 @@ class Loss:
         return self.block.operator.gram_work
 
     def strong_convexity(self) -> Array | float:
-        """A diagonal lower bound on the Hessian."""
+        """Return a diagonal lower bound on the Hessian."""
         return 0.0
 
 
 class LeastSquares(Loss):
-    """Moves to the Gram matrix once what it would have saved has paid for it."""
+    """A sum of squares, which moves to its Gram matrix once the savings would have paid for it."""
 
     is_quadratic = True
 
     def __init__(self, block: Block) -> None:
         super().__init__(block)
         self._gram: Array | None = None
-        self._missed = 0.0  # the work that a Gram matrix would have saved
+        self._missed_savings = 0.0  # the work that a Gram matrix would have saved
         self._centre: tuple[Array, float, Array] | None = None
-        self._gram_product_work = 8 * CALL_WORK + DENSE_ENTRY_WORK * block.operator.shape[1] ** 2
-        width, stored = block.operator.shape[1], block.operator.stored
+        width = block.operator.shape[1]
+        self._gram_product_work = 8 * CALL_WORK + DENSE_ENTRY_WORK * width**2
+        stored = block.operator.stored
         self.may_use_gram = 0.4 * stored >= width**2 and np.isfinite(stored)
 
     def inherit(self, earlier: Loss) -> None:
@@ -111,15 +116,15 @@ class LeastSquares(Loss):
             ratio = self.block.function.smoothness() / earlier.block.function.smoothness()
             if ratio.min() == ratio.max():
                 # A problem that is solved again is likely to be solved many times.
-                self._missed = 4 * earlier._missed
+                self._missed_savings = 4 * earlier._missed_savings
                 if earlier._gram is not None:
                     self._gram = earlier._gram if ratio[0] == 1 else ratio[0] * earlier._gram
                 if self._last:
                     self._centre = earlier._centre
 
     def expect(self, gradients: int) -> None:
-        """Count the savings on gradients to come. For a few columns, whose Gram matrix is small."""
-        self._missed += 1.5 * gradients * (self.work - self._gram_product_work)
+        """Count the savings on gradients to come, on few columns whose Gram matrix is small."""
+        self._missed_savings += 1.5 * gradients * (self.work - self._gram_product_work)
         self.may_use_gram = self.block.operator.stored >= self.block.operator.shape[1] ** 2
 
     def hessian(self) -> Array:
@@ -133,8 +138,8 @@ class LeastSquares(Loss):
         return 0.0 if self._gram is not None else super().hessian_work
 
     def _evaluate(self, points: Sequence[Array]) -> list[Linearisation]:
-        if not self.may_use_gram or self._missed < 1.5 * self.hessian_work:
-            self._missed += len(points) * (self.work - self._gram_product_work)
+        if not self.may_use_gram or self._missed_savings < 1.5 * self.hessian_work:
+            self._missed_savings += len(points) * (self.work - self._gram_product_work)
             return super()._evaluate(points)
         return [self._from_gram(x) for x in points]
 
@@ -146,7 +151,7 @@ class LeastSquares(Loss):
             move = x - centre
             gradient = centre_gradient + gram @ move
             value = centre_value + move @ (gradient + centre_gradient) / 2
-            # The expansion is exact, but loses digits where its summands dwarf its value.
+            # The Taylor expansion is exact, but loses digits where its summands dwarf its value.
             if centre_value + (move * move) @ gram.diagonal() <= 100 * value < np.inf:
                 return value, gradient
         ((value, gradient),) = super()._evaluate([x])
@@ -155,7 +160,7 @@ class LeastSquares(Loss):
 
 
 class QuadraticFormLoss(Loss):
-    """A `quad_form`."""
+    """The loss weight * z'Pz of a `quad_form`, with z = Kx + c."""
 
     is_quadratic = True
 
@@ -173,8 +178,9 @@ class QuadraticFormLoss(Loss):
         return operator.adjoint(self.form.subgradient(operator.apply(direction)))
 
     def hessian_matrix(self) -> Matrix:
-        """Sparse where the data is."""
-        operator, scaled = self.block.operator, 2 * self.form.weight[0] * self.form.matrix
+        """Return the Hessian, as a sparse matrix where the data is sparse."""
+        operator = self.block.operator
+        scaled = 2 * self.form.weight[0] * self.form.matrix
         if isinstance(operator, Selection) and operator.is_identity:
             return scaled
         matrix = operator.matrix()

@@ -1,4 +1,4 @@
-"""The split problem f + h + chi that the methods see."""
+"""The split problem that the methods see: minimise f(x) + h(x) + chi(x)."""
 
 from dataclasses import dataclass, replace
 
@@ -10,11 +10,16 @@ from cvxsliding.model.scaling import Scales, estimate_scales
 from cvxsliding.model.smooth import Smooth
 
 Duals = tuple[dict[Block, Array], Array]
-"""A subgradient of each nonsmooth block, and one of the bounds."""
+"""The duals are a subgradient of each nonsmooth block, and one of the bounds' indicator."""
 
 
 @dataclass
 class Model:
+    """A smooth f, a nonsmooth h(x) = g(Kx + c), and a chi whose prox is cheap and exact.
+
+    Constraints are indicator functions in h or in chi.
+    """
+
     f: Smooth
     h: Blocks
     chi: Proximable
@@ -28,7 +33,7 @@ class Model:
         return self.h.blocks + self.chi.blocks
 
     def duals(self, y: Array, shifted: Array, step: Array) -> Duals:
-        """From h's stacked dual, and the point and step of the last prox of chi."""
+        """Return all duals, from h's dual y and the argument and step of chi's last prox."""
         of_chi, of_bounds = self.chi.duals(shifted, step)
         return of_chi | {block: y[rows] for block, rows in self.h.rows.items()}, of_bounds
 

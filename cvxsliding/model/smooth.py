@@ -1,4 +1,4 @@
-"""The smooth part f."""
+"""The smooth part f(x) = constant + cost'x + sum(ridge * (x - centre)^2) / 2 + the losses."""
 
 from dataclasses import dataclass, field, replace
 
@@ -25,7 +25,7 @@ class Tally:
 
 @dataclass
 class Smooth:
-    """constant + cost @ x + sum(ridge * (x - centre)^2) / 2 + the losses."""
+    """The function f, which counts each pass over its data in `tally`."""
 
     constant: float
     cost: Array
@@ -40,7 +40,7 @@ class Smooth:
 
     @property
     def work(self) -> float:
-        """The cost of one gradient."""
+        """The cost of one gradient, in nominal nanoseconds."""
         return 8 * CALL_WORK + 3 * len(self.cost) + sum(loss.work for loss in self.losses)
 
     def quadratic_part(self) -> "Smooth":
@@ -57,25 +57,23 @@ class Smooth:
         self.tally.add(gradients + extra_passes, gradients * self.work)
 
     def evaluate(self, *points: Array) -> list[Linearisation]:
-        """The value and gradient at each point, all in one pass over data that is not in memory."""
+        """Return the value and gradient at each point, in one pass over data outside memory."""
         results = []
         for x in points:
-            away = x - self.centre
-            pull = self.ridge * away
-            results.append((self.constant + self.cost @ x + pull @ away / 2, self.cost + pull))
+            distance = x - self.centre
+            ridge_gradient = self.ridge * distance
+            value = self.constant + self.cost @ x + ridge_gradient @ distance / 2
+            results.append((value, self.cost + ridge_gradient))
         for loss in self.losses:
-            results = [
-                (value + own_value, gradient + own_gradient)
-                for (value, gradient), (own_value, own_gradient) in zip(
-                    results, loss.evaluate(points), strict=True
-                )
-            ]
+            for i, (value, gradient) in enumerate(loss.evaluate(points)):
+                results[i] = results[i][0] + value, results[i][1] + gradient
         self._count(len(points))
         return results
 
     @cached_property
     def diagonal(self) -> Array:
-        self._count(bool(self.losses))
+        """An estimate of the diagonal of a bound on the Hessian."""
+        self._count(1 if self.losses else 0)
         return sum((loss.diagonal() for loss in self.losses), self.ridge)
 
     @cached_property
@@ -97,5 +95,6 @@ class Smooth:
         return total
 
     def inherit(self, earlier: "Smooth") -> None:
+        """Take over the Gram matrices and last gradients that still hold from an earlier solve."""
         for old, new in zip(earlier.losses, self.losses, strict=False):
             new.inherit(old)

@@ -1,4 +1,8 @@
-"""The value and gradient of a loss in one pass over data that is not in memory."""
+"""The value and gradient of a loss in one pass over data A that is not in memory.
+
+The loss is g(scale * (A @ inner(x)) + others(x) + offset), with g a sum over the rows. So each
+block of A's rows gives its own summand of the value and of the gradient.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,8 +21,8 @@ from cvxsliding.operators.row_blocks import RowBlocks
 
 
 @dataclass
-class _Share:
-    """One block's part of function(scale * (block @ u) + others @ x + offset)."""
+class _Chunk:
+    """What one block of rows needs for function(scale * (block @ u) + others @ x + offset)."""
 
     function: Function
     scale: Array
@@ -26,22 +30,25 @@ class _Share:
     others: Matrix | None
 
 
-def _linearise(block: Array, share: _Share, points: Array) -> Array:
-    """For each row (u, x) of `points`, the gradient by u, the gradient by x, and the value."""
-    width, results = block.shape[1], np.zeros((len(points), points.shape[1] + 1))
+def _linearise(block: Array, chunk: _Chunk, points: Array) -> Array:
+    """Return, for each row (u, x) of `points`, the gradient by u, that by x, and the value."""
+    width = block.shape[1]
+    results = np.zeros((len(points), points.shape[1] + 1))
     for point, result in zip(points, results, strict=True):
-        image = share.scale * (block @ point[:width]) + share.offset
-        if share.others is not None:
-            image += share.others @ point[width:]
-        result[-1], slope = share.function.linearised(image)
-        result[:width] = (share.scale * slope) @ block
-        if share.others is not None:
-            result[width:-1] = slope @ share.others
+        image = chunk.scale * (block @ point[:width]) + chunk.offset
+        if chunk.others is not None:
+            image += chunk.others @ point[width:]
+        result[-1], slope = chunk.function.linearised(image)
+        result[:width] = (chunk.scale * slope) @ block
+        if chunk.others is not None:
+            result[width:-1] = slope @ chunk.others
     return results
 
 
 @dataclass
 class StreamedLoss:
+    """A loss that is summed over the blocks of `data`, wherever those lie."""
+
     block: Block
     data: RowBlocks
     scale: Array
@@ -49,21 +56,22 @@ class StreamedLoss:
     others: Operator | None
 
     @cached_property
-    def _shares(self) -> list[_Share]:
-        shares = []
+    def _chunks(self) -> list[_Chunk]:
+        chunks = []
         for rows in self.data.slices:
             index = np.arange(rows.start, rows.stop)
             others = self.others.rows(index) if self.others else None
             function = self.block.function.restricted(index)
-            shares.append(_Share(function, self.scale[rows], self.block.offset[rows], others))
-        return self.data.place(shares)
+            chunks.append(_Chunk(function, self.scale[rows], self.block.offset[rows], others))
+        return self.data.place(chunks)
 
     def evaluate(self, points: Sequence[Array]) -> list[tuple[float, Array]]:
-        inner, width = self.inner, self.data.shape[1]
+        inner = self.inner
+        width = self.data.shape[1]
         inputs = np.array([inner.apply(x) if inner else x for x in points])
         if self.others:
             inputs = np.hstack([inputs, points])
-        totals = add_up(self.data.map(_linearise, self._shares, inputs))
+        totals = add_up(self.data.map(_linearise, self._chunks, inputs))
         if np.isfinite(self.block.function.smoothness()[0]):
             check_finite(totals, inputs, self.data.name)
         results = []
@@ -74,19 +82,21 @@ class StreamedLoss:
 
 
 def streamed_loss(block: Block) -> StreamedLoss | None:
-    """If each entry of the loss reads the same row of one `RowBlocks`, and else only memory."""
-    operator, height = block.operator, len(block.offset)
+    """Return a streamed loss, if row i reads row i of one `RowBlocks` and else only memory."""
+    operator = block.operator
     parts = list(operator.parts) if isinstance(operator, Sum) else [operator]
     outside = [part for part in parts if not np.isfinite(part.stored)]
     if block.function.width > 1 or len(outside) != 1:
         return None
     data: Operator = outside[0]
-    inner, scale = None, np.ones(height)
+    inner = None
+    scale = np.ones(len(block.offset))
     parts.remove(data)
-    if isinstance(data, Product) and isinstance(rows := data.left, Selection):
-        if not np.array_equal(rows.columns, np.arange(rows.shape[1])):
+    if isinstance(data, Product) and isinstance(data.left, Selection):
+        if not np.array_equal(data.left.columns, np.arange(data.left.shape[1])):
             return None
-        data, scale = data.right, rows.scale
+        scale = data.left.scale
+        data = data.right
     if isinstance(data, Product):
         inner, data = data.right, data.left
     if not isinstance(data, RowBlocks):

@@ -1,1 +1,1 @@
-"""From a flat list of terms to f + h + chi."""
+"""The way from a program to its model (merging, presolve, assignment), and back (postsolve)."""

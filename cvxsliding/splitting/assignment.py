@@ -1,4 +1,10 @@
-"""Which groups of which terms go to f, to chi and to h."""
+"""The assignment of each group of each term to f, to chi or to h.
+
+Smooth terms go to f. A term goes to chi if it reads the variables directly, and its prox composes
+exactly with the stages that chi has so far (see `model/proximable.py`). The rest is h.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,8 +16,8 @@ from cvxsliding.functions.euclidean import Norm2
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.square import Square
 from cvxsliding.model.blocks import Block
-from cvxsliding.model.budget import Budget, least_products
-from cvxsliding.model.isotonic import Order
+from cvxsliding.model.budget import Budget
+from cvxsliding.model.isotonic import MonotoneChains
 from cvxsliding.model.losses import loss_for
 from cvxsliding.model.proximable import (
     Differences,
@@ -32,20 +38,24 @@ _FEWEST_LINKS = 128
 
 
 class Assignment:
-    """Hands out the groups of a merged program's terms. What nothing claims is h."""
+    """The record of which groups of a merged program's terms f and chi have claimed."""
 
     def __init__(self, program: Program, has_one_step: bool = False) -> None:
         """With `has_one_step`, chi's prox must be exact for the same step in all coordinates."""
-        self.program, self.size, self._has_one_step = program, program.size, has_one_step
+        self.program = program
+        self.size = program.size
+        self._has_one_step = has_one_step
         self.unclaimed = {term: np.ones(term.function.groups, bool) for term in program.terms}
         self.origins: dict[Block, tuple[Term, Array]] = {}
+        """The term from which each block comes, and its rows there."""
         self.ridge_terms: list[Term] = []
+        # These columns belong to a stage of chi that no other may overlap.
         self._taken = np.zeros(self.size, dtype=bool)
-        # These come first: a slope that is infinite at an edge is better in a prox than in f.
-        entrywise = [term for term in program.terms if not term.function.is_spectral]
-        self._domain_stages = [
-            stage for term in entrywise for stage in self._domain_stage(term, self._taken)
-        ]
+        # These come first: a slope that is infinite at a boundary suits a prox better than f.
+        self._domain_stages: list[DomainStage] = []
+        for term in program.terms:
+            if not term.function.is_spectral:
+                self._claim_domain_stage(term, self._taken)
 
     def _claim(self, term: Term, groups: Array) -> Block:
         self.unclaimed[term][groups] = False
@@ -58,56 +68,61 @@ class Assignment:
         return [self._claim(term, groups)] if len(groups) else []
 
     def remaining(self) -> list[Block]:
+        """Return the blocks of h: all that f and chi have not claimed."""
         return [block for term in self.program.terms for block in self._rest(term)]
 
     def smooth(self) -> Smooth:
+        """Return f. The squares of single variables add up to its ridge."""
         terms = [term for term in self.program.terms if term.function.is_smooth]
-        ridge, pull, squares = np.zeros(self.size), np.zeros(self.size), []
-        for term in terms:
-            if isinstance(term.function, Square) and len((single := _singles(term)).rows):
+        ridge = np.zeros(self.size)
+        moments = np.zeros(self.size)
+        squares = []
+        for term in (term for term in terms if isinstance(term.function, Square)):
+            single = _singles(term)
+            if len(single.rows):
                 self.unclaimed[term][single.rows] = False
                 self.ridge_terms.append(term.restricted(single.rows))
                 weights = term.function.smoothness()[single.rows] * single.values**2
                 targets = -term.argument.offset[single.rows] / single.values
                 ridge += np.bincount(single.columns, weights, self.size)
-                pull += np.bincount(single.columns, weights * targets, self.size)
+                moments += np.bincount(single.columns, weights * targets, self.size)
                 squares.append((single.columns, weights, targets))
-        centre = pull / fill_zeros(ridge)
-        spread = sum(w @ (targets - centre[columns]) ** 2 / 2 for columns, w, targets in squares)
+        centre = moments / fill_zeros(ridge)
+        minimum = sum(w @ (targets - centre[columns]) ** 2 / 2 for columns, w, targets in squares)
         losses = [loss_for(block) for term in terms for block in self._rest(term)]
-        return Smooth(self.program.constant + spread, self.program.cost, ridge, centre, losses)
+        return Smooth(self.program.constant + minimum, self.program.cost, ridge, centre, losses)
 
     def proximable(self, sets_only: bool) -> Proximable:
-        """With `sets_only`, nonsmooth penalties are left for h, as the paper has them."""
-        chi = Proximable(
-            self.program.lower, self.program.upper, domain_stages=list(self._domain_stages)
-        )
-        rough = [term for term in self.program.terms if not term.function.is_smooth]
-        kinked = [t for t in rough if isinstance(t.function, Piecewise) and t.function.is_kink]
-        taken = self._taken
-        if kinked and not sets_only:
-            chi.kinks = self._kinks(kinked[0])
-        for term in (term for term in rough if term.function.is_spectral):
-            has_kink = chi.kinks.left != chi.kinks.right if chi.kinks else False
-            chi.domain_stages += self._domain_stage(term, taken | has_kink)
-        for term in sorted(rough, key=lambda one: not one.function.is_constraint):
-            simple = isinstance(term.function, Piecewise | Epigraph) or term.function.domain()
-            if not simple and (term.function.is_constraint or not sets_only):
-                chi.groups += self._groups(term, chi, taken)
-        for term in rough:
-            if isinstance(term.function, Piecewise) and term.function.is_constraint:
-                chi.order = chi.order or self._order(term, chi, taken)
-        if kinked and not sets_only:
-            chi.differences = self._differences(kinked[0], chi, taken)
-        chi.budget = self._budget([term for term in rough if term.function.is_constraint], chi)
-        return chi
+        """Return chi. With `sets_only`, nonsmooth penalties are left for h, as in the paper."""
+        terms = [term for term in self.program.terms if not term.function.is_smooth]
+        constraints = [term for term in terms if term.function.is_constraint]
+        penalties = [] if sets_only else [term for term in terms if term not in constraints]
+        kinked = [t for t in penalties if isinstance(t.function, Piecewise) and t.function.is_kink]
+        kinks = self._kinks(kinked[0]) if kinked else None
+        for term in terms:
+            if term.function.is_spectral:
+                has_kink = kinks.left != kinks.right if kinks else False
+                self._claim_domain_stage(term, self._taken | has_kink)
+        groups = []
+        for term in constraints + penalties:
+            if not (isinstance(term.function, Piecewise | Epigraph) or term.function.domain()):
+                groups += self._groups(term, kinks)
+        order = None
+        for term in constraints:
+            if isinstance(term.function, Piecewise):
+                order = order or self._order(term, kinks)
+        differences = self._differences(kinked[0], kinks) if kinked else None
+        lower, upper = self.program.lower, self.program.upper
+        chi = Proximable(lower, upper, differences, kinks, groups, None, order, self._domain_stages)
+        budget = self._budget(constraints, chi)
+        return replace(chi, budget=budget) if budget else chi
 
     def _kinks(self, term: Term) -> Kinks | None:
         single = _singles(term)
         single = single.where(~self._taken[single.columns]) if self._domain_stages else single
         if not len(single.rows):
             return None
-        # One place for each coordinate, and preferably zero, which makes its zeros exact.
+        # Each coordinate gets one kink, preferably at zero, which makes its zeros exact.
         places = -term.argument.offset[single.rows] / single.values + 0.0
         at = np.zeros(self.size)
         if places.any():
@@ -116,14 +131,15 @@ class Assignment:
             at[single.columns[first]] = places[first]
             # Kinks at one place add up, as those of a symmetric matrix's mirrored entries do.
             single = single.where(places == at[single.columns])
-        block, columns, scale = self._claim(term, single.rows), single.columns, single.values
+        block = self._claim(term, single.rows)
+        columns, scale = single.columns, single.values
         left, right = (np.bincount(columns, side, self.size) for side in slopes_of(block, scale))
         return Kinks(block, columns, scale, at, left, right)
 
-    def _domain_stage(self, term: Term, unavailable: Array) -> list[DomainStage]:
+    def _claim_domain_stage(self, term: Term, unavailable: Array) -> None:
         function = term.function
         if function.domain() is None:
-            return []
+            return
         columns, scale = _by_row(_singles(term))
         lower, upper = self.program.lower[columns], self.program.upper[columns]
         fits = (scale != 0) & ~unavailable[columns]
@@ -133,125 +149,142 @@ class Assignment:
                 function.interior_direction() > 0, least <= 0, least == -np.inf
             )
         groups = _disjoint_groups(function, columns, fits & self._takes_steps(function, scale))
-        if not len(groups):
-            return []
-        rows = function.group_rows(groups)
-        self._taken[columns[rows]] = True
-        block = self._claim(term, groups)
-        return [DomainStage(block, columns[rows], scale[rows], lower[rows], upper[rows])]
+        if len(groups):
+            rows = function.group_rows(groups)
+            self._taken[columns[rows]] = True
+            block = self._claim(term, groups)
+            stage = DomainStage(block, columns[rows], scale[rows], lower[rows], upper[rows])
+            self._domain_stages.append(stage)
 
     def _takes_steps(self, function: Function, scale: Array) -> Array | bool:
-        """A prox needs equal steps across a group, which one step gives only to equal scales."""
+        """Mark the rows whose group gets the equal steps that its prox needs.
+
+        One step for all coordinates gives them only where the scales are equal.
+        """
         if not self._has_one_step:
             return True
         return np.abs(scale) >= (1 - 4 * EPSILON) * function.pooled(np.abs(scale))
 
-    def _groups(self, term: Term, chi: Proximable, taken: Array) -> list[Groups]:
-        function, single = term.function, _singles(term)
+    def _groups(self, term: Term, kinks: Kinks | None) -> list[Groups]:
+        function = term.function
+        single = _singles(term)
         if len(single.rows) < function.width:
             return []
         columns, scale = _by_row(single)
-        lower, upper = chi.lower[columns], chi.upper[columns]
+        lower, upper = self.program.lower[columns], self.program.upper[columns]
         is_free = np.isinf(lower) & np.isinf(upper)
         # A sign-symmetric prox keeps signs and zeros, so sign constraints can go before it.
         keeps_signs = function.is_sign_symmetric & (term.argument.offset == 0)
         only_signs = ((lower == 0) | np.isinf(lower)) & ((upper == 0) | np.isinf(upper))
-        fits = (scale != 0) & ~taken[columns] & (is_free | (keeps_signs & only_signs))
-        if kinks := chi.kinks:
+        fits = (scale != 0) & ~self._taken[columns] & (is_free | (keeps_signs & only_signs))
+        if kinks:
             # Only a prox that scales its whole group commutes with soft thresholding.
-            is_round = isinstance(function, Norm2) or (
+            is_euclidean = isinstance(function, Norm2) or (
                 isinstance(function, Ball) and function.p == 2
             )
-            commutes = is_round & keeps_signs & (kinks.at[columns] == 0)
+            commutes = is_euclidean & keeps_signs & (kinks.at[columns] == 0)
             fits &= (kinks.left == kinks.right)[columns] | commutes
         groups = _disjoint_groups(function, columns, fits & self._takes_steps(function, scale))
         if not len(groups):
             return []
         rows = function.group_rows(groups)
-        taken[columns[rows]] = True
+        self._taken[columns[rows]] = True
         return [Groups(self._claim(term, groups), columns[rows], scale[rows])]
 
-    def _differences(self, term: Term, chi: Proximable, taken: Array) -> Differences | None:
-        function, entries = term.function, term.argument.entries
+    def _are_neighbours(self, pairs: Entries, kinks: Kinks | None) -> Array:
+        """Mark the rows of two entries that are a difference which a first stage may take.
+
+        The later stages of the prox keep two coordinates in order only if they treat both alike.
+        """
+        first, second = pairs.columns[::2], pairs.columns[1::2]
+        fits = (pairs.values[::2] == -pairs.values[1::2]) & ~self._taken[first]
+        fits &= ~self._taken[second]
+        of_kinks = (kinks.at, kinks.left, kinks.right) if kinks else ()
+        for values in (self.program.lower, self.program.upper, *of_kinks):
+            if values.min() < values.max():
+                fits &= values[first] == values[second]
+        return fits
+
+    def _differences(self, term: Term, kinks: Kinks | None) -> Differences | None:
+        """Claim the rows |x[j + 1] - x[j]|."""
+        function = term.function
         assert isinstance(function, Piecewise)
-        is_pair = (term.argument.entry_counts() == 2) & (term.argument.offset == 0)
-        is_pair &= function.lower == -function.upper
-        if is_pair.sum() < _FEWEST_DIFFERENCES:
+        pairs = _pairs(term, function.lower == -function.upper, _FEWEST_DIFFERENCES)
+        if pairs is None:
             return None
-        pairs = entries.where(is_pair[entries.rows])
-        rows, first, second = pairs.rows[::2], pairs.columns[::2], pairs.columns[1::2]
-        fits = (second == first + 1) & (pairs.values[::2] == -pairs.values[1::2])
-        fits &= ~taken[first] & ~taken[second] & _are_alike(chi, first, second)
-        chosen = np.flatnonzero(fits)
+        first, second = pairs.columns[::2], pairs.columns[1::2]
+        chosen = np.flatnonzero((second == first + 1) & self._are_neighbours(pairs, kinks))
         chosen = chosen[_first_uses(first[chosen])]
         if len(chosen) < _FEWEST_DIFFERENCES:
             return None
-        scale, penalties = pairs.values[1::2][chosen], np.zeros(self.size - 1)
-        penalties[first[chosen]] = np.abs(scale) * function.upper[rows[chosen]]
-        return Differences(self._claim(term, rows[chosen]), first[chosen], scale, penalties)
+        rows = pairs.rows[::2][chosen]
+        scale = pairs.values[1::2][chosen]
+        penalties = np.zeros(self.size - 1)
+        penalties[first[chosen]] = np.abs(scale) * function.upper[rows]
+        return Differences(self._claim(term, rows), first[chosen], scale, penalties)
 
-    def _order(self, term: Term, chi: Proximable, taken: Array) -> Order | None:
-        """The rows x[low] <= x[high] of the commonest stride, as along one axis of an array."""
-        function, entries = term.function, term.argument.entries
-        assert isinstance(function, Piecewise)
-        fewest = min(_FEWEST_LINKS, function.size)
-        is_pair = (term.argument.entry_counts() == 2) & (term.argument.offset == 0)
-        is_pair &= function.lower == 0
-        if is_pair.sum() < fewest:
+    def _order(self, term: Term, kinks: Kinks | None) -> MonotoneChains | None:
+        """Claim the rows x[low] <= x[high] of the commonest stride, as along an array's axis."""
+        assert isinstance(term.function, Piecewise)
+        fewest = min(_FEWEST_LINKS, term.function.size)
+        pairs = _pairs(term, term.function.lower == 0, fewest)
+        if pairs is None:
             return None
-        pairs = entries.where(is_pair[entries.rows])
-        first, second, values = pairs.columns[::2], pairs.columns[1::2], pairs.values[::2]
+        first, second = pairs.columns[::2], pairs.columns[1::2]
+        values = pairs.values[::2]
         low, high = np.where(values > 0, first, second), np.where(values > 0, second, first)
-        fits = (values == -pairs.values[1::2]) & ~taken[low] & ~taken[high]
-        fits &= _are_alike(chi, low, high)
+        fits = self._are_neighbours(pairs, kinks)
         strides = high - low + self.size
         chosen = np.flatnonzero(fits & (strides == np.bincount(strides, fits).argmax()))
         chosen = chosen[_first_uses(low[chosen])]
         if len(chosen) < fewest:
             return None
         block = self._claim(term, pairs.rows[::2][chosen])
-        order = Order.along(block, low[chosen], high[chosen], np.abs(values[chosen]))
-        taken[order.columns] = True
+        order = MonotoneChains.along(block, low[chosen], high[chosen], np.abs(values[chosen]))
+        self._taken[order.columns] = True
         return order
 
     def _budget(self, constraints: list[Term], chi: Proximable) -> Budget | None:
-        """The last constraint left, if it is one linear row: every iterate is then feasible."""
+        """Claim the last constraint left, if it is one linear row. All iterates then meet it."""
         left = [term for term in constraints if self.unclaimed[term].any()]
         if len(left) != 1 or any(block.function.is_constraint for block in chi.blocks):
             return None
         if any(stage.block.function.is_spectral for stage in chi.domain_stages):
-            return None  # its domain may leave no room, and each trial costs a decomposition
+            return (
+                None  # its domain may leave no feasible point, and each trial costs a decomposition
+            )
         function, argument = left[0].function, left[0].argument
         if not isinstance(function, Piecewise) or argument.size > 1:
             return None
-        normal, total = argument.operator(self.size).adjoint(np.ones(1)), -argument.offset[0]
+        normal = argument.operator(self.size).adjoint(np.ones(1))
+        total = -argument.offset[0]
         is_equality = bool(function.lower[0] < 0)
         for sign in (1.0, -1.0) if is_equality else (1.0,):
-            least = least_products(sign * normal, chi.lower, chi.upper).sum()
+            row = sign * normal
+            least = (row * np.where(row > 0, chi.lower, np.where(row < 0, chi.upper, 0.0))).sum()
             if not (normal.any() and least < sign * total - 1e-9 * abs(total)):
                 return None
         return Budget(self._claim(left[0], np.zeros(1, dtype=np.intp)), normal, total, is_equality)
 
 
 def _first_uses(columns: Array) -> Array | slice:
-    """The position at which each column first occurs, in order."""
+    """Return the position at which each column first occurs, in increasing order."""
     if (columns[1:] > columns[:-1]).all():
         return slice(None)
     return np.sort(np.unique(columns, return_index=True)[1])
 
 
-def _are_alike(chi: Proximable, first: Array, second: Array) -> Array:
-    """The later stages of the prox keep two entries in order only if they treat both alike."""
-    kinks = (chi.kinks.at, chi.kinks.left, chi.kinks.right) if chi.kinks else ()
-    are_alike = np.ones(len(first), dtype=bool)
-    for values in (chi.lower, chi.upper, *kinks):
-        if values.min() < values.max():
-            are_alike &= values[first] == values[second]
-    return are_alike
+def _pairs(term: Term, is_eligible: Array, fewest: int) -> Entries | None:
+    """Return the eligible rows with two entries and no constant, if there are enough of them."""
+    argument = term.argument
+    is_pair = is_eligible & (argument.entry_counts() == 2) & (argument.offset == 0)
+    if is_pair.sum() < fewest:
+        return None
+    return argument.entries.where(is_pair[argument.entries.rows])
 
 
 def _singles(term: Term) -> Entries:
-    """The entries that are alone in their rows."""
+    """Return the entries that are alone in their rows."""
     entries = term.argument.entries
     if entries.one_per_row and not term.argument.chains:
         return entries
@@ -259,14 +292,15 @@ def _singles(term: Term) -> Entries:
 
 
 def _by_row(single: Entries) -> tuple[Array, Array]:
-    """Each row's column and factor, which is zero where the row has no single entry."""
-    columns, scale = np.zeros(single.height, dtype=np.intp), np.zeros(single.height)
+    """Return each row's column and factor. The factor is zero where a row has no single entry."""
+    columns = np.zeros(single.height, dtype=np.intp)
+    scale = np.zeros(single.height)
     columns[single.rows], scale[single.rows] = single.columns, single.values
     return columns, scale
 
 
 def _disjoint_groups(function: Function, columns: Array, fits: Array) -> Array:
-    """The groups whose rows all fit, and read columns that no earlier row reads."""
+    """Return the groups whose rows all fit, and read columns that no earlier row reads."""
     rows = np.flatnonzero(function.everywhere(fits))
     is_first_use = np.zeros(function.size, dtype=bool)
     is_first_use[rows[_first_uses(columns[rows])]] = True

@@ -1,7 +1,7 @@
-"""Rows with one variable become bounds, and rows that no point can break are dropped.
+"""The presolve pass that turns singleton rows into bounds, and drops redundant rows.
 
-Limits that cross, and constant rows that fail, are relaxed here and not judged: they may differ by
-rounding alone. The pass only names the duals that would show the conflict.
+Bounds that cross, and constant rows that fail, are relaxed here and not judged: they may differ by
+rounding alone. The pass only names the duals that would be a Farkas certificate.
 """
 
 from dataclasses import dataclass, field, replace
@@ -14,54 +14,56 @@ from cvxsliding.splitting.postsolve import Remainder, first_of_each, linear_cons
 
 
 @dataclass
-class Bounded:
+class BoundsReduction:
+    """The program with its new bounds, its postsolve step, and evidence of crossed bounds."""
+
     program: Program
-    undo: Undo
+    postsolve: Undo
     crossings: list[dict[Term, Array]] = field(default_factory=list)
-    """Duals for the program before the pass, each of which may prove it infeasible."""
+    """Each of these duals may prove that the program before the pass is infeasible."""
 
 
-def extract_bounds(program: Program) -> Bounded | None:
+def extract_bounds(program: Program) -> BoundsReduction | None:
     if (found := linear_constraints(program)) is None:
         return _uncrossed(program)
     term, is_equality = found
-    counts, offset = term.argument.entry_counts(), term.argument.offset
+    counts = term.argument.entry_counts()
+    offset = term.argument.offset
     is_simple = (counts == 0) | (counts == 1) | np.isinf(offset)
     if (program.lower > -np.inf).any() or (program.upper < np.inf).any():
-        is_simple |= (counts > 1) & ~is_equality & (_highest(term, program) <= 0)
+        is_simple |= (counts > 1) & ~is_equality & (_largest_activity(term, program) <= 0)
     if not is_simple.any():
         return _uncrossed(program)
-    limits = _Limits(program, term, is_equality, counts)
-    lower, upper = _relaxed(limits.lower, limits.upper, program)
+    singletons = _SingletonRows(program, term, is_equality, counts)
+    lower, upper = _relaxed(singletons.lower, singletons.upper, program)
     remainder = Remainder(program, term, is_simple)
 
-    def undo(answer: Answer) -> None:
-        limits.assign(answer.bound_duals, remainder.restore(answer), lower, upper)
+    def postsolve(answer: Answer) -> None:
+        singletons.assign(answer.bound_duals, remainder.restore(answer), lower, upper)
 
     excess = np.where(is_equality, offset, np.maximum(offset, 0.0))
     excess = np.where((counts == 0) | np.isinf(offset), excess, 0.0)
-    crossings = limits.crossings()
+    crossings = singletons.crossings()
     if excess.any():
         crossings.append(np.sign(excess) * (np.arange(len(excess)) == np.abs(excess).argmax()))
     bounded = replace(program, lower=lower, upper=upper, terms=remainder.others + remainder.own)
-    return Bounded(bounded, undo, [{term: dual} for dual in crossings])
+    return BoundsReduction(bounded, postsolve, [{term: dual} for dual in crossings])
 
 
-def _highest(term: Term, program: Program) -> Array:
-    """The largest value of each row's explicit entries and offset, within the program's bounds."""
+def _largest_activity(term: Term, program: Program) -> Array:
+    """Return the largest value of each row's explicit entries and offset, within the bounds."""
     entries = term.argument.entries
-    ends = np.where(
-        entries.values > 0, program.upper[entries.columns], program.lower[entries.columns]
-    )
+    columns = entries.columns
+    ends = np.where(entries.values > 0, program.upper[columns], program.lower[columns])
     return np.bincount(entries.rows, entries.values * ends, entries.height) + term.argument.offset
 
 
-def _uncrossed(program: Program) -> Bounded | None:
-    """For the variables' own bounds, which the judge can see to cross without any dual."""
+def _uncrossed(program: Program) -> BoundsReduction | None:
+    """Relax the variables' own bounds if they cross, which the judge can see without any dual."""
     if not _cross(program.lower, program.upper).any():
         return None
     lower, upper = _relaxed(program.lower, program.upper, program)
-    return Bounded(replace(program, lower=lower, upper=upper), lambda answer: None, [{}])
+    return BoundsReduction(replace(program, lower=lower, upper=upper), lambda answer: None, [{}])
 
 
 def _cross(lower: Array, upper: Array) -> Array:
@@ -69,14 +71,15 @@ def _cross(lower: Array, upper: Array) -> Array:
 
 
 def _relaxed(lower: Array, upper: Array, program: Program) -> tuple[Array, Array]:
-    """Crossed limits meet at one point. A variable's own bounds prevail: CVXPY checks them."""
-    if not (crossed := _cross(lower, upper)).any():
+    """Make crossed bounds meet at one point. A variable's own prevail, as CVXPY checks them."""
+    crossed = _cross(lower, upper)
+    if not crossed.any():
         return lower, upper
     meeting = np.nan_to_num(clip(upper, program.lower, program.upper), posinf=0.0, neginf=0.0)
     return np.where(crossed, meeting, lower), np.where(crossed, meeting, upper)
 
 
-class _Limits:
+class _SingletonRows:
     """The rows with one variable, and the bounds that they and the program's own make."""
 
     def __init__(self, program: Program, term: Term, is_equality: Array, counts: Array) -> None:
@@ -89,26 +92,28 @@ class _Limits:
         np.minimum.at(self.upper, single.columns[self.from_above], self.at[self.from_above])
         np.maximum.at(self.lower, single.columns[self.from_below], self.at[self.from_below])
 
-    def assign(self, pushes: Array, dual: Array, lower: Array, upper: Array) -> None:
+    def assign(self, bound_duals: Array, dual: Array, lower: Array, upper: Array) -> None:
         """Move each bound's dual, in place, to the first row that sets that bound."""
-        single, push = self.single, pushes[self.single.columns]
-        is_tight = self.from_above & (push > 0) & (self.at <= upper[single.columns])
-        is_tight |= self.from_below & (push < 0) & (self.at >= lower[single.columns])
-        tight = np.flatnonzero(is_tight)
-        first = tight[first_of_each(single.columns[tight])]
-        dual[single.rows[first]] += push[first] / single.values[first]
-        pushes[single.columns[first]] = 0.0
+        single = self.single
+        bound_dual = bound_duals[single.columns]
+        is_active = self.from_above & (bound_dual > 0) & (self.at <= upper[single.columns])
+        is_active |= self.from_below & (bound_dual < 0) & (self.at >= lower[single.columns])
+        active = np.flatnonzero(is_active)
+        first = active[first_of_each(single.columns[active])]
+        dual[single.rows[first]] += bound_dual[first] / single.values[first]
+        bound_duals[single.columns[first]] = 0.0
 
     def crossings(self) -> list[Array]:
-        """Duals for the widest crossing, and for the widest against its own limits."""
+        """Return duals for the bounds that cross the most, in absolute and in relative terms."""
         crossed = np.flatnonzero(_cross(self.lower, self.upper))
         if not len(crossed):
             return []
-        lower, upper, duals = self.lower[crossed], self.upper[crossed], []
+        lower, upper = self.lower[crossed], self.upper[crossed]
+        duals = []
         widths = lower - upper, (lower - upper) / (np.abs(lower) + np.abs(upper))
         for column in sorted({crossed[width.argmax()] for width in widths}):
             duals.append(np.zeros(self.single.height))
             for sign in (1.0, -1.0):
-                push = sign * (np.arange(len(self.lower)) == column)
-                self.assign(push, duals[-1], self.lower, self.upper)
+                bound_dual = sign * (np.arange(len(self.lower)) == column)
+                self.assign(bound_dual, duals[-1], self.lower, self.upper)
         return duals

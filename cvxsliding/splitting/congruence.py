@@ -1,4 +1,4 @@
-"""Units for the rows of a symmetric matrix. Scaling both sides alike keeps it semidefinite."""
+"""The equilibration of an affine symmetric matrix M as DMD, which keeps it semidefinite."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,20 +11,22 @@ from cvxsliding.precision import RESOLUTION
 
 # Each round takes weight from the coefficients that fit badly.
 _ROUNDS = 4
-# Where a row's unit and a variable's unit explain the same coefficients, the variable's is taken.
+# Where a row's scale and a variable's explain the same coefficients, the variable's is taken.
 _COLUMN_PREFERENCE = 10.0
-# Along a band, an exact fit would add up the scatter of the coefficients into wild units.
+# Along a band, an exact fit would add up the scatter of the coefficients into wild scales.
 _DAMPING = 0.3
 
 
-def balancing_factors(matrix: Affine, order: int) -> Array:
-    """A power of two for each packed entry, which takes the units of its row and column out.
+def equilibration_factors(matrix: Affine, order: int) -> Array:
+    """Return a power of two for each packed entry, which takes out its row's and column's scale.
 
-    The logarithm of each coefficient is fitted as the sum of three: of its row, of its column, and
-    of its variable, where the constants count as one more variable.
+    As in Curtis-Reid scaling, the logarithm of each coefficient is fitted as a sum: of a term for
+    its row, one for its column, and one for its variable. The constants count as one more variable.
+    Iteratively reweighted least squares makes the fit robust.
     """
-    entries, sizes = matrix.entries.where(matrix.entries.values != 0), np.abs(matrix.offset)
-    constants = np.flatnonzero(sizes > RESOLUTION * sizes.max())  # dust tells of no unit
+    entries = matrix.entries.where(matrix.entries.values != 0)
+    sizes = np.abs(matrix.offset)
+    constants = np.flatnonzero(sizes > RESOLUTION * sizes.max())  # rounding noise has no scale
     places = np.concatenate([entries.rows, constants])
     if not len(places):
         return np.ones(matrix.size)
@@ -34,8 +36,8 @@ def balancing_factors(matrix: Affine, order: int) -> Array:
     logs -= np.median(logs)
     rows, columns, _ = triangle(order)
     unknowns = np.column_stack([rows[places], columns[places], order + owners]).ravel()
-    shares = np.tile([1.0, 1.0, _COLUMN_PREFERENCE], len(places))
-    design = sp.csr_array((shares, (np.arange(len(places)).repeat(3), unknowns)))
+    coefficients = np.tile([1.0, 1.0, _COLUMN_PREFERENCE], len(places))
+    design = sp.csr_array((coefficients, (np.arange(len(places)).repeat(3), unknowns)))
     weights = np.ones(len(places))
     for _ in range(_ROUNDS):
         fit = lsqr(sp.diags_array(weights) @ design, weights * logs, _DAMPING, 1e-4, 1e-4)[0]

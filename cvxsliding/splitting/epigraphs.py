@@ -1,4 +1,4 @@
-"""Constraints of the form function(argument) <= bound, group by group."""
+"""The lowering of a constraint function(argument) <= bound to terms, group by group."""
 
 from collections.abc import Callable, Mapping
 
@@ -21,30 +21,32 @@ from cvxsliding.program import Term
 
 DualReader = Callable[[Mapping[Term, Array]], Array]
 Lowered = tuple[list[Term], DualReader]
-"""Terms that express a constraint, and the way from their duals to the constraint's."""
+"""A lowered constraint is some terms, and the map from their duals to the constraint's."""
 
 
 def bound_above(term: Term, bound: Affine, new_columns: Callable[[int], Affine]) -> Lowered:
-    """Linear inequalities where the function is polyhedral, then a ball, then the general rule."""
+    """Return linear rows for a polyhedral function, else a ball or cone, else an epigraph."""
     function, argument = term.function, term.argument
     if isinstance(function, Piecewise) and function.is_kink:
         pieces = [argument.scaled(function.upper), argument.scaled(function.lower)]
         return _pieces_below(term, pieces, bound)
     if isinstance(function, Max):
         scaled = argument.scaled(function.spread(function.weight))
-        return _pieces_below(term, [scaled] + [scaled.scaled(-1.0)] * function.absolute, bound)
-    is_one_sum = isinstance(function, SortedSum) and function.groups == 1 and not function.absolute
-    if isinstance(function, SortedSum) and is_one_sum and (count := function.count_of_largest()):
-        return _largest_below(term, function.levels[0, 0], count, bound, new_columns)
+        pieces = [scaled, scaled.scaled(-1.0)] if function.absolute else [scaled]
+        return _pieces_below(term, pieces, bound)
+    if isinstance(function, SortedSum) and function.groups == 1 and not function.absolute:
+        count = function.count_of_largest()
+        if count:
+            return _largest_below(term, function.levels[0, 0], count, bound, new_columns)
     if isinstance(function, LambdaMax):
-        room = Term(*function.below(argument, bound.scaled(1 / function.weight)), term.sources)
-        diagonal, weight = positions(function.order).diagonal(), function.weight
-        return [room], lambda duals: -function.grouped(duals[room])[:, diagonal].sum(1) / weight
+        slack = Term(*function.below(argument, bound.scaled(1 / function.weight)), term.sources)
+        diagonal = positions(function.order).diagonal()
+        weight = function.weight
+        return [slack], lambda duals: -function.grouped(duals[slack])[:, diagonal].sum(1) / weight
     if isinstance(function, QuadraticForm):
         root = as_squares(term)
-        return bound_above(
-            Term(Square(np.ones(1), root.size), root, term.sources), bound, new_columns
-        )
+        squares = Term(Square(np.ones(1), root.size), root, term.sources)
+        return bound_above(squares, bound, new_columns)
     if isinstance(function, Norm2 | Square) and bound.is_constant and (bound.offset > 0).all():
         degree = 2 if isinstance(function, Square) else 1
         ball = Ball((bound.offset / function.weight) ** (1 / degree), function.width, 2)
@@ -56,16 +58,16 @@ def bound_above(term: Term, bound: Affine, new_columns: Callable[[int], Affine])
 
 
 def epigraph_term(term: Term, bound: Affine) -> Term:
+    """Return the indicator of function(argument) <= bound, with each bound after its group."""
     function = term.function
     levels = function.size + np.arange(function.groups)
     order = np.column_stack([function.grouped(np.arange(function.size)), levels]).ravel()
-    return Term(
-        Epigraph(function), Affine.stacked([term.argument, bound]).take(order), term.sources
-    )
+    argument = Affine.stacked([term.argument, bound]).take(order)
+    return Term(Epigraph(function), argument, term.sources)
 
 
 def as_squares(term: Term) -> Affine:
-    """The vector whose squared norm is the value of a quadratic term."""
+    """Return the vector whose squared norm is the value of a quadratic term."""
     function = term.function
     if isinstance(function, QuadraticForm):
         return term.argument.through(explicit(function.root()))
@@ -73,6 +75,7 @@ def as_squares(term: Term) -> Affine:
 
 
 def _pieces_below(term: Term, pieces: list[Affine], bound: Affine) -> Lowered:
+    """Lower max(pieces) <= bound to one row for each piece."""
     function = term.function
     level = bound.take(function.spread(np.arange(bound.size)))
     rows = Affine.stacked([piece.minus(level) for piece in pieces])
@@ -84,9 +87,10 @@ def _pieces_below(term: Term, pieces: list[Affine], bound: Affine) -> Lowered:
 def _largest_below(
     term: Term, weight: float, count: float, bound: Affine, new_columns: Callable[[int], Affine]
 ) -> Lowered:
-    """sum_largest(z, k) is the least k t + sum(pos(z - t)) over the thresholds t."""
+    """Lower sum_largest(z, k) <= bound, as the least k t + sum(pos(z - t)) over all t."""
     size = term.argument.size
-    threshold, excess = new_columns(1), new_columns(size)
+    threshold = new_columns(1)
+    excess = new_columns(size)
     total = Affine.total([threshold.scaled(count), excess.summed()]).scaled(weight).minus(bound)
     covered = term.argument.minus(excess).minus(threshold.take(np.zeros(size, dtype=np.intp)))
     rows = Affine.stacked([total, covered, excess.scaled(-1.0)])

@@ -1,4 +1,4 @@
-"""One term for each kind of function, however many the user wrote."""
+"""The merging of all terms of one kind of function into one vectorised term."""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -17,7 +17,7 @@ from cvxsliding.program import Answer, Program, Term, Undo
 
 
 def merge(program: Program) -> tuple[Program, Undo]:
-    """Every argument of the result is compact."""
+    """Return the merged program, whose arguments are all compact, and its postsolve step."""
     kinds: dict[Hashable, list[Term]] = {}
     for term in program.terms:
         function = term.function
@@ -29,14 +29,14 @@ def merge(program: Program) -> tuple[Program, Undo]:
         kinds.setdefault((function.kind(), data), []).append(term)
     merged = {_joined(terms): terms for terms in kinds.values()}
 
-    def undo(answer: Answer) -> None:
+    def postsolve(answer: Answer) -> None:
         for whole, terms in merged.items():
             if whole in answer.duals:
                 slices = consecutive_slices([term.argument.size for term in terms])
                 dual = answer.duals[whole]
                 answer.duals.update((t, dual[rows]) for t, rows in zip(terms, slices, strict=True))
 
-    return replace(program, terms=list(merged)), undo
+    return replace(program, terms=list(merged)), postsolve
 
 
 def _joined(terms: list[Term]) -> Term:
@@ -55,19 +55,19 @@ def _joined(terms: list[Term]) -> Term:
 
 
 def add_sorted_sums(terms: list[Term]) -> list[Term]:
-    """sum_largest, norm1 and norm_inf of one argument are together one SLOPE penalty."""
+    """Add sum_largest, norm1 and norm_inf of one argument up to one SLOPE penalty."""
     if not any(isinstance(term.function, SortedSum) for term in terms):
         return terms
     result: list[Term] = []
     totals: dict[Hashable, list[int]] = {}
     for term in sorted(terms, key=lambda one: not isinstance(one.function, SortedSum)):
-        levels, argument = _levels(term.function), term.argument
+        levels = _levels(term.function)
+        argument = term.argument
         if levels is not None:
             absolute = term.function.is_sign_symmetric or isinstance(term.function, Piecewise)
             key = absolute, argument.offset.tobytes(), argument.entries.columns.tobytes()
-            same = [
-                i for i in totals.get(key, []) if result[i].argument.has_linear_part_of(argument)
-            ]
+            candidates = totals.get(key, [])
+            same = [i for i in candidates if result[i].argument.has_linear_part_of(argument)]
             if same:
                 earlier = result[same[0]]
                 total = SortedSum(levels + _levels(earlier.function), argument.size, absolute)
@@ -80,15 +80,11 @@ def add_sorted_sums(terms: list[Term]) -> list[Term]:
 
 
 def _levels(function: Function) -> Array | None:
-    """The function as one sorted sum of all its entries, if it is one."""
+    """Return the function's weights as one sorted sum of all its entries, if it is one."""
     if isinstance(function, SortedSum) and function.groups == 1:
         return function.levels
     if isinstance(function, Max) and function.groups == 1:
         return np.eye(1, function.width) * function.weight
-    if (
-        isinstance(function, Piecewise)
-        and function.is_absolute_value
-        and not np.ptp(function.upper)
-    ):
-        return function.upper[None]
+    if isinstance(function, Piecewise) and function.is_absolute_value:
+        return None if np.ptp(function.upper) else function.upper[None]
     return None

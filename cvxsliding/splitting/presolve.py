@@ -1,6 +1,6 @@
-"""The passes that simplify a merged program. Each comes with its undoing."""
+"""The passes of presolve, in the order in which they run on a merged program."""
 
-from cvxsliding.splitting.domain_boundary import remove_fixed_edges
+from cvxsliding.splitting.domain_boundary import remove_fixed_boundary_rows
 from cvxsliding.splitting.slacks import fold_slacks
 from cvxsliding.splitting.split_variables import fold_split_residuals, join_split_variables
 from cvxsliding.splitting.squared_slacks import fold_squared_slacks
@@ -10,7 +10,7 @@ from cvxsliding.splitting.symmetry import tie_mirrored_columns
 # An earlier pass can clear the way for a later one.
 PASSES = (
     tie_mirrored_columns,
-    remove_fixed_edges,
+    remove_fixed_boundary_rows,
     remove_fixed_columns,
     fold_slacks,
     fold_squared_slacks,

@@ -1,4 +1,7 @@
-"""Passes that fold hand-written slack variables back into the functions they stand for."""
+"""The presolve pass that folds hand-written slack variables back into the maxima they stand for.
+
+minimise w * t  subject to  t >= a_i'x + b_i   becomes   minimise w * max_i(a_i'x + b_i).
+"""
 
 from dataclasses import replace
 
@@ -11,23 +14,25 @@ from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.entries import Entries
 from cvxsliding.program import Answer, Program, Term
 from cvxsliding.splitting.postsolve import (
-    Pass,
+    Reduction,
     Remainder,
     linear_constraints,
     marked,
     read_elsewhere,
+    value_at,
 )
 
 # Writing a maximum as a kink adds a piece and takes it off again. If that piece lies this many
 # times farther down than the other, as a limit that never binds does, too many digits are lost.
-_LOPSIDED = 1e4
+_MOST_OFFSET_RATIO = 1e4
 
 
 class _Slacks:
     """Columns that, times their sign, lie above affine pieces: their rows, then their bound."""
 
     def __init__(self, program: Program, term: Term, own: Entries, sign: Array) -> None:
-        self.own, self.sign, self.size = own, sign, program.size
+        self.own = own
+        self.sign = sign
         is_slack = marked(program.size, own.columns)
         near = np.where(sign > 0, program.lower, -program.upper)
         self.bounded = np.flatnonzero(is_slack & np.isfinite(near))
@@ -36,30 +41,27 @@ class _Slacks:
         self.owner = np.concatenate([own.columns, self.bounded])
 
     def tables(self) -> list[Array]:
-        """For each number of pieces, a table with the positions of one slack's pieces in a row."""
+        """Return a table for each number of pieces. A row lists the pieces of one slack."""
         order = self.owner.argsort(kind="stable")
         counts = np.bincount(self.owner)[self.owner[order]]
         return [order[counts == count].reshape(-1, count) for count in np.unique(counts)]
 
-    def restore(self, answer: Answer, remainder: Remainder, multipliers: Array) -> Array:
-        """Set the slacks, and the duals of their pieces. Returns the dual of all the rows."""
-        heights = np.full(self.size, -np.inf)
-        pieces, own = self.pieces, self.own
-        np.maximum.at(
-            heights, self.owner, pieces.operator(self.size).apply(answer.x) + pieces.offset
-        )
+    def restore(self, answer: Answer, remainder: Remainder, multipliers: Array) -> None:
+        """Set the slacks, and the duals of their pieces."""
+        heights = np.full(len(answer.x), -np.inf)
+        own = self.own
+        np.maximum.at(heights, self.owner, value_at(self.pieces, answer.x))
         answer.x[own.columns] = (self.sign * heights)[own.columns]
         answer.bound_duals[self.bounded] = -self.sign[self.bounded] * multipliers[len(own.rows) :]
-        dual = remainder.restore(answer)
-        dual[own.rows] = multipliers[: len(own.rows)] / np.abs(own.values)
-        return dual
+        remainder.restore(answer)[own.rows] = multipliers[: len(own.rows)] / np.abs(own.values)
 
 
-class _Maxima:
-    """weight * max(pieces) for each row of a table."""
+class _MaxFold:
+    """The term weight * max(pieces), for each row of a table."""
 
     def __init__(self, slacks: _Slacks, table: Array, weight: Array, source: Term) -> None:
-        self.table, argument = table, slacks.pieces.take(table.ravel())
+        self.table = table
+        argument = slacks.pieces.take(table.ravel())
         self.term = Term(Max(weight, table.shape[1]), argument, source.sources)
         self.linear = Affine.constant(np.zeros(0))
 
@@ -67,38 +69,38 @@ class _Maxima:
         return y
 
 
-class _Kinks:
-    """The same for two pieces: b + pos(a - b) for a bound b, and else (a + b + |a - b|) / 2."""
+class _KinkFold:
+    """A maximum of two pieces: b + pos(a - b) if b is a bound, else (a + b + |a - b|) / 2."""
 
     def __init__(self, slacks: _Slacks, table: Array, weight: Array, source: Term) -> None:
-        share = np.where(table[:, 1] < len(slacks.own.rows), weight / 2, 0.0)
+        half = np.where(table[:, 1] < len(slacks.own.rows), weight / 2, 0.0)
         first, second = slacks.pieces.take(table[:, 0]), slacks.pieces.take(table[:, 1])
-        self.table, self.function = table, Piecewise(-share, weight - share, np.zeros(len(weight)))
+        self.table = table
+        self.function = Piecewise(-half, weight - half, np.zeros(len(weight)))
         self.term = Term(self.function, first.minus(second), source.sources)
-        self.linear = Affine.total([first.scaled(share), second.scaled(weight - share)]).compact()
+        self.linear = Affine.total([first.scaled(half), second.scaled(weight - half)]).compact()
 
     def multipliers(self, y: Array) -> Array:
         return np.column_stack([y - self.function.lower, self.function.upper - y]).ravel()
 
 
-def _folds(slacks: _Slacks, prices: Array, source: Term) -> list[_Maxima | _Kinks]:
-    folds: list[_Maxima | _Kinks] = []
+def _folds(slacks: _Slacks, prices: Array, source: Term) -> list[_MaxFold | _KinkFold]:
+    folds: list[_MaxFold | _KinkFold] = []
     for table in slacks.tables():
         is_kink = np.zeros(len(table), dtype=bool)
         if table.shape[1] == 2:
             offsets = slacks.pieces.offset[table]
-            is_lopsided = offsets < -_LOPSIDED * np.maximum(np.abs(offsets[:, ::-1]), 1.0)
-            is_kink = ~(
-                is_lopsided[:, 1] | (is_lopsided[:, 0] & (table[:, 1] < len(slacks.own.rows)))
-            )
-        for kind, rows in ((_Kinks, table[is_kink]), (_Maxima, table[~is_kink])):
+            is_far_below = offsets < -_MOST_OFFSET_RATIO * np.maximum(np.abs(offsets[:, ::-1]), 1.0)
+            has_two_rows = table[:, 1] < len(slacks.own.rows)
+            is_kink = ~(is_far_below[:, 1] | (is_far_below[:, 0] & has_two_rows))
+        for kind, rows in ((_KinkFold, table[is_kink]), (_MaxFold, table[~is_kink])):
             if len(rows):
                 folds.append(kind(slacks, rows, prices[slacks.owner[rows[:, 0]]], source))
     return folds
 
 
 def _one_slack_to_a_row(entries: Entries, is_slack: Array, row_counts: Array) -> Entries:
-    """The entries of the slacks that are left if each row takes the one with the fewest rows."""
+    """Return the entries of the slacks left if each row keeps the one with the fewest rows."""
     own = entries.where(is_slack[entries.columns])
     rank = row_counts[own.columns] * len(is_slack) + own.columns
     best = np.full(entries.height, rank.max())
@@ -106,24 +108,27 @@ def _one_slack_to_a_row(entries: Entries, is_slack: Array, row_counts: Array) ->
     return own.where(~marked(len(is_slack), own.columns[rank > best[own.rows]])[own.columns])
 
 
-def fold_slacks(program: Program) -> Pass:
-    """A variable that only pays for being above some affine pieces is their maximum."""
+def fold_slacks(program: Program) -> Reduction:
+    """Replace a variable that only pays for being above some affine pieces by their maximum."""
     if (found := linear_constraints(program)) is None or not program.cost.any():
         return None
     term, is_equality = found
-    entries, sign = term.argument.entries, np.sign(program.cost)
+    entries = term.argument.entries
+    sign = np.sign(program.cost)
     near, far = np.where(sign > 0, (program.lower, program.upper), (-program.upper, -program.lower))
     row_counts = np.bincount(entries.columns, minlength=program.size)
     is_slack = (row_counts + np.isfinite(near) >= 2) & np.isinf(far)
     obstructs = is_equality[entries.rows] | (entries.values * sign[entries.columns] >= 0)
     is_slack[entries.columns[obstructs]] = False
-    if not (is_slack.any() and (is_slack := is_slack & ~read_elsewhere(program, term)).any()):
+    if is_slack.any():
+        is_slack &= ~read_elsewhere(program, term)
+    if not is_slack.any():
         return None
     slacks = _Slacks(program, term, _one_slack_to_a_row(entries, is_slack, row_counts), sign)
     folds = _folds(slacks, np.abs(program.cost), term)
     remainder = Remainder(program, term, marked(entries.height, slacks.own.rows))
 
-    def undo(answer: Answer) -> None:
+    def postsolve(answer: Answer) -> None:
         multipliers = np.zeros(slacks.pieces.size)
         for fold in folds:
             multipliers[fold.table.ravel()] = fold.multipliers(answer.duals[fold.term])
@@ -133,6 +138,5 @@ def fold_slacks(program: Program) -> Pass:
     cost = np.where(marked(program.size, slacks.owner), 0.0, program.cost)
     cost += linear.operator(program.size).adjoint(np.ones(1))
     terms = remainder.others + remainder.own + [fold.term for fold in folds]
-    return replace(
-        program, cost=cost, constant=program.constant + linear.offset[0], terms=terms
-    ), undo
+    constant = program.constant + linear.offset[0]
+    return replace(program, cost=cost, constant=constant, terms=terms), postsolve

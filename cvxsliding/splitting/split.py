@@ -13,10 +13,10 @@ from cvxsliding.program import Answer, Program, Term, Undo
 from cvxsliding.splitting import presolve
 from cvxsliding.splitting.assignment import Assignment
 from cvxsliding.splitting.bounds import extract_bounds
-from cvxsliding.splitting.chordal import split_sparse_matrices
-from cvxsliding.splitting.frobenius import frobenius_units, in_units
+from cvxsliding.splitting.chordal import decompose_sparse_cones
+from cvxsliding.splitting.frobenius import frobenius_factors, scale_columns
 from cvxsliding.splitting.merging import add_sorted_sums, merge
-from cvxsliding.splitting.postsolve import Pass, dual_of
+from cvxsliding.splitting.postsolve import Reduction, dual_of
 
 # Duals or a direction times this leave the objective's data no weight. Being a power of two, it
 # divides out exactly.
@@ -46,7 +46,7 @@ class Split:
 
     def _simplify(self, shifts: dict[Term, Array], as_published: bool = False) -> None:
         self.program, self._shifts = self.merged, shifts
-        self._undos: list[Undo] = []
+        self._postsolves: list[Undo] = []
         self._run(_shifted(self.program, shifts))
         self._crossings: list[tuple[Undo, dict[Term, Array]]] = []
         self._extract_bounds()
@@ -54,28 +54,28 @@ class Split:
             if self._run(rewrite(self.program)):
                 self._run(merge(self.program))
                 self._extract_bounds()
-        if not as_published and self._run(split_sparse_matrices(self.program)):
+        if not as_published and self._run(decompose_sparse_cones(self.program)):
             self._run(merge(self.program))
         self.live = self._live_columns()
         self._run(self._without_idle_columns())
-        self.units = frobenius_units(self.program) if as_published else np.ones(len(self.live))
+        self.units = frobenius_factors(self.program) if as_published else np.ones(len(self.live))
         """The model's variables are the live columns times these."""
-        self._run(in_units(self.program, self.units))
+        self._run(scale_columns(self.program, self.units))
         self.assignment = Assignment(self.program, has_one_step=as_published)
         f = self.assignment.smooth()
         chi = self.assignment.proximable(sets_only=as_published)
         self.model = Model(f, Blocks(self.assignment.remaining(), self.program.size), chi)
 
-    def _run(self, result: Pass) -> bool:
+    def _run(self, result: Reduction) -> bool:
         if result:
             self.program = result[0]
-            self._undos.append(result[1])
+            self._postsolves.append(result[1])
         return bool(result)
 
     def _extract_bounds(self) -> None:
         if bounded := extract_bounds(self.program):
-            self._run((bounded.program, bounded.undo))
-            self._crossings += [(bounded.undo, duals) for duals in bounded.crossings]
+            self._run((bounded.program, bounded.postsolve))
+            self._crossings += [(bounded.postsolve, duals) for duals in bounded.crossings]
 
     def _live_columns(self) -> Array:
         is_live = self.program.cost != 0
@@ -85,7 +85,7 @@ class Split:
         is_live[:1] |= not is_live.any()
         return np.flatnonzero(is_live)
 
-    def _without_idle_columns(self) -> Pass:
+    def _without_idle_columns(self) -> Reduction:
         old, live = self.program, self.live
         number = np.full(old.size, -1)
         number[live] = np.arange(len(live))
@@ -96,7 +96,7 @@ class Split:
             for term in old.terms
         ]
 
-        def undo(answer: Answer) -> None:
+        def postsolve(answer: Answer) -> None:
             x, bound_duals = clip(np.zeros(old.size), old.lower, old.upper), np.zeros(old.size)
             x[live], bound_duals[live] = answer.x, answer.bound_duals
             answer.x, answer.bound_duals = x, bound_duals
@@ -104,7 +104,9 @@ class Split:
                 if after in answer.duals:
                     answer.duals[before] = answer.duals[after]
 
-        return Program(old.cost[live], old.constant, old.lower[live], old.upper[live], terms), undo
+        return Program(
+            old.cost[live], old.constant, old.lower[live], old.upper[live], terms
+        ), postsolve
 
     def start(self, x: Array) -> Array:
         """A point of the program as one of the model. Columns that presolve has added are zero."""
@@ -140,9 +142,9 @@ class Split:
         """A certificate for each conflict that presolve has relaxed."""
         for relaxing, duals in self._crossings:
             answer = self._presolved(x, ({}, np.zeros(len(x))), has_gradients=False)
-            for undo in reversed(self._undos):
-                undo(answer)
-                if undo is relaxing:
+            for postsolve in reversed(self._postsolves):
+                postsolve(answer)
+                if postsolve is relaxing:
                     for term, y in duals.items():
                         answer.duals[term] = INFINITE * y
                         answer.bound_duals += INFINITE * _held_by_bounds(term, y, len(answer.x))
@@ -163,19 +165,19 @@ class Split:
         return answer
 
     def _undone(self, answer: Answer) -> Answer:
-        for undo in reversed(self._undos):
-            undo(answer)
+        for postsolve in reversed(self._postsolves):
+            postsolve(answer)
         return answer
 
 
-def _shifted(program: Program, shifts: dict[Term, Array]) -> Pass:
+def _shifted(program: Program, shifts: dict[Term, Array]) -> Reduction:
     moved = {t: replace(t, argument=t.argument.shifted(by)) for t, by in shifts.items()}
 
-    def undo(answer: Answer) -> None:
+    def postsolve(answer: Answer) -> None:
         answer.duals.update((before, answer.duals[after]) for before, after in moved.items())
 
     terms = [moved.get(term, term) for term in program.terms]
-    return (replace(program, terms=terms), undo) if moved else None
+    return (replace(program, terms=terms), postsolve) if moved else None
 
 
 def _held_by_bounds(term: Term, y: Array, size: int) -> Array:

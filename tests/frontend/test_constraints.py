@@ -184,8 +184,8 @@ def test_a_budget_holds_from_a_start_far_outside_it(size, floor):
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("algorithm", ["auto", "rf_assgs"])
 def test_a_prox_that_misses_its_budget_is_not_believed(algorithm, monkeypatch):
-    meet = Budget.meet
-    monkeypatch.setattr(Budget, "meet", lambda *arguments: 0.999 * meet(*arguments))
+    prox = Budget.prox
+    monkeypatch.setattr(Budget, "prox", lambda *arguments: 0.999 * prox(*arguments))
     x = cp.Variable(6)
     problem = minimise(cp.sum_squares(x), cp.sum(x) == 1, x >= 0)
     solve(problem, algorithm=algorithm, max_iters=50)

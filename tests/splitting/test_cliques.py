@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import cvxsliding
 from cvxsliding.frontend.parsing.parser import ParseCache, parse
-from cvxsliding.splitting.clique_tree import clique_tree, completed
+from cvxsliding.splitting.clique_tree import clique_tree, psd_completion
 from cvxsliding.splitting.split import Split
 from tests.helpers import assert_matches_clarabel, clarabel, minimise, solve
 
@@ -29,12 +29,14 @@ def test_blocks_cover_the_pattern_and_complete_to_a_semidefinite_matrix(seed):
     cliques, covered = clique_tree(pattern), np.zeros_like(pattern)
     for clique in cliques:
         covered[np.ix_(clique.rows, clique.rows)] = True
-        assert set(clique.shared) <= set(clique.parent.rows if clique.parent else ())
+        assert set(clique.separator) <= set(clique.parent.rows if clique.parent else ())
     assert covered[pattern].all()
     assert sorted(np.concatenate([clique.own for clique in cliques])) == list(range(30))
 
     factor, units = rng.standard_normal((30, 1 + seed % 3)), 10.0 ** rng.integers(-2, 3, (30, 1))
-    matrix = completed(covered * (units * factor @ (units * factor).T), cliques) / units / units.T
+    matrix = (
+        psd_completion(covered * (units * factor @ (units * factor).T), cliques) / units / units.T
+    )
     assert matrix[covered] == pytest.approx((factor @ factor.T)[covered])
     assert np.linalg.eigvalsh(matrix)[0] > -1e-6
 
@@ -100,6 +102,6 @@ def test_certificates_pass_through_the_blocks():
 
 def test_an_indefinite_guess_at_a_certificate_completes_to_something_finite():
     known = 1e60 * ring_with_chords(30, np.random.default_rng(0))
-    matrix = completed(known, clique_tree(known != 0))
+    matrix = psd_completion(known, clique_tree(known != 0))
     assert np.isfinite(matrix).all()
     assert matrix[known != 0] == pytest.approx(known[known != 0])
