@@ -76,6 +76,8 @@ def test_no_method_asks_the_judge():
         "frontend/entry/solve.py",
         "solvers/driver.py",
         "solvers/incumbent.py",
+        "solvers/infeasibility.py",
+        "solvers/stopping.py",
         "solvers/repairs/answers.py",
         "solvers/repairs/certificates.py",
     }

@@ -18,7 +18,7 @@ from cvxsliding.pickles import old_names, operators, records
 from cvxsliding.reporting.comparison import Comparison, Run
 from cvxsliding.reporting.explanation import Entry, Explanation
 from cvxsliding.reporting.stats import SlidingStats
-from cvxsliding.solvers.driver import Progress
+from cvxsliding.solvers.history import Progress
 
 _RECORDS: dict[str, type] = {
     "statistics": SlidingStats,

@@ -20,7 +20,7 @@ from cvxsliding.reporting.comparison import Comparison, Run
 from cvxsliding.reporting.explanation import Entry, Explanation
 from cvxsliding.reporting.plots import plot_convergence
 from cvxsliding.reporting.stats import SlidingStats
-from cvxsliding.solvers.driver import Progress
+from cvxsliding.solvers.history import Progress
 
 
 class OldOperator:

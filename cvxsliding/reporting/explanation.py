@@ -3,6 +3,10 @@
 from dataclasses import dataclass, field
 
 
+def method_line(name: str, reason: str) -> str:
+    return f"Method: {name}, because {reason}."
+
+
 @dataclass(frozen=True)
 class Entry:
     """One kind of term, and the user's expressions that it came from."""
@@ -28,6 +32,9 @@ class Explanation:
     """Those of L, mu, M, B_h, C_h and Delta_0 that exist, for the paper's split."""
     remark_2: bool = False
     notes: tuple[str, ...] = ()
+    method: str = ""
+    """The method that a cold solve begins with. Another may take over."""
+    reason: str = ""
 
     def __str__(self) -> str:
         lines = [f"rf_sliding minimises f + h + chi over {self.variables} scalar variables"]
@@ -37,6 +44,8 @@ class Explanation:
         if self.constants:
             lines.append("Constants of the published algorithms, which keep every penalty in h")
             lines.append("  " + ", ".join(f"{k} = {v:.4g}" for k, v in self.constants.items()))
+        if self.method:
+            lines.append(method_line(self.method, self.reason))
         return "\n".join([*lines, *self.notes])
 
     __repr__ = __str__

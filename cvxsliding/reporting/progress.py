@@ -1,8 +1,9 @@
 """What `verbose=True` prints while solving."""
 
 from cvxsliding.reporting.endings import ending
+from cvxsliding.reporting.explanation import method_line
 from cvxsliding.reporting.stats import SlidingStats
-from cvxsliding.solvers.driver import Progress
+from cvxsliding.solvers.history import Progress
 
 _SECONDS_BETWEEN_ROWS = 1.0
 
@@ -22,6 +23,9 @@ class ProgressTable:
             or progress.time >= shown.time + _SECONDS_BETWEEN_ROWS
         ):
             self._show(progress)
+
+    def announce(self, name: str, reason: str) -> None:
+        print(method_line(name, reason), flush=True)
 
     def _show(self, row: Progress) -> None:
         if self._shown is None:

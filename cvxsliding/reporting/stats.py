@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from cvxsliding.solvers.driver import Progress
+from cvxsliding.solvers.history import Progress
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 from cvxsliding.arrays import Array
 from cvxsliding.model.smooth import Smooth
-from cvxsliding.solvers.warm.method import Resumption
+from cvxsliding.solvers.warm.memory import WarmMemory
 from cvxsliding.solvers.working_set.column_pool import ColumnPool
 
 
@@ -23,7 +23,7 @@ class SolveCache:
     """Those of the data that coordinate sweeps have copied."""
     x: Array | None = None
     duals: list[Array] = field(default_factory=list)
-    resumption: Resumption = field(default_factory=Resumption)
+    warm: WarmMemory = field(default_factory=WarmMemory)
 
     def hand_over(self, f: Smooth) -> None:
         """Give a new solve's f whatever still holds of the last one's."""

@@ -1,19 +1,18 @@
 """The one loop: it takes the methods' proposals, keeps the limits, and asks the judge."""
 
-import time
-from collections.abc import Callable, Generator, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Generator
+from dataclasses import replace
 
 import numpy as np
 
 from cvxsliding.arrays import Array
-from cvxsliding.judge.certificates import NARROW, ROUGH, WIDE, Standard
 from cvxsliding.judge.judge import INACCURATE, OPTIMAL, Judge, Verdict
 from cvxsliding.judge.tolerances import LEAST_WEIGHT
-from cvxsliding.model.blocks import Block
 from cvxsliding.options import Options
-from cvxsliding.program import Answer, Term
+from cvxsliding.program import Term
+from cvxsliding.solvers.history import History
 from cvxsliding.solvers.incumbent import Incumbent, Judged
+from cvxsliding.solvers.infeasibility import Infeasibility
 from cvxsliding.solvers.meter import Halt, Meter
 from cvxsliding.solvers.proposals import (
     Candidate,
@@ -21,15 +20,14 @@ from cvxsliding.solvers.proposals import (
     FarkasCertificate,
     Proposal,
     Ray,
+    Rejection,
     ResidualEstimate,
-    SearchStep,
+    Resumed,
 )
 from cvxsliding.solvers.repairs.answers import best_verdict
-from cvxsliding.solvers.repairs.certificates import pruned_certificate, pruned_ray, relaxation
-from cvxsliding.solvers.stopping import StopReason
+from cvxsliding.solvers.repairs.certificates import pruned_ray
+from cvxsliding.solvers.stopping import LIMIT, Outcome, StopReason
 from cvxsliding.splitting.split import Split
-
-LIMIT = "user_limit"
 
 # After this many close points whose rounding error exceeds the tolerance, more steps will not help.
 _MOST_ROUNDED_VERDICTS = 8
@@ -38,111 +36,58 @@ _MOST_ROUNDED_VERDICTS = 8
 _SPARE_ITERATIONS = 8
 # An estimated gap needs three more digits of the residual than a proven one, which cost a
 # first-order method about this fraction of its work so far. A proof is worth as much.
-_SHARE_FOR_MORE_DIGITS = 0.6
-# A method that finds a conflict within the tolerance this often is diverging along it.
-_MOST_NARROW_CONFLICTS = 3
-_MOST_RELAXATIONS = 4
-# After a rough certificate, the methods may take this many times their steps to find a sharp one.
-# Linear constraints that conflict always have one, so there the search goes on to the end.
-_PATIENCE_FOR_A_PROOF = 4
-# However early the rough one came, a whole search for a certificate must fit in.
-_STEPS_OF_A_SEARCH = 40
-
-
-@dataclass(frozen=True)
-class Progress:
-    """The state after one outer iteration. Counts and time are cumulative."""
-
-    iteration: int
-    phase: str
-    objective: float
-    gap: float | None
-    primal_residual: float
-    dual_residual: float
-    gradient_evals: int
-    inner_iters: int
-    newton_steps: int
-    time: float
-
-
-@dataclass
-class Outcome:
-    status: str
-    verdict: Verdict | None = None
-    dual_residual: float | None = None
-    duals: dict[Block, Array] = field(default_factory=dict)
-    """The model's own, for the next start."""
-    relaxation_shifts: dict[Term, Array] = field(default_factory=dict)
-    """If constraints conflict by less than the tolerance, the change that would end that."""
-    certificate: Answer | None = None
-    """The duals that prove an infeasible model so."""
-    reason: StopReason = StopReason.PASSED
+_FRACTION_FOR_MORE_DIGITS = 0.6
 
 
 class Driver:
-    def __init__(
-        self,
-        split: Split,
-        judge: Judge,
-        meter: Meter,
-        options: Options,
-        observers: Sequence[Callable[[Progress], object]] = (),
-        sense: float = 1.0,
-    ) -> None:
-        self.split, self.judge, self.meter, self.options = split, judge, meter, options
-        self.observers, self.sense = observers, sense
-        self.history: list[Progress] = []
-        self._incumbent = Incumbent(judge.tolerances.primal)
-        self._last_estimate = ResidualEstimate(np.nan, np.nan, np.nan, np.inf)
-        self._is_stopped = self._has_measured = False
+    def __init__(self, split: Split, meter: Meter, options: Options, history: History) -> None:
+        self.split = split
+        self.judge = Judge(split.merged, options.tol)
+        self.meter = meter
+        self.options = options
+        self.history = history
+        self._incumbent = Incumbent(self.judge.tolerances.primal)
+        self._infeasibility = Infeasibility(self.judge)
+        self._has_sought_convexity = False
+        self._rounded_verdicts = 0
         self._last_iteration = np.inf
         """This is set once a point has passed."""
-        self._rounded_verdicts = self._narrow_conflicts = self._relaxations = 0
-        self._narrow: list[Answer] = []
-        self._rough: tuple[Outcome, float] | None = None
-        """What a rough certificate has shown, and the step from which that stands."""
 
     def relax(self, shifts: dict[Term, Array]) -> None:
         """Give the methods a model that has a solution. The judge keeps the program as it is."""
         self._incumbent.best(self._judged)  # while the nominees' model is still at hand
         self.split = self.split.relaxed(shifts)
-        self._narrow_conflicts, self._relaxations = 0, self._relaxations + 1
 
-    def run(self, proposals: Generator[Proposal, None, None]) -> Outcome:
+    def use_convexity(self, modulus: float) -> None:
+        """Let the judge rely on a proven modulus of strong convexity of f."""
+        moduli = np.zeros(self.split.merged.size)
+        moduli[self.split.live] = modulus
+        self.judge = Judge(self.split.merged, self.options.tol, moduli)
+
+    def run(self, route: Generator[Proposal, Rejection | None, object]) -> Outcome:
         try:
             self.meter.check_time()
-            proposal = next(proposals)
-            while not (outcome := self._consider(proposal)):
+            proposal = next(route)
+            while not isinstance(reply := self._consider(proposal), Outcome):
                 # A method that is halted may still name the point that it ends on.
-                proposal = proposals.throw(Halt()) if self._limit_reached() else next(proposals)
+                proposal = route.throw(Halt()) if self._limit_reached() else route.send(reply)
         except Halt:
             return self.stopped(self._limit_reached() or StopReason.MAX_ITERS)
         except StopIteration:
             return self._stalled()
         finally:
-            proposals.close()
-        return outcome
-
-    def resume(self, answers: Iterable[tuple[Answer, float]]) -> Outcome | None:
-        """Answers to the merged program, with their dual residuals. The first optimal one ends."""
-        for answer, residual in answers:
-            if (verdict := best_verdict(self.judge, answer)).status == OPTIMAL:
-                estimate = ResidualEstimate(
-                    verdict.objective, verdict.primal_residual, residual, 0, verdict.gap
-                )
-                self._announce(estimate, "resumed")
-                return Outcome(OPTIMAL, verdict, residual)
-        return None
+            route.close()
+        return reply
 
     def moved(self, outcome: Outcome, x: Array) -> Outcome:
-        """At a point next to the one that was judged, if that earns the same status."""
+        """Move the outcome to a point nearby, if that earns the same status."""
         assert outcome.verdict
         verdict = best_verdict(self.judge, replace(outcome.verdict.answer, x=x))
         is_as_good = outcome.status in (verdict.status, LIMIT)
         return replace(outcome, verdict=verdict) if is_as_good else outcome
 
     def confirmed(self, outcome: Outcome, objective: float) -> Outcome:
-        """Given the objective as the user wrote it, whose summands may cancel where ours do not."""
+        """Check the objective as the user wrote it, whose summands may cancel where ours do not."""
         assert outcome.verdict
         if outcome.status == LIMIT or self.options.epsilon:
             return outcome
@@ -164,10 +109,10 @@ class Driver:
             return outcome
         best = self._incumbent.best(self._judged)
         crossings = self.split.crossings(best.candidate.x) if best else ()
-        if found := self._infeasible([*self._narrow, *crossings], NARROW):
-            return found
-        if self._rough and not (best and best.verdict.errors.primal <= 1):
-            return self._rough[0]
+        if proven := self._infeasibility.proven_narrowly(crossings):
+            return proven
+        if self._infeasibility.rough and not (best and best.verdict.errors.primal <= 1):
+            return self._infeasibility.rough
         is_rounding = best and 1 < best.verdict.errors.rounding < np.inf
         return replace(outcome, reason=StopReason.ROUNDING) if is_rounding else outcome
 
@@ -187,96 +132,97 @@ class Driver:
 
     def crossed_limits(self, x: Array) -> Outcome | None:
         """Presolve relaxes limits that cross. Whether they conflict depends on the sizes at x."""
-        return self._infeasible(self.split.crossings(x), WIDE)
+        return self._infeasibility.proven(self.split.crossings(x))
 
-    def _infeasible(self, certificates: Iterable[Answer], standard: Standard) -> Outcome | None:
-        for certificate in certificates:
-            pruned = pruned_certificate(self.judge, certificate)
-            if status := self.judge.infeasibility(pruned, standard).status:
-                return Outcome(status, certificate=pruned)
+    def _consider(self, proposal: Proposal) -> Outcome | Rejection | None:
+        if outcome := self._overdue(proposal):
+            return outcome
+        match proposal:
+            case Candidate():
+                return self._on_candidate(proposal)
+            case Resumed():
+                return self._on_resumed(proposal)
+            case Ending():
+                return self._on_ending(proposal)
+            case Ray():
+                return self.crossed_limits(proposal.x) or self._on_ray(proposal)
+            case FarkasCertificate():
+                return self.crossed_limits(proposal.x) or self._on_certificate(proposal)
+        self.history.add("search")
         return None
 
     @property
     def _steps(self) -> int:
         return len(self.history) + self.meter.newton_steps
 
-    def _consider(self, proposal: Proposal) -> Outcome | None:
-        if self._last_iteration < np.inf and not (
-            isinstance(proposal, Candidate) and len(self.history) < self._last_iteration
-        ):
+    def _overdue(self, proposal: Proposal) -> Outcome | None:
+        """End the extra steps after a point has passed, or after a rough certificate."""
+        is_spare_step = isinstance(proposal, Candidate) and len(self.history) < self._last_iteration
+        if self._last_iteration < np.inf and not is_spare_step:
             return self._stalled()
-        if self._rough and self._steps > self._rough[1]:
-            if (ending := self._stalled()).status not in (LIMIT, INACCURATE):
-                return ending
-            self._rough = None
-        if isinstance(proposal, SearchStep):
-            self._announce(self._last_estimate, "search")
-            return None
-        if isinstance(proposal, Candidate):
-            return self._on_candidate(proposal)
-        if isinstance(proposal, Ending):
-            return self._on_ending(proposal)
-        if outcome := self.crossed_limits(proposal.x):
-            return outcome
-        return self._on_ray(proposal) if isinstance(proposal, Ray) else self._on_conflict(proposal)
+        if self._steps > self._infeasibility.deadline:
+            outcome = self._stalled()
+            if outcome.status not in (LIMIT, INACCURATE):
+                return outcome
+            self._infeasibility.forget_rough()
+        return None
 
-    def _on_candidate(self, candidate: Candidate) -> Outcome | None:
+    def _on_candidate(self, candidate: Candidate) -> Outcome | Rejection | None:
         estimate = candidate.estimate
         if not (estimate.kkt_error <= 1 or candidate.wants_review):
             self._incumbent.nominate(candidate)
-            self._announce(estimate, candidate.phase)
+            self.history.add(candidate.phase, estimate)
             return None
         if outcome := self.crossed_limits(candidate.x):
-            self._announce(estimate, candidate.phase)
+            self.history.add(candidate.phase, estimate)
             return outcome
-        judged = self._judged(candidate)
-        if judged.verdict.errors.gap > 1 and not (candidate.is_second_order or self._has_measured):
-            self._has_measured = True
-            worth = _SHARE_FOR_MORE_DIGITS * self.meter.tally.work
-            if informed := self.judge.with_proven_convexity(worth):
-                self.judge = informed
-                judged = self._judged(candidate)
-        candidate.is_progress = self._incumbent.record(judged)
+        judged = self._judged_with_any_proof(candidate)
+        is_progress = self._incumbent.record(judged)
         verdict = judged.verdict
         if verdict.status == OPTIMAL and verdict.gap is not None:
             estimate = replace(estimate, objective=verdict.objective, gap=verdict.gap)
-        self._announce(estimate, candidate.phase)
+        self.history.add(candidate.phase, estimate)
         if verdict.status == OPTIMAL and not self.options.epsilon:
             if not candidate.is_second_order or self._is_exactly_feasible(verdict):
                 return self._outcome(judged, StopReason.PASSED)
             self._last_iteration = min(self._last_iteration, len(self.history) + _SPARE_ITERATIONS)
-        candidate.judged_shortfall = verdict.errors.worst
-        self._rounded_verdicts += verdict.status == INACCURATE and verdict.errors.rounding > 1
-        return self._stalled() if self._rounded_verdicts >= _MOST_ROUNDED_VERDICTS else None
+        if verdict.status == INACCURATE and verdict.errors.rounding > 1:
+            self._rounded_verdicts += 1
+        if self._rounded_verdicts >= _MOST_ROUNDED_VERDICTS:
+            return self._stalled()
+        return Rejection(verdict.errors.worst, is_progress)
+
+    def _judged_with_any_proof(self, candidate: Candidate) -> Judged:
+        """The first time that a first-order method's gap fails, look for strong convexity."""
+        judged = self._judged(candidate)
+        if (
+            candidate.is_second_order
+            or self._has_sought_convexity
+            or judged.verdict.errors.gap <= 1
+        ):
+            return judged
+        self._has_sought_convexity = True
+        worth = _FRACTION_FOR_MORE_DIGITS * self.meter.tally.work
+        if informed := self.judge.with_proven_convexity(worth):
+            self.judge = informed
+            return self._judged(candidate)
+        return judged
 
     def _is_exactly_feasible(self, verdict: Verdict) -> bool:
         is_within_any_weight = verdict.errors.primal <= LEAST_WEIGHT
         return is_within_any_weight or self.judge.is_feasible(verdict.answer.x)
 
-    def _on_conflict(self, conflict: FarkasCertificate) -> Outcome | None:
-        certificate = self.split.conflict(conflict.x, conflict.duals)
-        certificate = pruned_certificate(self.judge, certificate)
-        test = self.judge.infeasibility(certificate, WIDE)
-        if test.status:
-            return Outcome(test.status, certificate=certificate)
-        relaxation_shifts = relaxation(self.judge.stacked, test)
-        is_open = not (self._rough or relaxation_shifts)
-        if is_open and (status := self.judge.infeasibility(certificate, ROUGH).status):
-            rough = Outcome(status, certificate=certificate, reason=StopReason.STALL)
-            patience = _PATIENCE_FOR_A_PROOF if self.judge.stacked.is_curved.any() else np.inf
-            self._rough = rough, patience * max(self._steps, _STEPS_OF_A_SEARCH)
-        self._narrow_conflicts += bool(relaxation_shifts)
-        if test.ratio > 0 and len(self._narrow) < _MOST_NARROW_CONFLICTS:
-            self._narrow.append(certificate)
-        is_due = (
-            self._narrow_conflicts >= _MOST_NARROW_CONFLICTS
-            and self._relaxations < _MOST_RELAXATIONS
-        )
-        return (
-            Outcome(LIMIT, relaxation_shifts=relaxation_shifts)
-            if relaxation_shifts and is_due
-            else None
-        )
+    def _on_resumed(self, resumed: Resumed) -> Outcome | None:
+        verdict = best_verdict(self.judge, resumed.answer)
+        if verdict.status != OPTIMAL:
+            return None
+        residuals = verdict.primal_residual, resumed.dual_residual
+        self.history.add("resumed", ResidualEstimate(verdict.objective, *residuals, 0, verdict.gap))
+        return Outcome(OPTIMAL, verdict, resumed.dual_residual)
+
+    def _on_certificate(self, proposal: FarkasCertificate) -> Outcome | None:
+        certificate = self.split.conflict(proposal.x, proposal.duals)
+        return self._infeasibility.consider(certificate, self._steps)
 
     def _on_ray(self, ray: Ray) -> Outcome | None:
         x, direction = self.split.ray(ray.x, ray.direction)
@@ -298,26 +244,8 @@ class Driver:
         return Judged(candidate, duals, best_verdict(self.judge, answer))
 
     def _limit_reached(self) -> StopReason | None:
-        if self._is_stopped:
+        if self.history.is_stopped:
             return StopReason.CALLBACK
         if len(self.history) >= self.options.max_iters:
             return StopReason.MAX_ITERS
         return StopReason.TIME_LIMIT if self.meter.time_left < 0 else None
-
-    def _announce(self, estimate: ResidualEstimate, phase: str) -> None:
-        meter, self._last_estimate = self.meter, estimate
-        progress = Progress(
-            len(self.history) + 1,
-            phase,
-            self.sense * estimate.objective,
-            estimate.gap,
-            estimate.primal_residual,
-            estimate.dual_residual,
-            meter.tally.gradients,
-            meter.inner_iters,
-            meter.newton_steps,
-            time.perf_counter() - meter.started,
-        )
-        self.history.append(progress)
-        for observer in self.observers:
-            self._is_stopped |= bool(observer(progress))

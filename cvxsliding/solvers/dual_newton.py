@@ -4,7 +4,6 @@ Entropy weights, entropic transport and network utility have this form. Given th
 each variable follows by itself, so the only system is one in the rows.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,10 +12,9 @@ import scipy.sparse as sp
 
 from cvxsliding.arrays import EPSILON, Array, Matrix, add_up, clip, dense, fill_zeros, join
 from cvxsliding.functions.piecewise import Piecewise
-from cvxsliding.model.blocks import Block
 from cvxsliding.model.model import Model
 from cvxsliding.operators.base import PANEL_ENTRIES, SPARSE_DENSITY
-from cvxsliding.solvers.meter import Meter
+from cvxsliding.solvers.base import Context, Iteration, Method, Start
 from cvxsliding.solvers.proposals import Candidate
 from cvxsliding.solvers.residuals import Evidence, ResidualEstimator
 
@@ -31,25 +29,6 @@ _FIRST_TIE, _LOOSENING, _LOOSEST = 1e-4, 0.03, 1e-8
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-6, 1e-12
 
 
-def applies(model: Model) -> bool:
-    f, h, chi = model.f, model.h, model.chi
-    if (
-        f.losses
-        or not chi.domain_stages
-        or any(stage.block.function.width > 1 for stage in chi.domain_stages)
-    ):
-        return False
-    is_curved = f.ridge > 0
-    is_curved[join([stage.columns for stage in chi.domain_stages])] = True
-    return (
-        bool(is_curved.all())
-        and not (chi.groups or chi.order or chi.differences or chi.budget)
-        and 0 < h.size <= min(_MOST_ROWS, model.size)
-        and h.operator.stored <= _MOST_ENTRIES
-        and all(isinstance(g, Piecewise) and not g.is_smooth for g, _ in h)
-    )
-
-
 @dataclass
 class _Trial:
     """Duals, the x that minimises the Lagrangian for them, and that minimum with its slope."""
@@ -61,18 +40,39 @@ class _Trial:
     slope: Array
 
 
-class DualNewton:
-    def __init__(self, model: Model, meter: Meter, tol: float) -> None:
-        self.model, self.meter = model, meter
+class DualNewton(Method[Model]):
+    @classmethod
+    def applies(cls, model: Model, start: Start, context: Context) -> bool:
+        f, h, chi = model.f, model.h, model.chi
+        if (
+            f.losses
+            or not chi.domain_stages
+            or any(curve.block.function.width > 1 for curve in chi.domain_stages)
+        ):
+            return False
+        is_curved = f.ridge > 0
+        is_curved[join([curve.columns for curve in chi.domain_stages])] = True
+        return (
+            bool(is_curved.all())
+            and not (chi.groups or chi.order or chi.differences or chi.budget)
+            and 0 < h.size <= min(_MOST_ROWS, model.size)
+            and h.operator.stored <= _MOST_ENTRIES
+            and all(isinstance(g, Piecewise) and not g.is_smooth for g, _ in h)
+        )
+
+    def __init__(self, model: Model, start: Start, context: Context) -> None:
+        super().__init__(model, start, context)
         intervals = model.h.fused[0][0]
         assert isinstance(intervals, Piecewise)
         self._least, self._most = intervals.lower, intervals.upper
         rows = model.h.operator.matrix()
         is_sparse = model.h.operator.stored < SPARSE_DENSITY * model.h.size * model.size
         self._rows = sp.csr_array(rows) if is_sparse else dense(rows)
-        self._estimator = ResidualEstimator(model, model.h, model.scales.metric, tol)
+        self._estimator = ResidualEstimator(model, model.h, model.scales.metric, self.tol)
 
-    def iterates(self, x: Array, duals: dict[Block, Array]) -> Iterator[Candidate]:
+    def iterate(self) -> Iteration:
+        """If these steps fail they have crawled along a face, so the start is left as it was."""
+        x, duals = self.start.x, self.start.duals
         blocks, looseness, damping = self.model.h.blocks, _FIRST_TIE, _FIRST_DAMPING
         y = join([duals.get(block, np.zeros(len(block.offset))) for block in blocks])
         if not y.any():
@@ -82,7 +82,7 @@ class DualNewton:
             now = self._at(clip(y, self._least, self._most))
             direction = self._direction(now.y, now.slope, self._give(now.x), damping)
             if not np.isfinite(direction).all() or not (found := self._search(now, direction)):
-                return
+                break
             now, length = found
             self.meter.newton_steps += 1
             yield self._candidate(now)
@@ -90,6 +90,7 @@ class DualNewton:
             looseness = max(looseness * (_LOOSENING if length >= 1 else 0.5), _LOOSEST)
             damping *= _LOOSENING if length >= 1 else 4 / length
             damping = min(max(damping, _LEAST_DAMPING), 1.0)
+        return self.start
 
     def _cold_start(self) -> tuple[Array, Array]:
         """A point of the usual size, and the duals of the objective's quadratic model there."""

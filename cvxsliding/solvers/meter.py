@@ -22,7 +22,7 @@ class Meter:
         self.inner_iters = self.newton_steps = 0
         self.work = 0.0
         """That of the second-order methods and ADMM, in nominal nanoseconds."""
-        self.work_limit = float("inf")
+        self._work_limit = float("inf")
 
     @property
     def time_left(self) -> float:
@@ -36,9 +36,17 @@ class Meter:
         self.inner_iters += count
         self.check_time()
 
+    @property
+    def work_left(self) -> float:
+        return self._work_limit - self.work
+
+    def allow(self, work: float) -> None:
+        """Let `spend` raise after this much more work."""
+        self._work_limit = self.work + work
+
     def spend(self, work: float) -> None:
         """Count the work of a step that is about to be taken."""
         self.check_time()
-        if self.work > self.work_limit:
+        if self.work > self._work_limit:
             raise OutOfWork
         self.work += work

@@ -1,10 +1,11 @@
-"""What a method yields. None of it is a status: only the judge grants those."""
+"""What a method yields and receives. None of it is a status: only the judge grants those."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from cvxsliding.arrays import Array
 from cvxsliding.model.model import Duals
+from cvxsliding.program import Answer
 
 
 @dataclass(frozen=True)
@@ -20,26 +21,22 @@ class ResidualEstimate:
     """A proven bound on the error of the objective, where the method has one."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class Candidate:
     """The end of one outer iteration."""
 
     x: Array
     duals: Callable[[], Duals]
-    """Lazy, because few candidates are ever judged."""
+    """They are computed on demand, because few candidates are ever judged."""
     estimate: ResidualEstimate
     phase: str
     is_second_order: bool = False
     """Whether a step or two more would gain several digits."""
-    judged_shortfall: float | None = None
-    """Set by the driver when the judge turns the candidate down, for the method to aim by."""
     wants_review: bool = False
     """Whether the judge is to be asked even though the method does not expect it to pass."""
-    is_progress: bool = False
-    """Set by the driver when the judge finds the error far below that of every earlier point."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class FarkasCertificate:
     """Duals of the constraints and bounds that seem to show that no point meets them all."""
 
@@ -48,7 +45,7 @@ class FarkasCertificate:
     duals: Duals
 
 
-@dataclass
+@dataclass(frozen=True)
 class Ray:
     """A direction along which the objective seems to fall for ever, from a feasible point."""
 
@@ -56,7 +53,7 @@ class Ray:
     direction: Array
 
 
-@dataclass
+@dataclass(frozen=True)
 class Ending:
     """The point that a published algorithm returns, when its schedule or a limit ends it."""
 
@@ -71,4 +68,22 @@ class SearchStep:
     """One step of a search for a certificate, so that the limits and the callback see it too."""
 
 
-Proposal = Candidate | FarkasCertificate | Ray | Ending | SearchStep
+@dataclass(frozen=True)
+class Resumed:
+    """An answer to the program itself, from a method that runs before the presolve."""
+
+    answer: Answer
+    dual_residual: float
+
+
+Proposal = Candidate | FarkasCertificate | Ray | Ending | SearchStep | Resumed
+
+
+@dataclass(frozen=True)
+class Rejection:
+    """What a method receives when the judge has seen its candidate, and the solve goes on."""
+
+    kkt_error: float
+    """The judge's largest error over its allowance, for the method to aim by."""
+    is_progress: bool
+    """Whether the error is far below that of every earlier point."""

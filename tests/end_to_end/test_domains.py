@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import cvxsliding
 from cvxsliding.frontend.parsing.parser import ParseCache, parse
-from cvxsliding.solvers.routing import route
+from cvxsliding.solvers.routing.handover import Forecast
 from cvxsliding.splitting.split import Split
 from tests.helpers import assert_matches_clarabel, clarabel, minimise, solve
 
@@ -150,7 +150,7 @@ def test_the_published_algorithms_refuse_an_ellipsoid_whose_prox_they_cannot_tak
 
 
 def test_the_metric_follows_a_logarithm_far_from_its_start(monkeypatch):
-    monkeypatch.setattr(route._Handover, "is_due", lambda self: False)
+    monkeypatch.setattr(Forecast, "reason", lambda self: None)
     blur = sp.diags_array([0.2, 0.6, 0.2], offsets=[-1, 0, 1], shape=(2000, 2000))
     counts = np.random.default_rng(0).poisson(blur @ np.repeat([5.0, 4000, 100, 900], 500))
     x = cp.Variable(2000, nonneg=True)

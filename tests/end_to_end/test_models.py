@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from benchmarks.workloads import OPTIMA, WORKLOADS
-from cvxsliding.solvers.routing import choice
 from cvxsliding.solvers.working_set import restricted_sliding as working_set
+from cvxsliding.solvers.working_set.proximal_newton import ProximalNewton
 from tests import random_models
 from tests.helpers import (
     assert_feasible,
@@ -87,7 +87,7 @@ def sparse_solutions(x, levels):
     ],
 )
 def test_working_sets_find_the_whole_problems_optimum(name, monkeypatch):
-    monkeypatch.setattr(choice.CoordinateNewton, "applies", lambda model: False)
+    monkeypatch.setattr(ProximalNewton, "applies", lambda *arguments: False)
     rng = np.random.default_rng(0)
     design = rng.standard_normal((100, 2000))
     target = design[:, :8].sum(axis=1) + 3 + rng.standard_normal(100)

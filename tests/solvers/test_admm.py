@@ -18,7 +18,7 @@ N = 24
 @pytest.fixture(autouse=True)
 def without_the_finish(monkeypatch):
     """As for a model whose Newton system does not fit."""
-    monkeypatch.setattr(route, "finish_proposals", lambda *arguments: iter(()))
+    monkeypatch.setattr(route, "finish", lambda *arguments: iter(()))
 
 
 def normal(*shape, seed=0):

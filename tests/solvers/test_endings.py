@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from cvxsliding.frontend.parsing.parser import ParseCache, parse
-from cvxsliding.judge.judge import Judge
 from cvxsliding.model.smooth import Tally
 from cvxsliding.options import Options
 from cvxsliding.solvers.driver import Driver
+from cvxsliding.solvers.history import History
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.proposals import Candidate, ResidualEstimate
 from cvxsliding.splitting.split import Split
@@ -75,7 +75,7 @@ def test_the_best_point_is_the_best_by_the_judge(later_phase):
         yield candidate([3.0, 3.0], later_phase, 0.0, 3.0)
 
     meter = Meter(Tally(), time.perf_counter(), None)
-    outcome = Driver(split, Judge(split.merged, 1e-6), meter, Options()).run(proposals())
+    outcome = Driver(split, meter, Options(), History(meter)).run(proposals())
     assert (outcome.status, outcome.verdict.objective) == (cp.USER_LIMIT, 5.0)
 
 

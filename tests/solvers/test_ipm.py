@@ -6,25 +6,26 @@ import pytest
 from scipy.linalg import solve_continuous_lyapunov
 
 from cvxsliding.frontend.parsing.parser import ParseCache, parse
+from cvxsliding.solvers.base import Start
 from cvxsliding.solvers.ipm.cones.nonsymmetric import ExponentialBarrier, PowerBarrier
 from cvxsliding.solvers.ipm.cones.second_order import SecondOrder
 from cvxsliding.solvers.ipm.cones.semidefinite import Semidefinite
 from cvxsliding.solvers.ipm.costs import barrier_plan
+from cvxsliding.solvers.ipm.method import Barrier
 from cvxsliding.solvers.linalg import bordered, symmetric
 from cvxsliding.solvers.meter import Meter
-from cvxsliding.solvers.routing import finish as sequence
 from cvxsliding.solvers.routing import route
-from cvxsliding.solvers.routing.planning import Planner
 from cvxsliding.splitting.split import Split
 from tests.helpers import assert_matches_clarabel, clarabel, minimise, regression, solve
+from tests.solvers.test_contract import context_of
 
 
 @pytest.fixture
 def steps(monkeypatch):
     """Solves with the barrier alone, compares with Clarabel, and returns the number of steps."""
 
-    def barrier_only(model, meter, tol, *_):
-        yield from sequence.Barrier(barrier_plan(model), meter, tol).proposals()
+    def barrier_only(model, start, context):
+        return Barrier(model, start, context).iterate()
 
     def count(problem, status=cp.OPTIMAL, value=None):
         expected = clarabel(problem) if status == cp.OPTIMAL and value is None else value
@@ -285,12 +286,12 @@ def test_zeros_of_entries_and_of_groups_are_exact(steps):
 def test_no_step_is_planned_that_would_far_outlast_the_time_limit(monkeypatch):
     design, target = regression(1500, 700)
     model = model_of(minimise(cp.norm1(design @ cp.Variable(700) - target)))
-    meter = Meter(model.f.tally, 0.0)
-    planner = Planner(model, meter)
+    context = context_of(model)
+    planner = context.planner(model)
     assert planner.best.barrier and planner.least_work <= planner.best.work < np.inf
     monkeypatch.setattr(Meter, "time_left", 1e-4)
     assert planner.best.work == np.inf
-    assert not list(route.finish_proposals(model, planner, meter, 1e-6, None))
+    assert not list(route.finish(model, Start(np.zeros(model.size)), context, ""))
 
 
 def test_a_root_of_a_variable_fixed_at_zero_needs_no_interior(steps):

@@ -8,10 +8,10 @@ import pytest
 from scipy.optimize import nnls
 
 from cvxsliding.frontend.parsing.parser import ParseCache, parse
-from cvxsliding.judge.judge import Judge
 from cvxsliding.model.smooth import Tally
 from cvxsliding.options import Options
 from cvxsliding.solvers.driver import Driver
+from cvxsliding.solvers.history import History
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.proposals import Candidate, FarkasCertificate, ResidualEstimate
 from cvxsliding.solvers.routing import planning
@@ -53,9 +53,7 @@ def test_a_rough_conflict_of_linear_rows_does_not_end_the_search_for_a_proof():
 
     def status(tilts):
         meter = Meter(Tally(), time.perf_counter(), None)
-        return (
-            Driver(split, Judge(split.merged, 1e-6), meter, Options()).run(proposals(tilts)).status
-        )
+        return Driver(split, meter, Options(), History(meter)).run(proposals(tilts)).status
 
     assert status([1e-8] * 20) == cp.INFEASIBLE_INACCURATE
     assert status([1e-8] * 20 + [0.0]) == cp.INFEASIBLE

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxsliding.solvers.warm.method import Resumption
+from cvxsliding.solvers.warm.method import ResumedNewton
 from tests.helpers import clarabel, minimise, regression, solve
 
 A, B = regression(30, 8)
@@ -94,7 +94,7 @@ def test_steps_that_keep_failing_are_seldom_tried(monkeypatch):
         tries.append(1)
         yield from ()
 
-    monkeypatch.setattr(Resumption, "_semismooth", failing)
+    monkeypatch.setattr(ResumedNewton, "iterate", failing)
     for _ in range(20):
         solve(problem)
         assert problem.status == cp.OPTIMAL
@@ -163,7 +163,7 @@ class Book:
 
 @pytest.fixture
 def barrier_alone(monkeypatch):
-    monkeypatch.setattr(Resumption, "_semismooth", lambda *arguments: iter(()))
+    monkeypatch.setattr(ResumedNewton, "iterate", lambda *arguments: iter(()))
 
 
 @pytest.mark.parametrize(("name", "unit"), [*((n, 1.0) for n in BOOKS), (next(iter(BOOKS)), 1e7)])

@@ -17,7 +17,10 @@ from cvxsliding.program import Term
 from cvxsliding.reporting.explanation import Entry, Explanation
 from cvxsliding.solvers.published.constants import Constants
 from cvxsliding.solvers.published.gap import GapTest
+from cvxsliding.solvers.published.run import PublishedRun
 from cvxsliding.solvers.published.schedules import AssgsSchedule
+from cvxsliding.solvers.routing.route import first_choice
+from cvxsliding.solvers.routing.table import ROW_OF
 from cvxsliding.splitting.split import Split
 
 _MOST_SOURCES = 3
@@ -25,7 +28,7 @@ _MOST_SOURCES = 3
 
 def explain(problem: cp.Problem, algorithm: str = "auto", gp: bool = False) -> Explanation:
     """Which expression goes to f, h and chi, and the paper's constants. Nothing is solved."""
-    Options(algorithm=algorithm)
+    options = Options(algorithm=algorithm)
     with np.errstate(all="ignore"):
         logarithmic = LogLogProblem(problem) if gp else None
         program = parse(logarithmic.problem if logarithmic else problem, ParseCache()).program
@@ -34,9 +37,17 @@ def explain(problem: cp.Problem, algorithm: str = "auto", gp: bool = False) -> E
         published = Split(program, as_published=True)
         split = Split(program) if algorithm == "auto" else published
         explanation = _with_constants(describe(split), published.model, algorithm)
+        method, reason = _first_method(split.model, options)
     crossing = ("Some of its simple constraints contradict each other.",) * split.has_crossings
     change = ("The functions act on the logarithms of the variables.",) * bool(gp)
-    return replace(explanation, notes=explanation.notes + crossing + change)
+    notes = explanation.notes + crossing + change
+    return replace(explanation, notes=notes, method=method, reason=reason)
+
+
+def _first_method(model: Model, options: Options) -> tuple[str, str]:
+    if options.algorithm != "auto":
+        return ROW_OF[PublishedRun].name, ROW_OF[PublishedRun].reason
+    return first_choice(model, options)
 
 
 def describe(split: Split) -> Explanation:

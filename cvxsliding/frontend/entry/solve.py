@@ -13,19 +13,21 @@ from cvxsliding.frontend.parsing.parser import ParseCache, parse
 from cvxsliding.frontend.writing import results
 from cvxsliding.frontend.writing.domains import moved_inside
 from cvxsliding.frontend.writing.point import UserPoint
-from cvxsliding.judge.judge import OPTIMAL, Judge
-from cvxsliding.model.blocks import Block
+from cvxsliding.judge.judge import OPTIMAL
 from cvxsliding.model.smooth import Tally
 from cvxsliding.options import Options
 from cvxsliding.program import Answer
 from cvxsliding.reporting.progress import ProgressTable
 from cvxsliding.reporting.stats import SlidingStats
+from cvxsliding.solvers.base import Context, Start
 from cvxsliding.solvers.cache import SolveCache
-from cvxsliding.solvers.driver import LIMIT, Driver, Outcome
+from cvxsliding.solvers.driver import Driver
+from cvxsliding.solvers.history import History
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.published.run import PublishedRun
-from cvxsliding.solvers.routing.route import default_route, published_route
-from cvxsliding.solvers.stopping import StopReason
+from cvxsliding.solvers.routing.route import default_route, part_route, resumed_route
+from cvxsliding.solvers.routing.table import ROW_OF
+from cvxsliding.solvers.stopping import LIMIT, Outcome, StopReason
 from cvxsliding.splitting.split import Split
 
 # Beside the problems, not on them, so that they still pickle.
@@ -43,9 +45,8 @@ class Solve:
         self.meter = Meter(Tally(), started, options.time_limit)
         self.table = ProgressTable() if options.verbose else None
         observers = [observer for observer in (self.table, options.callback) if observer]
-        judge = Judge(self.split.merged, options.tol)
-        sense = self.parsed.tree.sense
-        self.driver = Driver(self.split, judge, self.meter, options, observers, sense)
+        history = History(self.meter, observers, self.parsed.tree.sense)
+        self.driver = Driver(self.split, self.meter, options, history)
         self.setup_time = time.perf_counter() - started
 
     def run(self) -> float:
@@ -63,39 +64,42 @@ class Solve:
             raise refusal_error(refusal, self.options.algorithm) from None
         return self._report(outcome)
 
+    def _context(self) -> Context:
+        announce = self.table.announce if self.table else lambda name, reason: None
+        return Context(self.options, self.options.tol, self.meter, self.kept, part_route, announce)
+
     def _resumed(self) -> Outcome | None:
-        options, stacked = self.options, self.driver.judge.stacked
-        if options.algorithm != "auto" or not options.warm_start:
+        if self.options.algorithm != "auto" or not self.options.warm_start:
             return None
-        answers = self.kept.resumption.answers(stacked, self._given_x(), self.meter, options.tol)
-        return self.driver.resume(answers)
+        route = resumed_route(self.driver.judge.stacked, Start(self._given_x()), self._context())
+        outcome = self.driver.run(route)
+        return outcome if outcome.status == OPTIMAL else None
 
     def _split(self) -> None:
         started = time.perf_counter()
         self.split.complete()
         self.split.model.f.tally = self.meter.tally
         self.kept.hand_over(self.split.model.f)
-        self.start, self.start_duals = self._start()
+        self.start = self._start()
         self.setup_time += time.perf_counter() - started
 
     def _default(self) -> Outcome:
         while True:
-            start = self.start, self.start_duals
-            route = default_route(self.split.model, self.meter, self.options.tol, *start, self.kept)
-            if not (outcome := self.driver.run(route)).relaxation_shifts:
+            outcome = self.driver.run(default_route(self.split.model, self.start, self._context()))
+            if not outcome.relaxation:
                 return outcome
-            self.driver.relax(outcome.relaxation_shifts)
-            self.split, self.kept.working_set = self.driver.split, None
-            self.start, self.start_duals = self._start()
+            self.driver.relax(outcome.relaxation)
+            self.split = self.driver.split
+            self.kept.working_set = None
+            self.start = self._start()
 
     def _published(self) -> Outcome:
-        if outcome := self.driver.crossed_limits(self.start):
+        if outcome := self.driver.crossed_limits(self.start.x):
             return outcome
-        run = PublishedRun(self.split.model, self.meter, self.options)
-        convexity = np.zeros(self.split.merged.size)
-        convexity[self.split.live] = run.proven_mu
-        self.driver.judge = Judge(self.split.merged, self.options.tol, convexity)
-        return self.driver.run(published_route(run, self.start))
+        run = ROW_OF[PublishedRun].begin(self.split.model, self.start, self._context())
+        assert isinstance(run, PublishedRun)
+        self.driver.use_convexity(run.proven_mu)
+        return self.driver.run(run.iterate())
 
     def _given_x(self) -> Array:
         x = np.zeros(self.parsed.program.size)
@@ -105,14 +109,14 @@ class Solve:
             slot.read_start(x)
         return x
 
-    def _start(self) -> tuple[Array, dict[Block, Array]]:
+    def _start(self) -> Start:
         kept, x, duals = self.kept, np.zeros(self.parsed.program.size), {}
         if self.options.warm_start:
             x = self._given_x()
             blocks = self.split.model.nonsmooth
             if [len(block.offset) for block in blocks] == [len(y) for y in kept.duals]:
                 duals = dict(zip(blocks, kept.duals, strict=True))
-        return self.split.start(x), duals
+        return Start(self.split.start(x), duals)
 
     def _answer(self, outcome: Outcome) -> Answer | None:
         """To the program as parsed. A good one is kept as the next start."""
@@ -127,13 +131,13 @@ class Solve:
         # What sliding solves alone, it also solves again.
         is_resumable = outcome.status == OPTIMAL and self.meter.newton_steps > 0
         last = verdict.answer if verdict and is_resumable else None
-        kept.resumption.remember(self.split.merged, last)
+        kept.warm.remember(self.split.merged, last)
         if verdict:
             return self.split.unmerged(verdict.answer)
         if outcome.certificate:
             return self.split.unmerged(outcome.certificate)
         if outcome.status == LIMIT:  # stopped before the first iteration ended
-            return self.split.unmerged(self.split.answer(self.start))
+            return self.split.unmerged(self.split.answer(self.start.x))
         return None
 
     def _as_written(self, outcome: Outcome) -> tuple[Outcome, float]:
@@ -142,7 +146,7 @@ class Solve:
         if not outcome.verdict:
             if outcome.status != LIMIT:
                 return outcome, sense * (-np.inf if outcome.status == cp.UNBOUNDED else np.inf)
-            start = UserPoint(self.parsed, self.split.answer(self.start).x)
+            start = UserPoint(self.parsed, self.split.answer(self.start.x).x)
             return outcome, results.reported_value(start)
         point = UserPoint(self.parsed, outcome.verdict.answer.x)
         if (x := moved_inside(point, judge.implied.lower, judge.implied.upper)) is not None:
@@ -166,7 +170,7 @@ class Solve:
             verdict.gap if verdict else None,
             verdict.primal_residual if verdict else None,
             outcome.dual_residual,
-            tuple(self.driver.history),
+            tuple(self.driver.history.rows),
             outcome.reason.value,
         )
         answer, seconds = self._answer(outcome), time.perf_counter() - meter.started

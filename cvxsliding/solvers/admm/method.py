@@ -9,17 +9,15 @@ import numpy as np
 
 from cvxsliding.arrays import EPSILON, TINY, Array, join
 from cvxsliding.memory import fits_in_memory
-from cvxsliding.model.blocks import Block
 from cvxsliding.model.model import Model
 from cvxsliding.operators.composite import stack
 from cvxsliding.solvers.admm.anderson import Anderson
 from cvxsliding.solvers.admm.sides import Sides, coupled_rows
 from cvxsliding.solvers.admm.systems import CoupledRows
-from cvxsliding.solvers.meter import Meter
+from cvxsliding.solvers.base import Context, Iteration, Method, Start
 from cvxsliding.solvers.proposals import (
     Candidate,
     FarkasCertificate,
-    Proposal,
     Ray,
     ResidualEstimate,
     SearchStep,
@@ -44,21 +42,6 @@ _MOST_COUPLED_ENTRIES = 2e7
 _BYTES_PER_FACTOR_ENTRY = 24
 
 
-def applies(model: Model) -> bool:
-    """To a spectral term, unless that is a prox under a loss on data, which suits sliding."""
-    if not any(block.function.is_spectral for block in model.nonsmooth):
-        return False
-    losses = [loss.block for loss in model.f.losses]
-    coupling = [block for block in model.h.blocks + losses if coupled_rows(block).any()]
-    if not coupling:
-        return True
-    if not model.h or sum(block.operator.stored for block in coupling) > _MOST_COUPLED_ENTRIES:
-        return False
-    rows = stack([block.operator for block in coupling], model.size)
-    system = CoupledRows(rows.rows(np.flatnonzero(join([coupled_rows(b) for b in coupling]))))
-    return fits_in_memory(_BYTES_PER_FACTOR_ENTRY * system.entries)
-
-
 @dataclass
 class _Step:
     """z and y resolve the state, and the rows of x miss z by the misfit."""
@@ -69,31 +52,52 @@ class _Step:
     misfit: Array
 
 
-class ADMM:
+class ADMM(Method[Model]):
     """The state is v = z + y / penalty, measured in the norm that the penalties define."""
 
-    def __init__(
-        self, model: Model, meter: Meter, tol: float, x: Array, duals: dict[Block, Array]
-    ) -> None:
-        self.model, self.meter, self.tol = model, meter, tol
-        self.sides, self.work = Sides(model), 0.0
+    @classmethod
+    def applies(cls, model: Model, start: Start, context: Context) -> bool:
+        """To a spectral term, unless that is a prox under a loss on data, which suits sliding."""
+        if not any(block.function.is_spectral for block in model.nonsmooth):
+            return False
+        losses = [loss.block for loss in model.f.losses]
+        coupling = [block for block in model.h.blocks + losses if coupled_rows(block).any()]
+        if not coupling:
+            return True
+        if not model.h or sum(block.operator.stored for block in coupling) > _MOST_COUPLED_ENTRIES:
+            return False
+        rows = stack([block.operator for block in coupling], model.size)
+        system = CoupledRows(rows.rows(np.flatnonzero(join([coupled_rows(b) for b in coupling]))))
+        return fits_in_memory(_BYTES_PER_FACTOR_ENTRY * system.entries)
+
+    def __init__(self, model: Model, start: Start, context: Context) -> None:
+        super().__init__(model, start, context)
+        x, duals = start.x, start.duals
+        self.sides = Sides(model)
+        self._work = 0.0
         z = self.sides.image(x)
         self._start = _Step(x, z, self.sides.stacked_duals(duals), np.zeros(len(z)))
         self._anderson = Anderson(self.sides.size)
-        self._goal = _ASK_AT * tol
+        self._goal = _ASK_AT * self.tol
         self._feasible: Array | None = None
 
-    def iterates(self) -> Iterator[Proposal]:
+    @property
+    def work(self) -> float:
+        return self._work
+
+    def iterate(self) -> Iteration:
+        candidate = None
         for step, is_reviewed in self._steps():
             candidate = self._candidate(step)
-            yield candidate
-            if candidate.judged_shortfall is not None:
-                missing = min(max(candidate.judged_shortfall, 2.0), _MOST_CHANGE)
+            rejection = yield candidate
+            if rejection:
+                missing = min(max(rejection.kkt_error, 2.0), _MOST_CHANGE)
                 self._goal *= max(candidate.estimate.kkt_error, 1 / _MOST_CHANGE) / missing
             if is_reviewed and self._factor > _SUSPICIOUS:
                 yield FarkasCertificate(self._start.x, candidate.duals())
             if is_reviewed and self._factor < 1 / _SUSPICIOUS:
                 yield Ray((yield from self._feasible_point()), candidate.x)
+        return self.start.after(candidate)
 
     def _steps(self) -> Iterator[tuple[_Step, bool]]:
         """Each step that is accepted, and whether the penalty is reviewed after it."""
@@ -127,7 +131,7 @@ class ADMM:
         self.sides.set_penalties(factor)
         self._factor, self._root = factor, np.sqrt(self.sides.rates)
         self._anderson.forget()
-        self.work += self.sides.setup_work
+        self._work += self.sides.setup_work
         return self._root * (step.z + step.misfit) + step.y / self._root
 
     def _step(self, last: _Step, state: Array, error: float) -> _Step:
@@ -135,7 +139,7 @@ class ADMM:
         self.meter.spend(self.sides.step_work)
         z, y = self.sides.resolve(state / self._root, _INEXACTNESS * error)
         x = self.sides.closest(last.x, self.sides.image(last.x) - z, y)
-        self.work += self.sides.step_work
+        self._work += self.sides.step_work
         return _Step(x, z, y, self.sides.image(x) - z)
 
     def _lengths(self, z: Array, y: Array) -> tuple[float, float]:
@@ -165,11 +169,11 @@ class ADMM:
         )
         return Candidate(x, partial(self.sides.duals, x, step.y), estimate, "alternating")
 
-    def _feasible_point(self) -> Generator[SearchStep, None, Array]:
+    def _feasible_point(self) -> Generator[SearchStep, object, Array]:
         """The iterates of an unbounded model are too far out to show that it is feasible."""
         if self._feasible is None:
             f = replace(self.model.f, cost=np.zeros(self.model.size))
-            search = ADMM(replace(self.model, f=f), self.meter, self.tol, self._start.x, {})
+            search = ADMM(replace(self.model, f=f), Start(self._start.x), self.context)
             self._feasible = self._start.x
             for step, _ in islice(search._steps(), 10 * self.meter.inner_iters):
                 self._feasible = (candidate := search._candidate(step)).x

@@ -10,9 +10,9 @@ from cvxsliding.judge.tolerances import ROUNDING
 from cvxsliding.model.model import Model
 from cvxsliding.model.smooth import Smooth
 from cvxsliding.operators.base import CALL_WORK
+from cvxsliding.solvers.base import Context, DescentMethod, Start
 from cvxsliding.solvers.first_order.data_terms import curvature_bound
 from cvxsliding.solvers.first_order.gram_metric import GramMetric
-from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.proposals import Candidate
 from cvxsliding.solvers.residuals import Evidence, ResidualEstimator
 
@@ -26,20 +26,21 @@ _MOST_TRIALS = 30
 _GROWTH = 4.0
 
 
-class LBFGS:
-    @staticmethod
-    def applies(model: Model) -> bool:
+class LBFGS(DescentMethod):
+    @classmethod
+    def applies(cls, model: Model, start: Start, context: Context) -> bool:
         chi, losses = model.chi, model.f.losses
         if model.nonsmooth or chi.has_lower or chi.has_upper or not losses:
             return False
         entries = sum(loss.block.operator.stored for loss in losses)
         return bool(entries >= _FEWEST_ENTRIES or model.size >= _FEWEST_COLUMNS)
 
-    def __init__(self, model: Model, meter: Meter, tol: float, x: Array) -> None:
-        self.model, self.meter, self.x = model, meter, x
+    def __init__(self, model: Model, start: Start, context: Context) -> None:
+        super().__init__(model, start, context)
+        self.x = x = start.x
         self._diagonal = _diagonal(model.f, x)
         self._metric = GramMetric(model.f, self._diagonal)
-        self._estimator = ResidualEstimator(model, model.h, self._diagonal, tol)
+        self._estimator = ResidualEstimator(model, model.h, self._diagonal, self.tol)
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_REMEMBERED_STEPS)
         """Steps, the changes of the gradient along them, and the products of the two."""
         self._length = 1.0
@@ -49,7 +50,7 @@ class LBFGS:
     def work(self) -> float:
         return self._other_work + self.model.f.tally.work - self._gradient_work_before
 
-    def iterates(self) -> Iterator[Candidate]:
+    def candidates(self) -> Iterator[Candidate]:
         ((value, gradient),) = self.model.f.evaluate(self.x)
         nothing, flattest = np.zeros(0), 1.0
         while np.isfinite(value):
@@ -63,7 +64,7 @@ class LBFGS:
             self._other_work += self._metric.improve(self.work)
             found = self._search(value, gradient, -self._inverse_hessian_times(gradient))
             if found is None:
-                return
+                break
             step, change = self.x - x, found[1] - gradient
             value, gradient = found
             if (product := float(step @ change)) > 0:

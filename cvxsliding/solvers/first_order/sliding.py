@@ -6,24 +6,17 @@ from functools import partial
 import numpy as np
 
 from cvxsliding.arrays import TINY, Array, join
-from cvxsliding.jit import repays_loading
-from cvxsliding.model.blocks import Block
 from cvxsliding.model.domains import interior_start, losses_with_domain, with_local_curvature
 from cvxsliding.model.model import Model
 from cvxsliding.operators.base import CALL_WORK
-from cvxsliding.solvers.first_order.inner.dual_coordinate_ascent import DualCoordinateAscent
-from cvxsliding.solvers.first_order.inner.dual_fista import DualFISTA
-from cvxsliding.solvers.first_order.inner.few_rows import FewRowsNewton
-from cvxsliding.solvers.first_order.inner.pdhg import PDHG
-from cvxsliding.solvers.meter import Meter
+from cvxsliding.solvers.base import Context, DescentMethod, Start
 from cvxsliding.solvers.proposals import Candidate, ResidualEstimate
 from cvxsliding.solvers.residuals import Evidence, ResidualEstimator
+from cvxsliding.solvers.routing.inner_loops import inner_loop
 
 _FEWEST_INNER_STEPS, _MOST_INNER_STEPS = 3, 200
 # Between those, one inner loop may cost this share of the whole Newton finish.
 _INNER_SHARE = 0.02
-# About how many steps on the whole dual are saved by taking its rows one by one.
-_STEPS_SAVED_BY_ROWS = 1000
 _LEAST_STIFFNESS = 1e-8
 # The stiffness grows this much after a step that meets more curvature. Within that factor the step
 # is kept, since any factor below 2 still descends, and taking it back would waste its gradient.
@@ -43,36 +36,20 @@ def sliding_metric(model: Model) -> Array:
     return model.chi.compatible(diagonal)
 
 
-def _inner_loop(model: Model, y: Array) -> DualFISTA | PDHG | DualCoordinateAscent:
-    f, h, chi = model.f, model.h, model.chi
-    if DualCoordinateAscent.applies(model) and repays_loading(
-        _STEPS_SAVED_BY_ROWS * 2 * h.operator.work
-    ):
-        return DualCoordinateAscent(model, y)
-    metric = sliding_metric(model)
-    if FewRowsNewton.applies(h, chi):
-        return FewRowsNewton(h, chi, metric, y)
-    if PDHG.applies(h, chi):
-        # With a plain ridge the loop starts only once, and long first steps do no harm.
-        is_ridge = not f.losses and f.ridge.all()
-        return PDHG(h, chi, metric, y, metric if is_ridge else model.scales.metric)
-    return DualFISTA(h, chi, metric, y)
-
-
-class AdaptiveSliding:
+class AdaptiveSliding(DescentMethod):
     """Each outer iteration spends one gradient of a quadratic f, and two of any other."""
 
+    @classmethod
+    def applies(cls, model: Model, start: Start, context: Context) -> bool:
+        return True
+
     def __init__(
-        self,
-        model: Model,
-        meter: Meter,
-        tol: float,
-        x: Array,
-        duals: dict[Block, Array],
-        finish_work: float = np.inf,
+        self, model: Model, start: Start, context: Context, finish_work: float | None = None
     ) -> None:
-        self.model, self.meter, self.start = model, meter, x
-        self._tol, self._finish_work = tol, finish_work
+        """`finish_work` is the cost of the Newton finish, if that is not the planner's."""
+        super().__init__(model, start, context)
+        self._finish_work = finish_work or context.planner(model).least_work
+        duals = start.duals
         y = join([duals.get(block, np.zeros(len(block.offset))) for block in model.h.blocks])
         self._prepare(model, y)
         self._iteration_work = 100 * CALL_WORK + 25 * (model.size + model.h.size)
@@ -81,9 +58,9 @@ class AdaptiveSliding:
         self._gradient_work_before = model.f.tally.work
 
     def _prepare(self, view: Model, y: Array) -> None:
-        self.inner = _inner_loop(view, y)
+        self.inner = inner_loop(view, y, sliding_metric)
         self.metric = self.inner.metric
-        self.estimator = ResidualEstimator(view, view.h, self.metric, self._tol)
+        self.estimator = ResidualEstimator(view, view.h, self.metric, self.tol)
         affordable = _INNER_SHARE * self._finish_work / self.inner.step_work
         self.most_inner_steps = int(min(max(affordable, _FEWEST_INNER_STEPS), _MOST_INNER_STEPS))
 
@@ -91,8 +68,8 @@ class AdaptiveSliding:
     def work(self) -> float:
         return self._other_work + self.model.f.tally.work - self._gradient_work_before
 
-    def iterates(self) -> Iterator[Candidate]:
-        inside = interior_start(self.model, self.start, self.metric)
+    def candidates(self) -> Iterator[Candidate]:
+        inside = interior_start(self.model, self.start.x, self.metric)
         if inside is None or not losses_with_domain(self.model):
             return self._from(inside)
         return self._in_local_metrics(inside)
@@ -120,7 +97,7 @@ class AdaptiveSliding:
     def _from(self, inside: Array | None) -> Iterator[Candidate]:
         f, metric, inner = self.model.f, self.metric, self.inner
         known = float((f.strong_convexity / metric).min())
-        x = low = self.start if inside is None else inside
+        x = low = self.start.x if inside is None else inside
         value, gradient = f.evaluate(x)[0]
         if inside is None or not np.isfinite(value):
             unknown = ResidualEstimate(np.inf, np.inf, np.inf, np.inf)

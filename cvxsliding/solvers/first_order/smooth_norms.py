@@ -4,14 +4,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from cvxsliding.arrays import Array
 from cvxsliding.functions.euclidean import Norm2
 from cvxsliding.model.blocks import Block, Blocks
 from cvxsliding.model.losses import Linearisation, Loss
 from cvxsliding.model.model import Duals, Model
+from cvxsliding.solvers.base import Context, DescentMethod, Start
 from cvxsliding.solvers.first_order.data_terms import curvature_bound
 from cvxsliding.solvers.first_order.sliding import AdaptiveSliding
-from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.proposals import Candidate
 
 # With fewer rows or columns, Newton steps are cheap.
@@ -35,29 +37,31 @@ class _NormLoss(Loss):
         return self.block.operator.squares.adjoint(self._first_bends)
 
 
-class NormsAsLosses:
-    @staticmethod
-    def applies(model: Model, x: Array) -> bool:
-        return bool(_smooth_norms(model, x))
+class NormsAsLosses(DescentMethod):
+    @classmethod
+    def applies(cls, model: Model, start: Start, context: Context) -> bool:
+        return bool(_smooth_norms(model, start.x))
 
-    def __init__(self, model: Model, meter: Meter, tol: float, x: Array) -> None:
+    def __init__(self, model: Model, start: Start, context: Context) -> None:
+        super().__init__(model, start, context)
+        x = start.x
         blocks = _smooth_norms(model, x)
         self._losses = [_NormLoss(block, x) for block in blocks]
         others = Blocks([block for block in model.h.blocks if block not in blocks], model.size)
         view = Model(replace(model.f, losses=[*model.f.losses, *self._losses]), others, model.chi)
         view = view.with_scales(model.scales)
-        self._sliding = AdaptiveSliding(view, meter, tol, x, {})
+        self._sliding = AdaptiveSliding(view, Start(x), context, finish_work=np.inf)
 
     @property
     def work(self) -> float:
         return self._sliding.work
 
-    def iterates(self) -> Iterator[Candidate]:
-        for candidate in self._sliding.iterates():
+    def candidates(self) -> Iterator[Candidate]:
+        for candidate in self._sliding.candidates():
             yield replace(candidate, duals=partial(self._duals, candidate))
             least = _NEAR_THE_KINK * abs(candidate.estimate.objective)
             if not all(loss.value > least for loss in self._losses):
-                return
+                break
 
     def _duals(self, candidate: Candidate) -> Duals:
         duals, of_bounds = candidate.duals()

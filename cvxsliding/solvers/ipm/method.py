@@ -8,7 +8,8 @@ import numpy as np
 
 from cvxsliding.arrays import TINY, Array, clip
 from cvxsliding.judge.tolerances import REDUCED
-from cvxsliding.model.model import Duals
+from cvxsliding.model.model import Duals, Model
+from cvxsliding.solvers.base import Context, Iteration, Method, Proposals, Start
 from cvxsliding.solvers.ipm import certificates
 from cvxsliding.solvers.ipm.costs import BarrierPlan, barrier_plan
 from cvxsliding.solvers.ipm.kkt_system import KKTSystem
@@ -18,7 +19,6 @@ from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.proposals import (
     Candidate,
     FarkasCertificate,
-    Proposal,
     Ray,
     ResidualEstimate,
     SearchStep,
@@ -38,9 +38,16 @@ _RAY_TOL = 1e-7
 _CLOSE = 1e-3
 
 
-class Barrier:
-    def __init__(self, plan: BarrierPlan, meter: Meter, tol: float) -> None:
-        self.plan, self.meter, self.tol, self.model = plan, meter, tol, plan.form.model
+class Barrier(Method[Model]):
+    @classmethod
+    def applies(cls, model: Model, start: Start, context: Context) -> bool:
+        return context.planner(model).barrier is not None
+
+    def __init__(self, model: Model, start: Start, context: Context) -> None:
+        super().__init__(model, start, context)
+        plan = context.planner(model).barrier
+        assert plan
+        self.plan = plan
         self.best: Candidate | None = None
         self.first_work = 0.0
         """That of the first path, and at least that of a typical one."""
@@ -51,8 +58,9 @@ class Barrier:
         self._has_come_close = False
         """Whether the judge has found a point nearly optimal, so that there is no ray."""
 
-    def proposals(self, start: Candidate | None = None) -> Iterator[Proposal]:
+    def iterate(self) -> Iteration:
         """A path that fails is followed by one from its best point, in cones that suit that."""
+        start = self.start.candidate
         x = self._within_bounds(np.zeros(self.model.size))
         is_feasible = start and not self.model.h.has_constraints
         work = self.meter.work
@@ -70,10 +78,10 @@ class Barrier:
             # The judge has found no conflict, so the constraints cross only within its tolerance.
             plan.form.relax(x := self._feasible)
         yield from self._follow(plan, x)
+        points = filter(None, (start, self.best))
+        return self.start.after(min(points, key=lambda one: one.estimate.kkt_error, default=None))
 
-    def _follow(
-        self, plan: BarrierPlan | None, x: Array, rival: Array | None = None
-    ) -> Iterator[Proposal]:
+    def _follow(self, plan: BarrierPlan | None, x: Array, rival: Array | None = None) -> Proposals:
         refusals, mu = 0, np.inf
         for path in _steps(plan, x, self.meter, rival):
             is_slow, mu = path.mu > mu / 2, path.mu
@@ -94,8 +102,9 @@ class Barrier:
             for point in settling.points(_SPARE * self.tol * 10 ** (refusals - 1), refusals > 1):
                 self.meter.newton_steps += settling.factorisations
                 offers += 1
-                yield (candidate := self._candidate(path, *point))
-                self._has_come_close |= (candidate.judged_shortfall or np.inf) <= REDUCED.relaxation
+                rejection = yield self._candidate(path, *point)
+                if rejection and rejection.kkt_error <= REDUCED.relaxation:
+                    self._has_come_close = True
             if refusals > _PATIENCE:
                 yield plain
             elif not offers:
@@ -128,7 +137,7 @@ class Barrier:
     def _within_bounds(self, x: Array) -> Array:
         return clip(x[: self.model.size], self.model.chi.lower, self.model.chi.upper)
 
-    def _certificates(self, path: Path) -> Iterator[Proposal]:
+    def _certificates(self, path: Path) -> Proposals:
         if conflicts := list(certificates.conflicts(path)):
             yield from conflicts
             self._conflicts += path.has_diverged
@@ -140,22 +149,24 @@ class Barrier:
             assert self._feasible is not None
             yield Ray(self._feasible, direction)
 
-    def _rays(self, x: Array) -> Iterator[Proposal]:
+    def _rays(self, x: Array) -> Proposals:
         """Beside a curved function, a path runs off too slowly to show its direction."""
         model = model_of_rays(self.model, self._metric)
-        if not (plan := model and barrier_plan(model)):
+        context = replace(self.context, tol=_RAY_TOL)
+        if not (model and Barrier.applies(model, self.start, context)):
             return
         if self._feasible is None:
             yield from self._project(x)
         assert self._feasible is not None
-        for found in Barrier(plan, self.meter, _RAY_TOL)._follow(plan, np.zeros(len(x))):
+        search = Barrier(model, self.start, context)
+        for found in search._follow(search.plan, np.zeros(len(x))):
             yield SearchStep()
             if isinstance(found, Candidate) and found.estimate.kkt_error <= 1:
                 if found.estimate.objective >= 0:
                     return
                 yield Ray(self._feasible, found.x)
 
-    def _project(self, x: Array) -> Iterator[Proposal]:
+    def _project(self, x: Array) -> Proposals:
         """Find a feasible point near x. Without the objective, no ray distracts from a conflict."""
         model, origins = certificates.projection(self.model, x, self._metric)
         self._feasible, least = x, np.inf

@@ -1,6 +1,6 @@
 """Runs a published algorithm: it chooses the constants, and turns iterates into candidates."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxsliding.arrays import TINY, Array
 from cvxsliding.model.model import Model
-from cvxsliding.options import Options
+from cvxsliding.solvers.base import Context, Iteration, Method, Start
 from cvxsliding.solvers.meter import Halt, Meter
 from cvxsliding.solvers.proposals import Candidate, Ending
 from cvxsliding.solvers.published.constants import Constants
@@ -19,11 +19,18 @@ from cvxsliding.solvers.published.schedules import AssgsSchedule, SgsSchedule
 
 # Inner counts grow geometrically, so a run with no horizon or time limit needs this bound.
 MOST_INNER_STEPS = 500_000
+# The tolerance of the solve that checks a schedule run with the user's own constants.
+_WITNESS_TOL = 1e-9
 
 
-class PublishedRun:
-    def __init__(self, model: Model, meter: Meter, options: Options) -> None:
-        self.model, self.meter, self.options = model, meter, options
+class PublishedRun(Method[Model]):
+    @classmethod
+    def applies(cls, model: Model, start: Start, context: Context) -> bool:
+        return context.options.algorithm != "auto"
+
+    def __init__(self, model: Model, start: Start, context: Context) -> None:
+        super().__init__(model, start, context)
+        self.options = options = context.options
         self.constants = Constants(model)
         for loss in model.f.losses:
             loss.forgo_gram()  # so that a gradient costs what it does in the paper
@@ -95,10 +102,10 @@ class PublishedRun:
             return self._candidate_at(x_bar, dual_steps=5)
         return self.latest
 
-    def candidates(self, start: Array) -> Generator[Candidate, None, Ending]:
-        """Yield a candidate for each outer iteration, and return the last x_bar."""
+    def iterate(self) -> Iteration:
+        """Yield a candidate for each outer iteration, and then the last x_bar as an `Ending`."""
         options = self.options
-        first = self.latest = self.test.first_candidate(start)
+        first = self.latest = self.test.first_candidate(self.start.x)
         x_bar = first.x
         is_complete = True
         try:
@@ -114,6 +121,19 @@ class PublishedRun:
             is_complete = False
         last = self._candidate_at(x_bar, dual_steps=100)
         if not is_complete:
-            return Ending(last)
-        is_guaranteed = not (options.batch_size or self.rests_on_given_constants)
-        return Ending(last, self.test.witness or last, is_guaranteed)
+            yield Ending(last)
+        elif self.rests_on_given_constants:
+            # The theorem holds only if those constants do, so the optimum is found independently.
+            yield Ending(last, self._solution(last) or self.test.witness or last)
+        else:
+            yield Ending(last, self.test.witness or last, is_guaranteed=not options.batch_size)
+        return self.start.after(last)
+
+    def _solution(self, near: Candidate) -> Candidate | None:
+        """Solve by the default algorithm, outside the counts of this run."""
+        meter = Meter(self.meter.tally, self.meter.started, self.options.time_limit)
+        context = replace(self.context, tol=_WITNESS_TOL, meter=meter)
+        for proposal in context.solve_part(self.model, Start(near.x), context, is_exact=True):
+            if isinstance(proposal, Candidate) and proposal.estimate.kkt_error <= 1:
+                return proposal
+        return None

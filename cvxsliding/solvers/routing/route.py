@@ -1,194 +1,174 @@
-"""Which method runs when. The default: sliding, and a Newton finish once that looks cheaper."""
+"""Which method runs when: the roles of `table.py` in their order, and then `finish.py`."""
 
-from collections.abc import Generator, Iterator
-from dataclasses import dataclass, field, replace
-from functools import partial
+from collections.abc import Generator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
-from cvxsliding.arrays import EPSILON, Array
-from cvxsliding.model.blocks import Block
+from cvxsliding.judge.stacked import StackedProgram
 from cvxsliding.model.model import Model
-from cvxsliding.solvers import dual_newton
-from cvxsliding.solvers.admm import method as alternating
+from cvxsliding.model.smooth import Tally
+from cvxsliding.options import Options
+from cvxsliding.solvers.base import Context, Proposals, Start
 from cvxsliding.solvers.cache import SolveCache
 from cvxsliding.solvers.first_order.sliding import AdaptiveSliding
+from cvxsliding.solvers.ipm.lifting import TooManyUnknownsError
 from cvxsliding.solvers.meter import Meter
-from cvxsliding.solvers.proposals import Candidate, Ending, Proposal
-from cvxsliding.solvers.published.run import PublishedRun
-from cvxsliding.solvers.routing.choice import MakeLoop, OuterLoop, special_loop
-from cvxsliding.solvers.routing.finish import finish_proposals
-from cvxsliding.solvers.routing.planning import CHEAP_WORK, Planner
-from cvxsliding.solvers.routing.stalls import while_improving
-from cvxsliding.solvers.working_set import restricted_sliding as working_set
+from cvxsliding.solvers.proposals import Candidate, Proposal, Rejection
+from cvxsliding.solvers.routing.finish import finish
+from cvxsliding.solvers.routing.handover import SMALL, SPARE, Forecast, Running, while_improving
+from cvxsliding.solvers.routing.planning import CHEAP_WORK
+from cvxsliding.solvers.routing.table import METHODS, ROW_OF, Role, Row, chosen
 
-Proposals = Generator[Proposal, None, None]
-
-# Where more digits cost next to nothing, sliding must prove this share of the tolerance.
-_SPARE = 1e-3
-_FEWEST_SLIDING_ITERATIONS = 4
-# These loops gain most of their digits in their last steps, so early forecasts are too gloomy.
-_LEAST_SHARE_OF_A_SPECIAL_LOOP = 1.0
-_LEAST_SHARE_OF_ALTERNATING = 0.3
+# The fraction of the finish's cost that each role spends before any forecast. Fast paths and ADMM
+# gain most of their digits in their last steps, so early forecasts are too gloomy.
+_SLIDING_FRACTION = 0.05
+_FAST_PATH_FRACTION = 1.0
+_SPECTRAL_FRACTION = 0.3
 # After a failed finish, ADMM needs a few hundred steps just to find its scaling.
-_LEAST_ALLOWANCE = 4 * CHEAP_WORK
-# Sliding that the judge has turned down this often is stuck at what its arithmetic can show.
-_MOST_REFUSALS = 4
-# The tolerance of the solve that checks a schedule run with the user's own constants.
-_WITNESS_TOL = 1e-9
+_LEAST_ADMM_WORK = 4 * CHEAP_WORK
+# A first-order method that the judge has rejected this often is stuck at its rounding error.
+_MOST_REJECTIONS = 4
+# A resumed method that has offered this many answers in vain will not get there.
+_MOST_RESUMED_ANSWERS = 2
 
 
-def default_route(
-    model: Model, meter: Meter, tol: float, x: Array, duals: dict[Block, Array], kept: SolveCache
-) -> Proposals:
-    if alternating.applies(model):
-        yield from _alternate_then_finish(model, meter, tol, x, duals)
+def resumed_route(stacked: StackedProgram, start: Start, context: Context) -> Proposals:
+    """Nothing makes these methods converge from afar, so each is tried less often if it fails."""
+    for row in METHODS:
+        if row.role is Role.RESUME and row.method.applies(stacked, start, context):
+            backoff = context.cache.warm.backoffs[row.method]
+            if backoff.begin():
+                with suppress(np.linalg.LinAlgError, TooManyUnknownsError):
+                    answers = row.begin(stacked, start, context).iterate()
+                    yield from islice(answers, _MOST_RESUMED_ANSWERS)
+                backoff.fail()
+
+
+def default_route(model: Model, start: Start, context: Context) -> Proposals:
+    if spectral := chosen(Role.SPECTRAL, model, start, context):
+        yield from _spectral_then_finish(spectral, model, start, context)
         return
-    if dual_newton.applies(model):
-        yield from dual_newton.DualNewton(model, meter, tol).iterates(x, duals)
-    special = special_loop(model, x, kept)
-    if not special and working_set.applies(model):
-        solve_part = partial(_slide_then_finish, meter=meter, duals={}, is_part=True)
-        x = yield from working_set.on_working_sets(model, meter, tol, x, kept, solve_part)
-    yield from _slide_then_finish(model, x, tol, meter=meter, duals=duals, special=special)
+    if opening := chosen(Role.OPENING, model, start, context):
+        start = yield from opening.begin(model, start, context).iterate()
+    if fast_path := chosen(Role.FAST_PATH, model, start, context):
+        forecast = Forecast(context.planner(model), False, _FAST_PATH_FRACTION)
+        start, why = yield from _supervised(fast_path, forecast, model, start, context)
+        if why:
+            yield from finish(model, start, context, why)
+        else:
+            yield from _slide(model, start, context, least_fraction=_FAST_PATH_FRACTION)
+        return
+    if screening := chosen(Role.SCREENING, model, start, context):
+        start = yield from screening.begin(model, start, context).iterate()
+    yield from sliding_route(model, start, context)
 
 
-def published_route(run: PublishedRun, x: Array) -> Proposals:
-    ending = yield from run.candidates(x)
-    if ending.witness and run.rests_on_given_constants:
-        # The theorem holds only if those constants do, so the optimum is found independently.
-        ending = Ending(ending.candidate, _witness(run, ending.candidate) or ending.witness)
-    yield ending
-
-
-def _witness(run: PublishedRun, start: Candidate) -> Candidate | None:
-    meter = Meter(run.meter.tally, run.meter.started, run.options.time_limit)
-    for proposal in _slide_then_finish(run.model, start.x, _WITNESS_TOL, meter=meter, duals={}):
-        if isinstance(proposal, Candidate) and proposal.estimate.kkt_error <= 1:
-            return proposal
-    return None
-
-
-def _alternate_then_finish(
-    model: Model, meter: Meter, tol: float, x: Array, duals: dict[Block, Array]
-) -> Proposals:
-    """Alternating directions go on where the finish does not fit, and after it if it fails."""
-    planner = Planner(model, meter)
-    handover = _Handover(planner, planner.least_work <= CHEAP_WORK, _LEAST_SHARE_OF_ALTERNATING)
-    method = alternating.ADMM(model, meter, tol, x, duals)
-    proposals: Iterator[Proposal] = method.iterates()
-    last = None
-    for proposal in proposals:
-        if isinstance(proposal, Candidate):
-            last = proposal
-            handover.note(method.work, last.estimate.kkt_error)
-            if handover.is_small or (handover.is_due() and planner.best.is_direct):
-                break
-        yield proposal
-    first_work = meter.work
-    if last:
-        yield from finish_proposals(model, planner, meter, tol, last)
-    if meter.work > first_work:
-        proposals = while_improving(proposals, meter, max(planner.best.work, _LEAST_ALLOWANCE))
-    yield from proposals
-
-
-def _slide_then_finish(
-    model: Model,
-    x: Array,
-    tol: float,
-    *,
-    meter: Meter,
-    duals: dict[Block, Array],
-    is_part: bool = False,
-    special: MakeLoop | None = None,
-) -> Proposals:
-    planner = Planner(model, meter)
-    is_small = planner.least_work <= CHEAP_WORK and not is_part and special is None
-    handover = _Handover(planner, is_small)
-    if handover.is_small and model.h.has_constraints and not duals and planner.best.barrier:
+def sliding_route(model: Model, start: Start, context: Context) -> Proposals:
+    planner = context.planner(model)
+    is_small = planner.least_work <= CHEAP_WORK
+    if is_small and model.h.has_constraints and not start.duals and planner.best.barrier:
         # From a cold start, sliding would not meet such constraints in the time of a whole finish.
-        yield from finish_proposals(model, planner, meter, tol, None)
-        return
-    last = None
-    if special:
-        handover = replace(handover, least_share=_LEAST_SHARE_OF_A_SPECIAL_LOOP)
-        last = yield from _slide(special(model, meter, tol, x), handover, tol)
-    if not handover.has_come:
-        general = partial(AdaptiveSliding, finish_work=planner.least_work)
-        last = yield from _slide(
-            general(model, meter, tol, last.x if last else x, duals), handover, tol
-        )
-    assert last is not None
-    yield from finish_proposals(model, planner, meter, tol, last)
+        yield from finish(model, Start(start.x), context, SMALL)
+    else:
+        yield from _slide(model, start, context, is_small)
+
+
+def part_route(model: Model, start: Start, context: Context, is_exact: bool = False) -> Proposals:
+    """Solve a model that a method has derived. Only an exact solve hands over for being small."""
+    context = replace(context, announce=lambda name, reason: None)
+    return (sliding_route if is_exact else _slide)(model, start, context)
 
 
 def _slide(
-    sliding: OuterLoop, handover: "_Handover", tol: float
-) -> Generator[Candidate, None, Candidate | None]:
-    """Returns the last candidate, and frees the memory of sliding for the finish."""
-    strictness, refusals, candidate = 1.0, 0, None
-    handover.forget()
-    for candidate in sliding.iterates():
-        estimate = candidate.estimate
+    model: Model,
+    start: Start,
+    context: Context,
+    is_small: bool = False,
+    least_fraction: float = _SLIDING_FRACTION,
+) -> Proposals:
+    forecast = Forecast(context.planner(model), is_small, least_fraction)
+    start, why = yield from _supervised(ROW_OF[AdaptiveSliding], forecast, model, start, context)
+    yield from finish(model, start, context, why or "sliding could not go on")
+
+
+def _supervised(
+    row: Row, forecast: Forecast, model: Model, start: Start, context: Context
+) -> Generator[Proposal, Rejection | None, tuple[Start, str | None]]:
+    """Run a first-order method. Return where it ended, and why if the finish is to take over."""
+    method = row.begin(model, start, context)
+    strictness = 1.0
+    rejections = 0
+    for candidate in method.iterate():
+        assert isinstance(candidate, Candidate)
+        start, estimate = start.after(candidate), candidate.estimate
         kkt_error = estimate.kkt_error * strictness
-        is_sharp = estimate.gap is not None and estimate.gap <= _SPARE * tol * abs(
-            estimate.objective
-        )
-        is_ready = not handover.is_small or (is_sharp and kkt_error <= _SPARE) or estimate.gap == 0
-        offered = replace(
-            candidate, estimate=replace(estimate, kkt_error=kkt_error if is_ready else np.inf)
-        )
-        yield offered
-        if offered.judged_shortfall is not None:
-            # The judge sees more than the gauge: ask again when that difference is made up.
-            missing = min(max(offered.judged_shortfall, 1.5), 1e4)
+        is_ready = not forecast.is_small or _is_sharp(candidate, kkt_error, context.tol)
+        offered = replace(estimate, kkt_error=kkt_error if is_ready else np.inf)
+        rejection = yield replace(candidate, estimate=offered)
+        if rejection:
+            # The judge sees more than the estimate: ask again when that difference is made up.
+            missing = min(max(rejection.kkt_error, 1.5), 1e4)
             factor = 1.5 * missing / max(kkt_error, 1e-4)
             strictness *= factor
-            kkt_error, refusals = estimate.kkt_error * strictness, refusals + 1
-            handover.rescale(factor)
-        handover.note(sliding.work, kkt_error)
-        if refusals >= _MOST_REFUSALS or not np.isfinite(estimate.objective) or handover.is_due():
-            handover.has_come = True
-            break
-    return candidate
+            forecast.rescale(factor)
+            rejections += 1
+        forecast.note(method.work, estimate.kkt_error * strictness)
+        if rejections >= _MOST_REJECTIONS or not np.isfinite(estimate.objective):
+            return start, f"{row.name} stalled"
+        if why := forecast.reason():
+            return start, why
+    return start, None
 
 
-@dataclass
-class _Handover:
-    """Forecasts what sliding still needs from its progress so far, to compare with the finish."""
+def _is_sharp(candidate: Candidate, kkt_error: float, tol: float) -> bool:
+    """Return whether the point is proven to be as exact as the finish would make it."""
+    gap, objective = candidate.estimate.gap, candidate.estimate.objective
+    is_proven = gap is not None and gap <= SPARE * tol * abs(objective)
+    return gap == 0 or (is_proven and kkt_error <= SPARE)
 
-    planner: Planner
-    is_small: bool
-    least_share: float = 0.05
-    """Of the finish's cost, to be spent before any forecast."""
-    has_come: bool = False
-    trail: list[tuple[float, float]] = field(default_factory=list)
-    """The work spent and the least shortfall so far, after each outer iteration."""
 
-    def note(self, work: float, kkt_error: float) -> None:
-        kkt_error = max(kkt_error, EPSILON)  # the forecast takes its logarithm
-        self.trail.append((work, min(kkt_error, self.trail[-1][1] if self.trail else np.inf)))
+def _spectral_then_finish(row: Row, model: Model, start: Start, context: Context) -> Proposals:
+    """The method goes on where the finish does not fit, and after the finish if that fails."""
+    planner, meter = context.planner(model), context.meter
+    forecast = Forecast(planner, planner.least_work <= CHEAP_WORK, _SPECTRAL_FRACTION)
+    method = row.begin(model, start, context)
+    running = Running(method.iterate())
+    why = None
+    for proposal in running:
+        if isinstance(proposal, Candidate):
+            start = start.after(proposal)
+            forecast.note(method.work, proposal.estimate.kkt_error)
+            why = SMALL if forecast.is_small else forecast.reason()
+            if forecast.is_small or (why and planner.best.is_direct):
+                break
+        running.reply((yield proposal))
+    work_before = meter.work
+    if start.candidate:
+        yield from finish(model, start, context, why or f"{row.name} stalled")
+    if meter.work > work_before:
+        context.announce(row.name, "the finish stalled")
+        yield from while_improving(running, meter, max(planner.best.work, _LEAST_ADMM_WORK))
+    else:
+        yield from running.rest()
 
-    def forget(self) -> None:
-        self.trail.clear()
 
-    def rescale(self, factor: float) -> None:
-        """Keep the rate of progress so far when the goal is tightened."""
-        self.trail = [(work, factor * kkt_error) for work, kkt_error in self.trail]
+class _Announced(Exception):
+    """This stops a route at its first choice."""
 
-    def is_due(self) -> bool:
-        trail, planner = self.trail, self.planner
-        spent, kkt_error = trail[-1]
-        if len(trail) < _FEWEST_SLIDING_ITERATIONS or spent < self.least_share * planner.least_work:
-            return False
-        if self.is_small and (kkt_error <= _SPARE or spent > planner.least_work / 4):
-            return True
-        earlier_spent, earlier_shortfall = trail[len(trail) // 2 - 1]
-        rate = np.log(earlier_shortfall / kkt_error) / (spent - earlier_spent)
-        remaining = max(np.log(kkt_error), 1.0) / rate if rate > 0 else np.inf
-        if max(remaining, spent / 3) < planner.least_work:
-            return False
-        plan = planner.best
-        patience = 0.05 if plan.is_direct else 0.5
-        return spent >= patience * plan.work and max(remaining, spent / 3) >= plan.work
+
+def first_choice(model: Model, options: Options) -> tuple[str, str]:
+    """Return the method that a cold solve begins with, and the reason."""
+
+    def announce(name: str, reason: str) -> None:
+        raise _Announced(name, reason)
+
+    start = Start(np.clip(np.zeros(model.size), model.chi.lower, model.chi.upper))
+    context = Context(options, options.tol, Meter(Tally(), 0.0), SolveCache(), part_route, announce)
+    try:
+        next(default_route(model, start, context))
+    except _Announced as choice:
+        return choice.args
+    raise AssertionError("every route announces a method before its first proposal")

@@ -12,8 +12,7 @@ from cvxsliding.functions.square import Square
 from cvxsliding.model.blocks import Block, Blocks
 from cvxsliding.model.losses import loss_for
 from cvxsliding.model.model import Duals, Model
-from cvxsliding.solvers.cache import SolveCache
-from cvxsliding.solvers.meter import Meter
+from cvxsliding.solvers.base import Context, DescentMethod, Start
 from cvxsliding.solvers.proposals import Candidate
 from cvxsliding.solvers.residuals import Evidence, ResidualEstimator
 from cvxsliding.solvers.working_set.blocks import CoordinateBlocks
@@ -33,9 +32,9 @@ _SHARE = 0.1
 _MOST_NONZEROS = 0.7
 
 
-class BasisPursuit:
-    @staticmethod
-    def applies(model: Model) -> bool:
+class BasisPursuit(DescentMethod):
+    @classmethod
+    def applies(cls, model: Model, start: Start, context: Context) -> bool:
         if model.f.losses or len(model.h.blocks) != 1 or model.h.size > _MOST_ROWS * model.size:
             return False
         rows = model.h.blocks[0].function
@@ -43,25 +42,32 @@ class BasisPursuit:
         return bool(
             is_equality
             and is_dense([model.h.operator])  # sparse equations are cheap to factorise
-            and ProximalNewton.applies(_lasso(model, np.ones(rows.size), np.zeros(rows.size)))
+            and ProximalNewton.applies(
+                _lasso(model, np.ones(rows.size), np.zeros(rows.size)), start, context
+            )
             and np.count_nonzero(CoordinateBlocks(model.chi).slopes)
             >= _LEAST_PENALISED * model.size
         )
 
-    def __init__(self, model: Model, meter: Meter, tol: float, x: Array, kept: SolveCache) -> None:
-        self.model, self.meter, self.tol, self.x, self.kept = model, meter, tol, x, kept
-        self.work = 0.0
+    def __init__(self, model: Model, start: Start, context: Context) -> None:
+        super().__init__(model, start, context)
+        self.x = start.x
+        self._work = 0.0
 
-    def iterates(self) -> Iterator[Candidate]:
+    @property
+    def work(self) -> float:
+        return self._work
+
+    def candidates(self) -> Iterator[Candidate]:
         model, h, tol = self.model, self.model.h, self.tol
         weights, y, violation, estimator = self._first_weights(), np.zeros(h.size), 1.0, None
         for _ in range(_MOST_LASSOS if np.isfinite(weights).all() else 0):
             own_tol = _SHARE * max(min(violation, 1.0), tol)
             lasso = ProximalNewton(
-                _lasso(model, weights, y), self.meter, own_tol, self.x, self.kept
+                _lasso(model, weights, y), Start(self.x), replace(self.context, tol=own_tol)
             )
-            solved = next((one for one in lasso.iterates() if one.estimate.kkt_error <= 1), None)
-            self.work += lasso.work + 4 * h.operator.work
+            solved = next((one for one in lasso.candidates() if one.estimate.kkt_error <= 1), None)
+            self._work += lasso.work + 4 * h.operator.work
             if solved is None:
                 return
             self.x, y, weights = solved.x, lasso.fits.y, _GROWTH * weights

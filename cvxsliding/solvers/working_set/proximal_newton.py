@@ -16,9 +16,8 @@ from cvxsliding.judge.tolerances import ROUNDING
 from cvxsliding.model.blocks import Blocks
 from cvxsliding.model.model import Model
 from cvxsliding.operators.base import CALL_WORK
-from cvxsliding.solvers.cache import SolveCache
+from cvxsliding.solvers.base import Context, DescentMethod, Start
 from cvxsliding.solvers.first_order.data_terms import DataTerms
-from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.proposals import Candidate
 from cvxsliding.solvers.residuals import Evidence, ResidualEstimator
 from cvxsliding.solvers.working_set.blocks import CoordinateBlocks, Penalty
@@ -53,9 +52,9 @@ _PATIENCE = 8
 _SAVED_BY_SWEEPS = 0.5
 
 
-class ProximalNewton:
-    @staticmethod
-    def applies(model: Model) -> bool:
+class ProximalNewton(DescentMethod):
+    @classmethod
+    def applies(cls, model: Model, start: Start, context: Context) -> bool:
         """Whether chi holds columns still, one by one or in small round groups, under data."""
         chi, operators = model.chi, [block.operator for block in DataTerms.blocks_of(model)]
         return (
@@ -67,8 +66,10 @@ class ProximalNewton:
             and CoordinateBlocks.applies(chi)
         )
 
-    def __init__(self, model: Model, meter: Meter, tol: float, x: Array, kept: SolveCache) -> None:
-        self.model, self.meter, self.x = model, meter, x
+    def __init__(self, model: Model, start: Start, context: Context) -> None:
+        super().__init__(model, start, context)
+        self.x = x = start.x
+        kept = context.cache
         self.fits, self.cells = DataTerms(model, x), CoordinateBlocks(model.chi)
         if not (kept.columns and kept.columns.serves(self.fits.blocks)):
             kept.columns = ColumnPool(self.fits.blocks)
@@ -76,17 +77,21 @@ class ProximalNewton:
         self.metric = model.chi.compatible(fill_zeros(self.fits.diagonal() + model.f.ridge))
         self._step = _SHORT_STEP / self.metric
         self._prox = model.chi.prox_map(self._step)
-        self._estimator = ResidualEstimator(model, Blocks([], model.size), self.metric, tol)
-        self.work, self.residual = 0.0, np.zeros(len(x))
+        self._estimator = ResidualEstimator(model, Blocks([], model.size), self.metric, self.tol)
+        self._work, self.residual = 0.0, np.zeros(len(x))
         """The Lagrangian's gradient at the last candidate."""
 
-    def iterates(self) -> Iterator[Candidate]:
+    @property
+    def work(self) -> float:
+        return self._work
+
+    def candidates(self) -> Iterator[Candidate]:
         f, least, waited = self.model.f, np.inf, 0
         while waited < _PATIENCE and np.isfinite(self.fits.value):
             self.meter.check_time()
             pull = f.cost + f.ridge * (self.x - f.centre)
             gradient = pull + self.fits.gradient()
-            self.work += self.fits.work + 300 * CALL_WORK + 30 * len(pull)
+            self._work += self.fits.work + 300 * CALL_WORK + 30 * len(pull)
             shifted = self.x - self._step * gradient
             near = self._prox(shifted)
             yield (candidate := self._candidate(pull, shifted, near))
@@ -139,7 +144,7 @@ class ProximalNewton:
         has_sweeps = repays_loading(0.0) or not self.pool.is_dense
         loop = (CoordinateDescent if has_sweeps else FISTA)(quadratic, penalty, metric)
         target = loop.solve(goal, self.meter.count_inner_steps)
-        self.work += loop.work
+        self._work += loop.work
         if not has_sweeps:
             repays_loading(_SAVED_BY_SWEEPS * loop.work)
         return target

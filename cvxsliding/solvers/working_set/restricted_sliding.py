@@ -14,9 +14,9 @@ from cvxsliding.model.model import Model
 from cvxsliding.model.smooth import Smooth
 from cvxsliding.operators.explicit import Dense
 from cvxsliding.program import Program, Term
+from cvxsliding.solvers.base import Context, Iteration, Method, Start
 from cvxsliding.solvers.cache import SolveCache
 from cvxsliding.solvers.first_order.sliding import sliding_metric
-from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.proposals import Candidate, Proposal
 from cvxsliding.solvers.residuals import Evidence, ResidualEstimator
 from cvxsliding.solvers.working_set.support import solve_on_support
@@ -40,100 +40,112 @@ _MIDWAY_TOL = 0.01
 _FINE_SHARE = 0.2
 
 
-SolvePart = Callable[[Model, Array, float], Iterator[Proposal]]
-"""The method for a restricted model, from a start and to a tolerance."""
-
-
-def applies(model: Model) -> bool:
-    """Whether chi alone makes zeros, and dense matrices in memory are the cost of f."""
-    chi, losses = model.chi, model.f.losses
-    if model.h or chi.order or chi.differences or chi.budget or chi.domain_stages:
-        return False
-    if any(isinstance(loss, QuadraticFormLoss) for loss in losses):
-        return False
-    cores = [c.core for loss in losses if loss.block.term for c in loss.block.term.argument.chains]
-    return (
-        _LARGEST_SHARE * model.size >= _FIRST_SIZE
-        and all(isinstance(core, Dense) for core in cores)
-        and sum(core.stored for core in cores) >= _SMALLEST_MATRIX
-        and bool(chi.blocks or chi.has_lower or chi.has_upper)
-        and all(
-            not block.offset.any()
-            and (block.function.width == 1 or block.function.is_sign_symmetric)
-            for block in chi.blocks
+class WorkingSetSliding(Method[Model]):
+    @classmethod
+    def applies(cls, model: Model, start: Start, context: Context) -> bool:
+        """Whether chi alone makes zeros, and dense matrices in memory are the cost of f."""
+        chi, losses = model.chi, model.f.losses
+        if model.h or chi.order or chi.differences or chi.budget or chi.domain_stages:
+            return False
+        if any(isinstance(loss, QuadraticFormLoss) for loss in losses):
+            return False
+        cores = [
+            c.core for loss in losses if loss.block.term for c in loss.block.term.argument.chains
+        ]
+        return (
+            _LARGEST_SHARE * model.size >= _FIRST_SIZE
+            and all(isinstance(core, Dense) for core in cores)
+            and sum(core.stored for core in cores) >= _SMALLEST_MATRIX
+            and bool(chi.blocks or chi.has_lower or chi.has_upper)
+            and all(
+                not block.offset.any()
+                and (block.function.width == 1 or block.function.is_sign_symmetric)
+                for block in chi.blocks
+            )
         )
-    )
 
-
-def on_working_sets(
-    model: Model, meter: Meter, tol: float, x: Array, kept: SolveCache, solve_part: SolvePart
-) -> Generator[Candidate, None, Array]:
-    """Returns the last point, once the solution turns out not to be sparse."""
-    chi, metric = model.chi, sliding_metric(model)
-    estimator = ResidualEstimator(model, model.h, metric, tol)
-    step, nothing = 0.01 / metric, np.zeros(0)
-    prox = chi.prox_map(step)
-    x, size, fine = chi.feasible(x, metric), max(_FIRST_SIZE, model.size // 20), _FINE_SHARE * tol
-
-    last = x, model.f.evaluate(x)[0]
-
-    def linearised(x: Array) -> Linearisation:
-        nonlocal last
-        if x is not last[0]:
-            last = x, model.f.evaluate(x)[0]
-        return last[1]
-
-    def lacks_a_column(columns: Array, x: Array) -> bool:
-        near = prox(x - step * linearised(x)[1])
-        if np.count_nonzero(near[columns]) < np.count_nonzero(near):
-            return True
-        _expect(kept, _GRADIENTS_OF_A_FINE_SOLVE)
-        return False
-
-    for count in range(_MOST_ROUNDS):
-        value, gradient = linearised(x)
-        # A short prox step finds the subgradient of chi that best cancels the gradient.
-        shifted = x - step * gradient
-        near, penalty = prox(shifted), chi.value(x)
-        slope = (shifted - near) / step
-        mismatch = abs(penalty - chi.value(near) - slope @ (x - near))
-        evidence = Evidence(x, nothing, nothing, value + penalty, gradient + slope, 1.0, mismatch)
-        duals, estimate = (
-            partial(chi.duals, shifted, step),
-            estimator.estimate(evidence, fresh=True),
+    def iterate(self) -> Iteration:
+        """End once the solution turns out not to be sparse."""
+        model, meter, tol, x, kept = (
+            self.model,
+            self.meter,
+            self.tol,
+            self.start.x,
+            self.context.cache,
         )
-        yield (whole := Candidate(x, duals, estimate, "all columns"))
-        if whole.judged_shortfall is not None:
-            fine *= max(min(estimate.kkt_error / whole.judged_shortfall, 1.0) / 4, 1e-4)
+        chi, metric = model.chi, sliding_metric(model)
+        estimator = ResidualEstimator(model, model.h, metric, tol)
+        step, nothing = 0.01 / metric, np.zeros(0)
+        prox = chi.prox_map(step)
+        x, size, fine = (
+            chi.feasible(x, metric),
+            max(_FIRST_SIZE, model.size // 20),
+            _FINE_SHARE * tol,
+        )
 
-        is_zero = x == 0
-        entering = is_zero & (near != 0)
-        # While many columns are missing, a rough solution finds them as well as a fine one.
-        is_rough = np.count_nonzero(entering) > np.count_nonzero(x) + 10
-        size = max(size, 2 * int(np.count_nonzero(x)))
-        if kept.working_set and _covers(kept.working_set[0], entering | ~is_zero):
-            columns = kept.working_set[0]
-        else:
-            foresight = _FORESIGHT if count else _FIRST_FORESIGHT
-            hopeful = prox(x - step * gradient * np.where(is_zero, foresight, 1.0))
-            scores = np.where(is_zero, np.abs(hopeful) * np.sqrt(metric), np.inf)
-            columns = _best_columns(model, scores, size)
-        if len(columns) > _LARGEST_SHARE * model.size or not len(columns):
-            break
-        part, start = _restricted(model, columns, kept), x[columns]
-        is_known = 0 < np.count_nonzero(x) >= _KEPT_PER_ENTERING * np.count_nonzero(entering)
-        _expect(kept, _GRADIENTS_OF_A_FINE_SOLVE if is_known else 0)
-        if is_known:
-            start = solve_on_support(part, meter, start, _GRADIENTS_OF_A_FINE_SOLVE)
-        proposals = solve_part(part, start, max(_ROUGH_TOL, tol) if is_rough else fine)
-        midway = 0.0 if is_rough else _MIDWAY_TOL / fine
-        del part  # its copy of the columns must go before the next is made
-        solved = yield from _widened(proposals, columns, whole, midway, lacks_a_column)
-        del proposals
-        if solved is None:
-            break
-        x, size = solved, 2 * size if is_rough else size
-    return x
+        last = x, model.f.evaluate(x)[0]
+
+        def linearised(x: Array) -> Linearisation:
+            nonlocal last
+            if x is not last[0]:
+                last = x, model.f.evaluate(x)[0]
+            return last[1]
+
+        def lacks_a_column(columns: Array, x: Array) -> bool:
+            near = prox(x - step * linearised(x)[1])
+            if np.count_nonzero(near[columns]) < np.count_nonzero(near):
+                return True
+            _expect(kept, _GRADIENTS_OF_A_FINE_SOLVE)
+            return False
+
+        for count in range(_MOST_ROUNDS):
+            value, gradient = linearised(x)
+            # A short prox step finds the subgradient of chi that best cancels the gradient.
+            shifted = x - step * gradient
+            near, penalty = prox(shifted), chi.value(x)
+            slope = (shifted - near) / step
+            mismatch = abs(penalty - chi.value(near) - slope @ (x - near))
+            evidence = Evidence(
+                x, nothing, nothing, value + penalty, gradient + slope, 1.0, mismatch
+            )
+            duals, estimate = (
+                partial(chi.duals, shifted, step),
+                estimator.estimate(evidence, fresh=True),
+            )
+            whole = Candidate(x, duals, estimate, "all columns")
+            rejection = yield whole
+            if rejection:
+                fine *= max(min(estimate.kkt_error / rejection.kkt_error, 1.0) / 4, 1e-4)
+
+            is_zero = x == 0
+            entering = is_zero & (near != 0)
+            # While many columns are missing, a rough solution finds them as well as a fine one.
+            is_rough = np.count_nonzero(entering) > np.count_nonzero(x) + 10
+            size = max(size, 2 * int(np.count_nonzero(x)))
+            if kept.working_set and _covers(kept.working_set[0], entering | ~is_zero):
+                columns = kept.working_set[0]
+            else:
+                foresight = _FORESIGHT if count else _FIRST_FORESIGHT
+                hopeful = prox(x - step * gradient * np.where(is_zero, foresight, 1.0))
+                scores = np.where(is_zero, np.abs(hopeful) * np.sqrt(metric), np.inf)
+                columns = _best_columns(model, scores, size)
+            if len(columns) > _LARGEST_SHARE * model.size or not len(columns):
+                break
+            part, start = _restricted(model, columns, kept), x[columns]
+            is_known = 0 < np.count_nonzero(x) >= _KEPT_PER_ENTERING * np.count_nonzero(entering)
+            _expect(kept, _GRADIENTS_OF_A_FINE_SOLVE if is_known else 0)
+            if is_known:
+                start = solve_on_support(part, meter, start, _GRADIENTS_OF_A_FINE_SOLVE)
+            context = replace(self.context, tol=max(_ROUGH_TOL, tol) if is_rough else fine)
+            proposals = context.solve_part(part, Start(start), context)
+            midway = 0.0 if is_rough else _MIDWAY_TOL / fine
+            del part, context  # its copy of the columns must go before the next is made
+            solved = yield from _widened(proposals, columns, whole, midway, lacks_a_column)
+            del proposals
+            if solved is None:
+                break
+            x, size = solved, 2 * size if is_rough else size
+        return Start(x, self.start.duals)
 
 
 def _widened(
@@ -142,7 +154,7 @@ def _widened(
     whole: Candidate,
     midway: float,
     lacks_a_column: Callable[[Array, Array], bool],
-) -> Generator[Candidate, None, Array | None]:
+) -> Generator[Candidate, object, Array | None]:
     """A restricted solve's progress as that of the whole, and its solution if it finds one.
 
     It ends early if a column is seen to be missing as its shortfall falls through `midway`.
