@@ -1,1 +1,1 @@
-"""Convex functions and sets, all behind the interface in `base`."""
+"""Convex functions and sets, all behind the interface `base.Function`."""

@@ -1,17 +1,36 @@
-"""The interface of a convex function or set."""
+"""The interface of a convex function or set g.
+
+Every method is built on one primitive, `resolve`, which evaluates the resolvent of g's
+subdifferential by Moreau's decomposition:
+
+    z = prox_{step g}(v),    y = (v - z) / step,    so that y is a subgradient of g at z.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from cvxsliding.arrays import Array
 from cvxsliding.functions.curvature import Curvature
-from cvxsliding.functions.graph import Graph, Unknowns
 from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.base import CALL_WORK
+
+Unknowns = Callable[[int], Affine]
+"""A function that adds so many auxiliary variables, and returns the map that selects them."""
+
+
+class Graph(NamedTuple):
+    """A conic representation of a function, which CVX calls its graph implementation.
+
+    Each group's value is the least `level` over the auxiliary variables that satisfy all `cones`.
+    A cone is a constraint `Piecewise` or a `Cone`, with the rows that must lie in it.
+    """
+
+    level: Affine
+    cones: list[tuple["Function", Affine]]
 
 
 class Function(ABC):
@@ -24,132 +43,128 @@ class Function(ABC):
 
     width: int
     name: ClassVar[str]
+    """The name that `explain` shows, unless `describe` is overridden."""
     per_group: ClassVar[tuple[str, ...]] = ("weight",)
     """The fields that hold one value for each group."""
+    parameters: ClassVar[tuple[str, ...]] = ()
+    """The fields that all groups have in common, such as an exponent."""
     is_spectral: ClassVar[bool] = False
     """Whether each group is a matrix, and `resolve` costs a decomposition of it."""
 
     @abstractmethod
     def values(self, z: Array) -> Array:
-        """The value of each group."""
+        """Return the value of each group."""
 
     @abstractmethod
     def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
-        """The prox z and the subgradient y at z for which v = z + step * y."""
+        """Return the prox z and the subgradient y at z for which v = z + step * y."""
 
     @abstractmethod
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
-        """The generalised Jacobian of y with respect to v, given the result of `resolve`."""
+        """Return the generalised Jacobian of y with respect to v, given the result of `resolve`."""
 
     @abstractmethod
     def subgradient(self, z: Array) -> Array:
-        """Any subgradient at a point of the domain."""
+        """Return any subgradient at a point of the domain."""
 
     @abstractmethod
     def conjugate(self, y: Array) -> tuple[Array, Array]:
-        """A point of the conjugate's domain next to y, and each group's conjugate at that point.
+        """Return a point of the conjugate's domain next to y, and each group's conjugate there.
 
         The point is y itself if y is in the domain. Otherwise it keeps the zeros of y where it can.
         """
 
     @abstractmethod
     def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
-        """The function in primitive cones. The usual sizes of z's entries help to balance them."""
+        """Return a conic representation. The typical `sizes` of z's entries scale its cones."""
 
     def recession(self) -> "Function":
-        """The slope far out along each direction. A positively homogeneous function is its own."""
+        """Return the recession function. A positively homogeneous function is its own."""
         return self
 
     def domain(self) -> "Function | None":
-        """The closure of the set on which a penalty is finite, unless that is everywhere."""
+        """Return the closure of the set on which a penalty is finite, unless that is everywhere."""
         return None
 
     def dual_sizes(self, y: Array) -> Array:
-        """What the error in each entry of a dual is relative to."""
+        """Return the scale against which the error in each entry of a dual is measured."""
         return np.abs(y)
 
     def interior_direction(self) -> Array:
-        """A direction from every point of the domain into its interior, with entries of 0 and 1."""
+        """Return a direction of 0s and 1s from any point of the domain into its interior."""
         return np.zeros(self.size)
 
     def linearised(self, z: Array) -> tuple[float, Array]:
-        """The total value and a subgradient."""
+        """Return the total value and a subgradient."""
         return float(self.values(z).sum()), self.subgradient(z)
 
     def prox(self, v: Array, step: Array) -> Array:
-        """The first half of `resolve`."""
+        """Return the proximal point, which is the first result of `resolve`."""
         return self.resolve(v, step)[0]
 
     def project(self, w: Array, rate: Array) -> Array:
-        """The prox of rate times the conjugate: for a norm, the projection onto its dual ball."""
+        """Return the prox of rate times the conjugate: for a norm, the nearest dual-ball point."""
         return self.resolve(w / rate, 1 / rate)[1]
 
     def violation(self, z: Array, sizes: Array) -> Array:
-        """Each group's distance from the domain, relative to the given sizes of z's entries."""
+        """Return each group's distance from the domain, relative to the `sizes` of z's entries."""
         return np.zeros(self.groups)
 
     def hessian(self, z: Array) -> Curvature:
-        """For a smooth function only."""
+        """Return the Hessian at z. The function must be smooth."""
         return self.curvature(z, np.zeros(self.size), z, self.subgradient(z))
 
     def smoothness(self) -> Array:
-        """A diagonal bound on the Hessian, infinite where there is none."""
+        """Return a diagonal bound on the Hessian, infinite where there is none."""
         return np.full(self.size, np.inf)
 
     def dual_radii(self) -> Array:
-        """The largest norm of each group's subgradients. Finite only for a max form or a loss."""
+        """Return each group's Lipschitz constant, which bounds the norms of its subgradients."""
         return np.full(self.groups, np.inf)
 
     def smoothed_gradient(self, z: Array, eta: float) -> Array:
-        """The gradient of the smoothing h_eta. The default is Nesterov's, centred at zero."""
+        """Return the gradient of the smoothing h_eta, by default Nesterov's centred at zero."""
         return self.project(z / eta, np.full(self.size, 1 / eta))
 
     def smoothing_constants(self) -> tuple[float, float]:
-        """B_h and C_h of `smoothed_gradient`, for K the identity."""
+        """Return the paper's B_h and C_h for `smoothed_gradient`, with K the identity."""
         return float((self.dual_radii() ** 2).sum() / 2), 1.0
 
     def floor(self) -> float:
-        """A lower bound on the value."""
+        """Return a lower bound on the value."""
         return 0.0
 
-    def logarithms(self, z: Array) -> Array:
-        """Slope times length for each group that falls for ever, but ever more slowly, or else 0.
-
-        It is the gain from going as far again, which no cancellation makes small.
-        """
-        if self.domain() is None or self.floor() > -np.inf or not self.recession().is_constraint:
-            return np.zeros(self.groups)
-        return np.abs(self.group_sums(self.subgradient(z) * z))
-
     def constants(self, offset: Array) -> Array:
-        """The constant of each entry, with any unit that the function has of its own."""
+        """Return the size of each entry's constant, with any scale that the function has itself."""
         return np.abs(self.reference_sizes(np.zeros(self.size), offset))
 
     def typical_slopes(self, sizes: Array) -> Array:
-        """The size of the subgradient where the entries have these sizes. It guides scaling."""
+        """Return the size of the subgradient at entries of these sizes, to guide scaling."""
         return self.pooled(np.maximum(np.abs(self.subgradient(sizes)), -self.subgradient(-sizes)))
 
     def reference_sizes(self, sizes: Array, offset: Array) -> Array:
-        """The constants that entries of these sizes are compared with. They guide scaling."""
+        """Return the constants that entries of these sizes are compared with, to guide scaling."""
         return offset
 
     def pooled(self, values: Array) -> Array:
-        """The largest value of each group, on all its entries."""
+        """Return the largest value of each group, on all its entries."""
         return values if self.width == 1 else self.spread(self.grouped(values).max(axis=1))
 
     def restricted(self, groups: Array) -> Self:
-        """The sum over some of the groups."""
+        """Return the sum over some of the groups."""
         return self._with(**{name: getattr(self, name)[groups] for name in self.per_group})
 
     def scaled(self, factors: Array) -> Self:
-        """Each group multiplied by a positive factor."""
-        return self._with(weight=getattr(self, self.per_group[0]) * factors)
+        """Return the function with each group multiplied by a positive factor."""
+        name = self.per_group[0]
+        return self._with(**{name: (getattr(self, name).T * factors).T})
 
     def kind(self) -> Hashable:
-        """Functions of one kind can be `joined`."""
-        return type(self), self.width
+        """Return a key that is equal for functions that can be `joined`."""
+        return type(self), self.width, *(getattr(self, name) for name in self.parameters)
 
     def joined(self, others: Sequence[Self]) -> Self:
+        """Return one function with the groups of this one, followed by those of the others."""
         if not others:
             return self
         parts = [self, *others]
@@ -163,6 +178,7 @@ class Function(ABC):
         )
 
     def describe(self) -> str:
+        """Return the name that `explain` shows."""
         return self.name
 
     @property
@@ -180,11 +196,12 @@ class Function(ABC):
 
     @property
     def is_smooth(self) -> bool:
+        """Whether the function may be handled through its gradient and Hessian."""
         return False
 
     @property
     def is_differentiable(self) -> bool:
-        """Within its domain. Unless it is smooth, its curvature may be infinite at zero."""
+        """Whether it has a gradient inside its domain, even if its Hessian is infinite at zero."""
         return self.is_smooth
 
     @property
@@ -202,30 +219,33 @@ class Function(ABC):
         return False
 
     def grouped(self, values: Array) -> Array:
+        """Return a view of a vector with one row for each group."""
         return values.reshape(-1, self.width)
 
     def spread(self, values: Array) -> Array:
+        """Return each group's value repeated on all its entries."""
         return values if self.width == 1 else values.repeat(self.width)
 
     def group_sums(self, values: Array) -> Array:
         return values if self.width == 1 else self.grouped(values) @ np.ones(self.width)
 
     def inseparable_sums(self, values: Array) -> Array:
-        """For each entry, the least sum over a part of a dual that can be zeroed along with it."""
+        """Return for each entry the least sum over a part of a dual that can be zeroed with it."""
         return self.spread(self.group_sums(values))
 
     def everywhere(self, holds: Array) -> Array:
-        """For each entry, whether a condition holds on its whole group."""
+        """Return for each entry whether a condition holds on its whole group."""
         return ~self.pooled(~holds)
 
     def group_norms(self, values: Array) -> Array:
         return np.sqrt(self.group_sums(values * values))
 
     def group_rows(self, groups: Array) -> Array:
+        """Return the indices of the entries of these groups."""
         return (groups[:, None] * self.width + np.arange(self.width)).ravel()
 
     def _within_unit_ball(self, y: Array, dual_norms: Array) -> tuple[Array, Array]:
-        """`conjugate` for a norm."""
+        """Return the result of `conjugate` for a norm: y scaled into the dual ball, and zeros."""
         return y / self.spread(np.maximum(dual_norms, 1.0)), np.zeros(self.groups)
 
     def _with(self, **fields: Array) -> Self:
@@ -238,3 +258,18 @@ class Weighted(Function):
 
     weight: Array
     width: int = 1
+
+
+class Indicator(Function):
+    """The indicator function of a closed convex set, that is, a constraint on each group."""
+
+    is_constraint = True
+
+    def values(self, z: Array) -> Array:
+        return np.zeros(self.groups)
+
+    def subgradient(self, z: Array) -> Array:
+        return np.zeros(self.size)
+
+    def scaled(self, factors: Array) -> Self:
+        return self

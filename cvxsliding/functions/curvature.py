@@ -1,4 +1,4 @@
-"""Generalised Jacobians: a diagonal matrix and a few low-rank corrections."""
+"""Generalised Jacobians of the form diag(d) + the sum of sign_k R_k' R_k."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -21,27 +21,27 @@ class Correction(ABC):
 
     @abstractmethod
     def apply(self, vector: Array) -> Array:
-        """The product with a whole vector, on `rows` alone."""
+        """Return the product with a whole vector, on `rows` alone."""
 
     @abstractmethod
     def root(self, size: int) -> Matrix:
-        """R, as a CSR array with `size` columns."""
+        """Return R as a CSR array with `size` columns."""
 
     def placed(self, position: Array, factor: Array) -> Self:
-        """Row i moved to position[i], and its block of the matrix multiplied by factor[i]."""
+        """Return a copy with row i moved to position[i], and its block multiplied by factor[i]."""
         values = self.values * np.sqrt(factor[self.rows])
         return replace(self, rows=position[self.rows], values=values)
 
 
 @dataclass(frozen=True)
 class RankOnes(Correction):
-    """One rank-one term for each label, on disjoint rows."""
+    """A sum of rank-one matrices on disjoint rows, one for each label."""
 
     labels: Array
 
     @classmethod
     def per_group(cls, vectors: Array, sign: float) -> "RankOnes":
-        """One term for each row of `vectors`, on consecutive groups of entries."""
+        """Return one term for each row of `vectors`, on consecutive groups of entries."""
         rows = np.arange(vectors.size)
         return cls(rows, vectors.ravel(), sign, rows // vectors.shape[1])
 
@@ -63,7 +63,7 @@ class Curvature:
 
     @staticmethod
     def stacked(parts: Sequence["Curvature"]) -> "Curvature":
-        """The block-diagonal matrix."""
+        """Return the block-diagonal matrix with these blocks."""
         if len(parts) == 1:
             return parts[0]
         slices = consecutive_slices([len(part.diagonal) for part in parts])

@@ -1,29 +1,22 @@
-"""The log-determinant and the largest eigenvalue, of matrices laid out as in `triangles`."""
+"""The functions -log det(Z) and lambda_max(Z), of matrices packed as in `triangles`."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from cvxsliding.arrays import Array
-from cvxsliding.functions.base import Function, Weighted
-from cvxsliding.functions.graph import Graph, Unknowns, totals
+from cvxsliding.functions.base import Function, Graph, Unknowns, Weighted
+from cvxsliding.functions.graph import totals
 from cvxsliding.functions.half_line import NegativeLog
 from cvxsliding.functions.maximum import Max
 from cvxsliding.functions.spectral import SemidefiniteCone, Spectral
-from cvxsliding.functions.triangles import (
-    pack,
-    packed_identities,
-    packed_size,
-    positions,
-    triangle,
-    unpack,
-)
+from cvxsliding.functions.triangles import pack, packed_identities, packed_size, positions, unpack
 from cvxsliding.operators.affine import Affine
 
 
 @dataclass(eq=False)
 class NegativeLogDet(Spectral, Weighted):
-    """-weight * log(det(Z))."""
+    """The function -weight * log(det(Z))."""
 
     order: int = 1
     name = "log-determinant"
@@ -32,7 +25,7 @@ class NegativeLogDet(Spectral, Weighted):
         return NegativeLog(self.weight.repeat(self.order))
 
     def values(self, z: Array) -> Array:
-        # Unlike the eigenvalues, a Cholesky factor is accurate whatever the units of the rows.
+        # Unlike the eigenvalues, a Cholesky factor is accurate however the rows are scaled.
         return -self.weight * [_log_det(matrix) for matrix in unpack(z, self.order)]
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
@@ -40,21 +33,21 @@ class NegativeLogDet(Spectral, Weighted):
         return (y, values) if np.isfinite(values).all() else super().conjugate(y)
 
     def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
-        """det(Z) is the largest det(L) for which [[Z, L], [L', diag(L)]] is semidefinite."""
+        """Use det(Z) = max det(L) over triangular L with [[Z, L], [L', diag(L)]] semidefinite."""
         order, large = self.order, 2 * self.order
-        rows, columns, _ = triangle(order)
-        factor, places = unknowns(self.size), positions(large)
+        rows, columns = np.tril_indices(order)
+        factor = unknowns(self.size)
+        places = positions(large)
         diagonal = self._in_every_group(positions(order).diagonal(), self.width)
         pivots = factor.take(diagonal)
         targets = (places[rows, columns], places[rows, order + columns], places.diagonal()[order:])
         target = np.concatenate([self._in_every_group(t, packed_size(large)) for t in targets])
         whole = Affine.stacked([z, factor.scaled(np.sqrt(2.0)), pivots])
         whole = whole.moved(target, self.groups * packed_size(large))
-        usual = None if sizes is None else sizes[diagonal]
-        level, cones = self.of_eigenvalues().graph(pivots, unknowns, usual)
-        return Graph(
-            totals(level, self.groups), [(SemidefiniteCone(self.groups, large), whole), *cones]
-        )
+        typical = None if sizes is None else sizes[diagonal]
+        level, cones = self.of_eigenvalues().graph(pivots, unknowns, typical)
+        cones = [(SemidefiniteCone(self.groups, large), whole), *cones]
+        return Graph(totals(level, self.groups), cones)
 
     def _in_every_group(self, places: Array, width: int) -> Array:
         return (width * np.arange(self.groups)[:, None] + places).ravel()
@@ -67,9 +60,6 @@ class NegativeLogDet(Spectral, Weighted):
 
     def interior_direction(self) -> Array:
         return np.tile(pack(np.eye(self.order)), self.groups)
-
-    def floor(self) -> float:
-        return -np.inf
 
     def typical_slopes(self, sizes: Array) -> Array:
         return self.spread(self.weight) / self.pooled(sizes)
@@ -85,7 +75,7 @@ def _log_det(matrix: Array) -> float:
 
 @dataclass(eq=False)
 class LambdaMax(Spectral, Weighted):
-    """weight * the largest eigenvalue of Z."""
+    """The largest eigenvalue of Z, times a weight."""
 
     order: int = 1
     name = "largest eigenvalue"
@@ -94,9 +84,9 @@ class LambdaMax(Spectral, Weighted):
         return Max(self.weight, self.order)
 
     def below(self, z: Affine, level: Affine) -> tuple[Function, Affine]:
-        """The constraint that no eigenvalue exceeds the level."""
-        room = packed_identities(level, self.order).minus(z)
-        return SemidefiniteCone(self.groups, self.order), room
+        """Return the constraint that no eigenvalue exceeds the level."""
+        slack = packed_identities(level, self.order).minus(z)
+        return SemidefiniteCone(self.groups, self.order), slack
 
     def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
         level = unknowns(self.groups)
@@ -104,9 +94,6 @@ class LambdaMax(Spectral, Weighted):
 
     def dual_radii(self) -> Array:
         return self.weight
-
-    def floor(self) -> float:
-        return -np.inf
 
     def typical_slopes(self, sizes: Array) -> Array:
         return self.spread(self.weight / self.order)

@@ -1,14 +1,18 @@
-"""The epigraph of any function: the general rule for nested atoms and for constraints."""
+"""The indicator of {(z, t) : g(z) <= t}, which is the general rule for nested atoms and bounds.
+
+The projection of (v, s) is (prox_{m g}(v), s + m), for unit steps. The multiplier m is zero if
+the point is in the set, and otherwise the root of g(prox_{m g}(v)) = s + m.
+"""
 
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 
 from cvxsliding.arrays import TINY, Array, clip
-from cvxsliding.functions.base import Function
+from cvxsliding.functions.base import Function, Graph, Indicator, Unknowns
 from cvxsliding.functions.curvature import Curvature, RankOnes
 from cvxsliding.functions.euclidean import Norm2
-from cvxsliding.functions.graph import Graph, Unknowns, filled
+from cvxsliding.functions.graph import filled
 from cvxsliding.functions.piecewise import Piecewise, at_most_zero
 from cvxsliding.functions.roots import increasing_root
 from cvxsliding.operators.affine import Affine
@@ -16,11 +20,8 @@ from cvxsliding.operators.affine import Affine
 _LARGEST_MULTIPLIER = 1e100
 
 
-class Epigraph(Function):
+class Epigraph(Indicator):
     """The constraint inner(z) <= t. Each group is z followed by t, which has a step of its own."""
-
-    name = "epigraph"
-    is_constraint = True
 
     def __init__(self, inner: Function) -> None:
         self.inner = inner
@@ -33,7 +34,7 @@ class Epigraph(Function):
 
     @property
     def work(self) -> float:
-        """The multiplier is a root, which next to the edge of a domain takes bisection."""
+        """The cost of a root search for the multiplier, which bisects next to a domain's edge."""
         if isinstance(self.inner, Norm2):
             return self.inner.work
         return self.inner.work * (10 if self._domain is None else 100)
@@ -43,20 +44,16 @@ class Epigraph(Function):
         return self.inner.is_rotation_invariant
 
     def parts(self, values: Array) -> tuple[Array, Array]:
+        """Return the entries z and the entries t of a vector."""
         table = self.grouped(values)
         return table[:, :-1].ravel(), table[:, -1]
 
     def whole(self, z: Array, t: Array) -> Array:
+        """Return the vector with these entries z and t. This undoes `parts`."""
         return np.concatenate([z.reshape(len(t), -1), t[:, None]], axis=1).ravel()
 
-    def values(self, z: Array) -> Array:
-        return np.zeros(self.groups)
-
-    def subgradient(self, z: Array) -> Array:
-        return np.zeros(self.size)
-
     def _in_domain(self, point: Array, step: Array) -> tuple[Array, Array]:
-        """The projection for a multiplier of zero, with its dual."""
+        """Return the projection for a multiplier of zero, with its dual."""
         if self._domain is None:
             return point, np.zeros(len(point))
         return self._domain.resolve(point, step)
@@ -65,9 +62,10 @@ class Epigraph(Function):
         return np.maximum(self.inner.spread(multiplier) * step, 1e-100)
 
     def _multipliers(self, v: Array, step: Array) -> Array:
-        """The projection is a prox of `inner`, with the step that lands on the boundary."""
+        """Return the multipliers for which the prox of `inner` lands on the boundary."""
         inner = self.inner
-        (point, level), (z_step, t_step) = self.parts(v), self.parts(step)
+        point, level = self.parts(v)
+        z_step, t_step = self.parts(step)
         nearest = self._in_domain(point, z_step)[0]
         excess = np.maximum(inner.values(nearest) - level, 0.0)
         if isinstance(inner, Norm2):
@@ -83,8 +81,8 @@ class Epigraph(Function):
             slope = t_step + np.maximum(inner.group_sums(z_step * y * normal), 0.0)
             if self._domain is not None:
                 # Next to the edge that difference is rounding, and only bisection is safe.
-                is_lost = inner.group_norms(normal) < 1e-9 * inner.group_norms(y)
-                slope = np.where(is_lost, np.nan, slope)
+                is_cancelled = inner.group_norms(normal) < 1e-9 * inner.group_norms(y)
+                slope = np.where(is_cancelled, np.nan, slope)
             return level + t_step * multiplier - inner.values(z), slope
 
         upper = np.minimum(excess / t_step, _LARGEST_MULTIPLIER)
@@ -98,41 +96,43 @@ class Epigraph(Function):
         return increasing_root(equation, np.zeros(self.groups), upper, guess, positive=True)
 
     def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
-        (point, level), (z_step, _) = self.parts(v), self.parts(step)
+        point, level = self.parts(v)
+        z_step, _ = self.parts(step)
         multiplier = self._multipliers(v, step)
         z, y = self.inner.resolve(point, self._inner_step(multiplier, z_step))
         active = multiplier > 0
-        nearest, push = self._in_domain(point, z_step)
+        nearest, domain_dual = self._in_domain(point, z_step)
         z = np.where(self.inner.spread(active), z, nearest)
-        y = np.where(self.inner.spread(active), self.inner.spread(multiplier) * y, push)
+        y = np.where(self.inner.spread(active), self.inner.spread(multiplier) * y, domain_dual)
         # A logarithm's z may be unable to get as small as the level would allow.
         t = np.where(active, np.maximum(self.inner.values(z), level), level)
         return self.whole(z, t), self.whole(y, -multiplier)
 
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
         inner = self.inner
-        (z_step, t_step), (dual, minus_multiplier) = self.parts(step), self.parts(y)
+        point, _ = self.parts(v)
+        z_step, t_step = self.parts(step)
+        dual, minus_multiplier = self.parts(y)
         multiplier = inner.spread(-minus_multiplier)
         length = self._inner_step(-minus_multiplier, z_step)
         slope = np.where(multiplier > 0, dual / (multiplier + TINY), 0.0)
-        bend = inner.curvature(self.parts(v)[0], length, self.parts(z)[0], slope)
-        normal = slope - length * bend.apply(slope)
-        give = t_step + np.maximum(inner.group_sums(z_step * slope * normal), 0.0)
+        jacobian = inner.curvature(point, length, self.parts(z)[0], slope)
+        normal = slope - length * jacobian.apply(slope)
+        schur = t_step + np.maximum(inner.group_sums(z_step * slope * normal), 0.0)
         face = self.whole(normal, -np.ones(self.groups))
-        face = face * self.spread((minus_multiplier < 0) / np.sqrt(give))
-        result = self.bent(bend, -minus_multiplier, face)
+        face = face * self.spread((minus_multiplier < 0) / np.sqrt(schur))
+        result = self._embedded(jacobian, -minus_multiplier, face)
         if self._domain is None:
             return result
-        point = self.parts(v)[0]
         edge = self._domain.curvature(point, z_step, *self._in_domain(point, z_step))
-        edge = self.bent(edge, (minus_multiplier == 0) * 1.0, np.zeros(self.size))
-        return Curvature(
-            result.diagonal + edge.diagonal, result.corrections + edge.corrections[:-1]
-        )
+        edge = self._embedded(edge, (minus_multiplier == 0).astype(float), np.zeros(self.size))
+        corrections = result.corrections + edge.corrections[:-1]
+        return Curvature(result.diagonal + edge.diagonal, corrections)
 
-    def bent(self, inner: Curvature, multiplier: Array, face: Array) -> Curvature:
-        """Each group's multiplier times the curvature of `inner`, plus face * face'."""
-        position, factor = self.parts(np.arange(self.size))[0], self.inner.spread(multiplier)
+    def _embedded(self, inner: Curvature, multiplier: Array, face: Array) -> Curvature:
+        """Return each group's multiplier times the curvature of `inner`, plus face * face'."""
+        position = self.parts(np.arange(self.size))[0]
+        factor = self.inner.spread(multiplier)
         corrections = [correction.placed(position, factor) for correction in inner.corrections]
         return Curvature(
             self.whole(factor * inner.diagonal, np.zeros(self.groups)),
@@ -141,14 +141,14 @@ class Epigraph(Function):
 
     def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
         point, bound = (z.take(rows) for rows in self.parts(np.arange(self.size)))
-        level, cones = self.inner.graph(
-            point, unknowns, None if sizes is None else self.parts(sizes)[0]
-        )
+        z_sizes = None if sizes is None else self.parts(sizes)[0]
+        level, cones = self.inner.graph(point, unknowns, z_sizes)
         return Graph(filled(self.groups, 0.0), [*cones, at_most_zero(level.minus(bound))])
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
-        """The perspective of the inner conjugate. Without a multiplier, only a domain can push."""
-        inner, (dual, minus_multiplier) = self.inner, self.parts(y)
+        """Use the perspective of the inner conjugate, or at a zero multiplier the domain's."""
+        inner = self.inner
+        dual, minus_multiplier = self.parts(y)
         largest = inner.grouped(np.abs(dual)).max(axis=1)
         active = -minus_multiplier > largest / _LARGEST_MULTIPLIER
         multiplier = np.where(active, -minus_multiplier, 0.0)
@@ -156,11 +156,11 @@ class Epigraph(Function):
         slope = dual / factor
         allowed, values = inner.conjugate(slope)
         moved = np.where(allowed == slope, dual, factor * allowed)
-        idle, support = np.zeros(inner.size), np.zeros(self.groups)
+        domain_dual, support = np.zeros(inner.size), np.zeros(self.groups)
         if self._domain is not None and not active.all():
-            idle, support = self._domain.conjugate(dual)
+            domain_dual, support = self._domain.conjugate(dual)
             support = support.reshape(self.groups, -1).sum(axis=1)
-        dual = np.where(inner.spread(active), moved, idle)
+        dual = np.where(inner.spread(active), moved, domain_dual)
         return self.whole(dual, -multiplier), np.where(active, multiplier * values, support)
 
     def recession(self) -> Function:
@@ -172,7 +172,8 @@ class Epigraph(Function):
         return Piecewise(lower, self.whole(inner.upper, np.zeros(self.groups)), np.zeros(self.size))
 
     def violation(self, z: Array, sizes: Array) -> Array:
-        (point, level), (z_sizes, t_sizes) = self.parts(z), self.parts(sizes)
+        point, level = self.parts(z)
+        z_sizes, t_sizes = self.parts(sizes)
         value = self.inner.values(point)
         # The slope is taken away from the edge of the domain, where it would excuse anything.
         slopes = self.inner.subgradient(point + 1e-3 * z_sizes * self.inner.interior_direction())
@@ -183,25 +184,25 @@ class Epigraph(Function):
         return np.where(np.isnan(ratio), np.inf, ratio)
 
     def reference_sizes(self, sizes: Array, offset: Array) -> Array:
-        """z and t are each compared with the size that the other implies."""
+        """Compare z and t each with the size that the other implies."""
         inner = self.inner
-        (z_sizes, _), (z_offset, t_offset) = self.parts(sizes), self.parts(offset)
-        z_anchors = inner.reference_sizes(z_sizes, z_offset)
+        z_sizes, _ = self.parts(sizes)
+        z_offset, t_offset = self.parts(offset)
+        z_reference = inner.reference_sizes(z_sizes, z_offset)
         if self._domain is not None:
-            reached = np.nan_to_num(
-                np.abs(inner.values(z_sizes * inner.interior_direction())), posinf=0.0
-            )
-            return self.whole(z_anchors, np.where(t_offset == 0, reached, t_offset))
-        has_natural_unit = z_anchors is not z_offset
-        reached = np.abs(inner.values(np.minimum(z_sizes, 1.0) if has_natural_unit else z_sizes))
-        if not has_natural_unit:
-            shrink = np.sqrt(clip(np.abs(t_offset) / (reached + TINY), 0.0, 1e12))
-            z_anchors = np.where(z_offset == 0, z_sizes * inner.spread(shrink), z_offset)
-        return self.whole(z_anchors, np.where(t_offset == 0, reached, t_offset))
+            inside = z_sizes * inner.interior_direction()
+            implied = np.nan_to_num(np.abs(inner.values(inside)), posinf=0.0)
+        elif z_reference is not z_offset:  # the function has a natural scale, as exp has
+            implied = np.abs(inner.values(np.minimum(z_sizes, 1.0)))
+        else:
+            implied = np.abs(inner.values(z_sizes))
+            shrink = np.sqrt(clip(np.abs(t_offset) / (implied + TINY), 0.0, 1e12))
+            z_reference = np.where(z_offset == 0, z_sizes * inner.spread(shrink), z_offset)
+        return self.whole(z_reference, np.where(t_offset == 0, implied, t_offset))
 
     def constants(self, offset: Array) -> Array:
         z, t = self.parts(super().constants(offset))
-        return self.whole(z, np.maximum(t, self.inner.logarithms(self.inner.interior_direction())))
+        return self.whole(z, np.maximum(t, _logarithmic_scales(self.inner)))
 
     def pooled(self, values: Array) -> Array:
         z, t = self.parts(values)
@@ -221,3 +222,15 @@ class Epigraph(Function):
 
     def describe(self) -> str:
         return f"bound on {self.inner.describe()}"
+
+
+def _logarithmic_scales(function: Function) -> Array:
+    """Return |g'(z) z| at z = 1 for each group that falls for ever, ever more slowly, or else 0.
+
+    It is the gain from going as far again, which no cancellation makes small.
+    """
+    has_no_floor = function.domain() is not None and function.floor() == -np.inf
+    if not (has_no_floor and function.recession().is_constraint):
+        return np.zeros(function.groups)
+    z = function.interior_direction()
+    return np.abs(function.group_sums(function.subgradient(z) * z))

@@ -1,17 +1,17 @@
-"""The 2-norm of each group."""
+"""The function weight * |z|_2 of each group, whose prox is block soft-thresholding."""
 
 import numpy as np
 
 from cvxsliding.arrays import TINY, Array
-from cvxsliding.functions.base import Weighted
+from cvxsliding.functions.base import Graph, Unknowns, Weighted
 from cvxsliding.functions.curvature import Curvature, RankOnes
-from cvxsliding.functions.graph import Graph, Unknowns, interleaved
+from cvxsliding.functions.graph import interleaved
 from cvxsliding.functions.second_order import SecondOrderCone
 from cvxsliding.operators.affine import Affine
 
 
 class Norm2(Weighted):
-    """weight * |z|."""
+    """The 2-norm of each group, times a weight."""
 
     name = "2-norm"
     is_sign_symmetric = is_rotation_invariant = True
@@ -20,11 +20,11 @@ class Norm2(Weighted):
         return self.weight * self.group_norms(z)
 
     def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
-        kept = self._kept(v, step)
-        return v * (1 - kept), v * (kept / step)
+        shrinkage = self._shrinkage(v, step)
+        return v * (1 - shrinkage), v * (shrinkage / step)
 
-    def _kept(self, v: Array, step: Array) -> Array:
-        """The share of v that goes to the dual."""
+    def _shrinkage(self, v: Array, step: Array) -> Array:
+        """Return the fraction of v that the prox removes, and that so goes to the dual."""
         radius = self.weight * step[:: self.width]
         return self.spread(radius / np.maximum(self.group_norms(v), radius))
 
@@ -32,7 +32,7 @@ class Norm2(Weighted):
         return w * self.spread(self.weight / np.maximum(self.group_norms(w), self.weight))
 
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
-        diagonal = self._kept(v, step) / step
+        diagonal = self._shrinkage(v, step) / step
         radial = np.sqrt(diagonal) * z / self.spread(self.group_norms(z) + TINY)
         return Curvature(diagonal, (RankOnes.per_group(self.grouped(radial), -1.0),))
 
@@ -40,7 +40,8 @@ class Norm2(Weighted):
         return z / self.spread(self.group_norms(z) + TINY) * self.spread(self.weight)
 
     def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
-        level, cone = unknowns(self.groups), SecondOrderCone(self.groups, self.width + 1)
+        level = unknowns(self.groups)
+        cone = SecondOrderCone(self.groups, self.width + 1)
         return Graph(level.scaled(self.weight), [(cone, interleaved(self.groups, z, level))])
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:

@@ -1,23 +1,22 @@
-"""The logistic loss."""
+"""The logistic loss log(1 + exp(z))."""
 
 import numpy as np
 from scipy.special import entr, expit, xlog1py
 
 from cvxsliding.arrays import Array, clip
-from cvxsliding.functions.base import Function, Weighted
+from cvxsliding.functions.base import Function, Graph, Unknowns
 from cvxsliding.functions.curvature import Curvature
-from cvxsliding.functions.exponential import LogSumExp
-from cvxsliding.functions.graph import Graph, Unknowns, filled, interleaved
+from cvxsliding.functions.exponential import LogSumExp, OfExponentials
+from cvxsliding.functions.graph import filled, interleaved
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.roots import increasing_root
 from cvxsliding.operators.affine import Affine
 
 
-class Logistic(Weighted):
-    """weight * log(1 + exp(z))."""
+class Logistic(OfExponentials):
+    """The function weight * log(1 + exp(z))."""
 
     name = "logistic"
-    is_smooth = True
 
     def values(self, z: Array) -> Array:
         return self.weight * np.logaddexp(0.0, z)
@@ -26,13 +25,16 @@ class Logistic(Weighted):
         return self.weight * expit(z)
 
     def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
-        reach = step * self.weight
+        weighted_step = step * self.weight
 
         def equation(z: Array) -> tuple[Array, Array]:
-            share = expit(z)
-            return z + reach * share - v, 1 + reach * share * (1 - share)
+            probability = expit(z)
+            return z + weighted_step * probability - v, 1 + weighted_step * probability * (
+                1 - probability
+            )
 
-        z = increasing_root(equation, v - reach, v, clip(np.zeros(self.size), v - reach, v))
+        lower = v - weighted_step
+        z = increasing_root(equation, lower, v, clip(np.zeros(self.size), lower, v))
         return z, self.subgradient(z)
 
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
@@ -45,14 +47,11 @@ class Logistic(Weighted):
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         y = clip(y, 0.0, self.weight)
-        share = y / self.weight
-        return y, self.weight * (xlog1py(1 - share, -share) - entr(share))
+        probability = y / self.weight
+        return y, self.weight * (xlog1py(1 - probability, -probability) - entr(probability))
 
     def recession(self) -> Function:
         return Piecewise(np.zeros(self.size), self.weight, np.zeros(self.size))
 
     def smoothness(self) -> Array:
         return self.weight / 4
-
-    def reference_sizes(self, sizes: Array, offset: Array) -> Array:
-        return np.hypot(offset, 1.0)

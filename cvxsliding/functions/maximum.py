@@ -1,20 +1,19 @@
-"""The largest entry, or the largest absolute value, of each group."""
+"""The functions max(z) and max(|z|) of each group, whose dual sets are a simplex and an l1 ball."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 
 from cvxsliding.arrays import EPSILON, TINY, Array
-from cvxsliding.functions.base import Weighted
+from cvxsliding.functions.base import Function, Graph, Unknowns, Weighted
 from cvxsliding.functions.curvature import Curvature, RankOnes
-from cvxsliding.functions.graph import Graph, Unknowns, repeated
+from cvxsliding.functions.graph import repeated
 from cvxsliding.functions.piecewise import at_most_zero
 from cvxsliding.operators.affine import Affine
 
 
 def project_on_simplex(points: Array, totals: Array) -> Array:
-    """Each row projected onto {y >= 0, sum(y) = total}."""
+    """Return each row projected onto {y >= 0, sum(y) = total}."""
     # Measuring from the top keeps the result accurate when the points dwarf the total.
     points = points - points.max(axis=1, keepdims=True)
     descending = -np.sort(-points, axis=1)
@@ -23,7 +22,7 @@ def project_on_simplex(points: Array, totals: Array) -> Array:
 
 
 def onto_simplex_by_scaling(points: Array, totals: Array) -> Array:
-    """Each row brought into {y >= 0, sum(y) = total}, with its zeros kept unless all are."""
+    """Return each row scaled into {y >= 0, sum(y) = total}, its zeros kept unless all are zero."""
     points = np.maximum(points, 0.0)
     points = np.where(points.any(axis=1, keepdims=True), points, 1.0)
     excess = points.sum(axis=1) / totals
@@ -31,21 +30,39 @@ def onto_simplex_by_scaling(points: Array, totals: Array) -> Array:
 
 
 def project_on_l1_ball(points: Array, radii: Array) -> Array:
-    """Each row projected onto {sum(|y|) <= radius}."""
+    """Return each row projected onto {sum(|y|) <= radius}."""
     sizes = np.abs(points)
     outside = sizes.sum(axis=1) > radii
     return np.where(outside[:, None], np.sign(points) * project_on_simplex(sizes, radii), points)
 
 
+class OfOrderStatistics(Function):
+    """A function of each group's sorted entries, or of its sorted absolute values."""
+
+    absolute: bool
+    parameters = ("absolute",)
+
+    def _keys(self, z: Array) -> Array:
+        """Return the values that are sorted, with one row for each group."""
+        return self.grouped(np.abs(z) if self.absolute else z)
+
+    @property
+    def is_sign_symmetric(self) -> bool:
+        return self.absolute
+
+    def floor(self) -> float:
+        return 0.0 if self.absolute else -np.inf
+
+
 @dataclass(eq=False)
-class Max(Weighted):
-    """weight * max(z), or weight * max(|z|)."""
+class Max(OfOrderStatistics, Weighted):
+    """The function weight * max(z), or weight * max(|z|) if it is `absolute`."""
 
     absolute: bool = False
     name = "max of affines"
 
     def values(self, z: Array) -> Array:
-        return self.weight * self.grouped(np.abs(z) if self.absolute else z).max(axis=1)
+        return self.weight * self._keys(z).max(axis=1)
 
     def project(self, w: Array, rate: Array) -> Array:
         onto = project_on_l1_ball if self.absolute else project_on_simplex
@@ -64,7 +81,7 @@ class Max(Weighted):
         return Curvature(diagonal, (RankOnes.per_group(self.grouped(normal), -1.0),))
 
     def subgradient(self, z: Array) -> Array:
-        top = self.grouped(np.abs(z) if self.absolute else z).argmax(axis=1)
+        top = self._keys(z).argmax(axis=1)
         y = np.zeros(self.size)
         y[top + self.width * np.arange(self.groups)] = self.weight
         return y * np.sign(z) if self.absolute else y
@@ -84,7 +101,7 @@ class Max(Weighted):
         return self.weight
 
     def smoothed_gradient(self, z: Array, eta: float) -> Array:
-        """Of the shifted log-sum-exp, over z and -z for the absolute form."""
+        """Return the gradient of a shifted log-sum-exp, over z and -z for the absolute form."""
         scores = self.grouped(z) / eta
         top = (np.abs(scores) if self.absolute else scores).max(axis=1, keepdims=True)
         up = np.exp(scores - top)
@@ -94,13 +111,3 @@ class Max(Weighted):
     def smoothing_constants(self) -> tuple[float, float]:
         pieces = self.width * (2 if self.absolute else 1)
         return float(self.weight.sum() * np.log(pieces)), float(self.weight.max())
-
-    @property
-    def is_sign_symmetric(self) -> bool:
-        return self.absolute
-
-    def floor(self) -> float:
-        return 0.0 if self.absolute else -np.inf
-
-    def kind(self) -> Hashable:
-        return Max, self.width, self.absolute

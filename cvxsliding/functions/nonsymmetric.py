@@ -1,4 +1,8 @@
-"""The exponential cone and the power cone, both of three entries."""
+"""The exponential cone and the power cone, whose projections each solve one scalar equation.
+
+K_exp = closure of {(x, y, z) : y exp(x / y) <= z, y > 0}
+K_pow = {(x, y, z) : x^a y^(1 - a) >= |z|, x >= 0, y >= 0}
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -16,24 +20,24 @@ _UNDERFLOW = 750.0
 
 
 class _CurvedCone(Cone):
-    """A cone in three dimensions. The hooks take one row for each entry, and unit columns."""
+    """A cone in three dimensions. Its abstract methods take one normalised point per column."""
 
     @property
     def work(self) -> float:
-        """The projection searches for a root."""
+        """The cost of a projection, which searches for a root."""
         return 15 * super().work
 
     @abstractmethod
     def _split(self, v: Array) -> tuple[Array, Array]:
-        """The projections on the cone and on its polar."""
+        """Return the projections on the cone and on its polar."""
 
     @abstractmethod
     def _is_flat(self, v: Array) -> Array:
-        """Whether v is projected entry by entry, onto a flat part of the boundary or an edge."""
+        """Return whether v is projected entry by entry, onto a flat face or an edge."""
 
     @abstractmethod
-    def _flatness(self, z: Array, y: Array, tangent: Array) -> Array:
-        """The reciprocal of the multiplier times the boundary's curvature along the tangent."""
+    def _inverse_curvature(self, z: Array, y: Array, tangent: Array) -> Array:
+        """Return 1 / (the multiplier times the boundary's curvature along the tangent)."""
 
     def _lengths(self, v: Array) -> Array:
         return np.abs(self.grouped(v)).max(axis=1) + TINY
@@ -48,30 +52,28 @@ class _CurvedCone(Cone):
         v, z, y = (self.grouped(part).T / length for part in (v, z, y * step))
         is_polar = ~z.any(axis=0)
         is_curved = y.any(axis=0) & ~is_polar & ~self._is_flat(v)
-        normal = _unit(y)
-        tangent = _unit(np.cross(_unit(z), normal, axis=0))
-        share = np.nan_to_num(1 / (1 + self._flatness(z, y, tangent)))
+        normal = _normalised(y)
+        tangent = _normalised(np.cross(_normalised(z), normal, axis=0))
+        fraction = np.nan_to_num(1 / (1 + self._inverse_curvature(z, y, tangent)))
         root = is_curved / np.sqrt(step[::3])
-        corrections = (
-            RankOnes.per_group((normal * root).T, 1.0),
-            RankOnes.per_group((tangent * np.sqrt(share) * root).T, 1.0),
-        )
-        return Curvature((is_polar | (~is_curved & (y != 0))).T.ravel() / step, corrections)
+        across = RankOnes.per_group((normal * root).T, 1.0)
+        along = RankOnes.per_group((tangent * np.sqrt(fraction) * root).T, 1.0)
+        return Curvature((is_polar | (~is_curved & (y != 0))).T.ravel() / step, (across, along))
 
 
-def _unit(columns: Array) -> Array:
+def _normalised(columns: Array) -> Array:
     columns = columns / (np.abs(columns).max(axis=0) + TINY)
     return columns / (np.linalg.norm(columns, axis=0) + TINY)
 
 
 def _exp_perspective(x: Array, y: Array) -> Array:
-    """y exp(x / y), closed at y = 0."""
+    """Return y exp(x / y), closed at y = 0."""
     on_edge = np.where((y == 0) & (x <= 0), 0.0, np.inf)
     return np.where(y > 0, np.exp(x / y + np.log(y)), on_edge)
 
 
 class ExponentialCone(_CurvedCone):
-    """y exp(x / y) <= z with y >= 0, where each group is (x, y, z)."""
+    """The constraint y exp(x / y) <= z with y >= 0, where each group is (x, y, z)."""
 
     name = "exponential cone"
 
@@ -82,7 +84,7 @@ class ExponentialCone(_CurvedCone):
         return (v[0] <= 0) & (v[1] <= 0)
 
     def _split(self, v: Array) -> tuple[Array, Array]:
-        """v = a (r, 1, e^r) + b (1, 1 - r, -e^-r) with a, b > 0 is one equation in the ratio r."""
+        """Solve v = a (r, 1, e^r) + b (1, 1 - r, -e^-r) with a, b > 0, as one equation in r."""
         x, y, z = v
         inside, polar = _exp_perspective(x, y) <= z, _exp_perspective(y - x, x) <= -z
         is_flat = self._is_flat(v)
@@ -95,13 +97,13 @@ class ExponentialCone(_CurvedCone):
         a, b = np.where(r > 0, top * small, a), np.where(r > 0, b, bottom * small)
         on_face = np.array([x, 0 * y, np.maximum(z, 0.0)])
         cases = [inside, polar, is_flat]
-        return (
-            np.select(cases, [v, 0 * v, on_face], np.array([a * r, a, top])),
-            np.select(cases, [0 * v, v, v - on_face], np.array([b, b * (1 - r), -bottom])),
-        )
+        on_cone = np.select(cases, [v, 0 * v, on_face], np.array([a * r, a, top]))
+        on_polar = np.select(cases, [0 * v, v, v - on_face], np.array([b, b * (1 - r), -bottom]))
+        return on_cone, on_polar
 
     @staticmethod
     def _ratio(v: Array, is_needed: Array) -> Array:
+        """Return the ratio r of `_split` where it is needed, and 0 elsewhere."""
         x, y, z = v
         lower = np.where(x > 0, np.minimum(1 - y / x, 1e100), -np.inf)
         upper = np.where(y > 0, np.maximum(x / y, -1e100), np.inf)
@@ -111,7 +113,8 @@ class ExponentialCone(_CurvedCone):
         def equation(r: Array) -> tuple[Array, Array]:
             # A logarithm of the positive summands over the negative ones, which is nearly linear.
             a, b = np.maximum([(r - 1) * x + y, x - r * y], 0.0)
-            small, size = np.exp(-np.abs(r)), r * r - r + 1
+            small = np.exp(-np.abs(r))
+            size = r * r - r + 1
             up, down = np.where(r > 0, 1.0, small**2), np.where(r > 0, small**2, 1.0)
             below, above = np.maximum(-z, 0.0) * small, np.maximum(z, 0.0) * small
             gain, loss = a * up + below * size + TINY, b * down + above * size + TINY
@@ -125,28 +128,26 @@ class ExponentialCone(_CurvedCone):
         margin = np.minimum((upper - lower) / 2, 1.0)
         return increasing_root(equation, lower, upper, clip(0 * x, lower + margin, upper - margin))
 
-    def _flatness(self, z: Array, y: Array, tangent: Array) -> Array:
-        turn = tangent[0] - np.nan_to_num(z[0] / z[1]) * tangent[1]
-        return z[1] / (y[0] * turn**2 + TINY)
+    def _inverse_curvature(self, z: Array, y: Array, tangent: Array) -> Array:
+        deviation = tangent[0] - np.nan_to_num(z[0] / z[1]) * tangent[1]
+        return z[1] / (y[0] * deviation**2 + TINY)
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
-        """The polar cone is a exp(b / a - 1) <= -c with a >= 0. The cheapest entry gives way."""
+        """Move the cheapest entry into the polar cone, a exp(b / a - 1) <= -c with a >= 0."""
         a, b, c = self.grouped(y).T
         a, c = np.maximum(a, 0.0), np.minimum(c, 0.0)
         highest = np.where(a > 0, a * (1 + np.log(-c) - np.log(a)), 0.0)
-        options = np.array(
-            [
-                [a, np.minimum(b, highest), c],
-                [a, b, np.minimum(c, -_exp_perspective(b - a, a))],
-                [0 * a, np.minimum(b, 0.0), c],
-            ]
-        )
+        lowered_b = [a, np.minimum(b, highest), c]
+        lowered_c = [a, b, np.minimum(c, -_exp_perspective(b - a, a))]
+        on_edge = [0 * a, np.minimum(b, 0.0), c]
+        options = np.array([lowered_b, lowered_c, on_edge])
         best = np.abs(options - [a, b, c]).sum(axis=1).argmin(axis=0)
         return options[best, :, np.arange(self.groups)].ravel(), np.zeros(self.groups)
 
     def violation(self, z: Array, sizes: Array) -> Array:
-        """The least of three repairs: raising z, lowering x, and moving to x = 0."""
-        (x, y, top), (x_size, y_size, top_size) = self.grouped(z).T, self.grouped(sizes).T + TINY
+        """Return the least of three repairs: raising z, lowering x, and moving to x = 0."""
+        x, y, top = self.grouped(z).T
+        x_size, y_size, top_size = self.grouped(sizes).T + TINY
         signs = np.maximum(-y / y_size, -top / top_size)
         y, top = np.maximum(y, 0.0), np.maximum(top, 0.0)
         repairs = [
@@ -158,7 +159,7 @@ class ExponentialCone(_CurvedCone):
 
 
 class PowerCone(_CurvedCone):
-    """x^a y^(1 - a) >= |z| with x, y >= 0, where each group is (x, y, z) and has its own a."""
+    """The constraint x^a y^(1 - a) >= |z| with x, y >= 0. Each group (x, y, z) has its own a."""
 
     name = "power cone"
     per_group = ("exponent",)
@@ -166,57 +167,60 @@ class PowerCone(_CurvedCone):
     def __init__(self, exponent: Array) -> None:
         super().__init__(len(exponent), 3)
         self.exponent = exponent
-        self._shares = np.array([exponent, 1 - exponent])
+        self._powers = np.array([exponent, 1 - exponent])
 
     def _mean(self, pair: Array) -> Array:
-        return (np.maximum(pair, 0.0) ** self._shares).prod(axis=0)
+        return (np.maximum(pair, 0.0) ** self._powers).prod(axis=0)
 
     def _is_flat(self, v: Array) -> Array:
         return v[2] == 0
 
     def _split(self, v: Array) -> tuple[Array, Array]:
-        """One equation in the log-odds of the share of |z| that the projection keeps."""
-        pair, size, shares = v[:2], np.abs(v[2]), self._shares
+        """Solve one equation in the log-odds of the fraction of |z| that the projection keeps."""
+        pair = v[:2]
+        size = np.abs(v[2])
+        powers = self._powers
         inside = (pair >= 0).all(axis=0) & (self._mean(pair) >= size)
-        polar = (pair <= 0).all(axis=0) & (self._mean(-pair / shares) >= size)
+        polar = (pair <= 0).all(axis=0) & (self._mean(-pair / powers) >= size)
 
         def moved(odds: Array) -> tuple[Array, Array]:
-            """The new x and y, and by how much they rose."""
-            product = shares * size**2 * expit(odds) * expit(-odds)
+            """Return the new x and y, and by how much they rose."""
+            product = powers * size**2 * expit(odds) * expit(-odds)
             large = (np.abs(pair) + np.sqrt(pair**2 + 4 * product)) / 2
             small = product / (large + TINY)
             return np.where(pair > 0, large, small), np.where(pair > 0, small, large)
 
         def equation(odds: Array) -> tuple[Array, Array]:
             new, rise = moved(odds)
-            value = np.log(size * expit(odds) + TINY) - (shares * np.log(new + TINY)).sum(axis=0)
-            response = (shares * rise / (new + rise + TINY)).sum(axis=0)
+            value = np.log(size * expit(odds) + TINY) - (powers * np.log(new + TINY)).sum(axis=0)
+            response = (powers * rise / (new + rise + TINY)).sum(axis=0)
             return value, expit(-odds) + response * np.tanh(odds / 2)
 
-        reach = np.where(inside | polar | (size == 0), 0.0, _UNDERFLOW / 2)
-        odds = increasing_root(equation, -reach, reach, 0 * reach)
+        bracket = np.where(inside | polar | (size == 0), 0.0, _UNDERFLOW / 2)
+        odds = increasing_root(equation, -bracket, bracket, 0 * bracket)
         new, rise = moved(odds)
         z, y = np.vstack([new, v[2] * expit(odds)]), np.vstack([-rise, v[2] * expit(-odds)])
         return np.select([inside, polar], [v, 0 * v], z), np.select([inside, polar], [0 * v, v], y)
 
-    def _flatness(self, z: Array, y: Array, tangent: Array) -> Array:
-        turn = tangent[0] / z[0] - tangent[1] / z[1]
-        return 1 / (z[2] * y[2] * self._shares.prod(axis=0) * turn**2)
+    def _inverse_curvature(self, z: Array, y: Array, tangent: Array) -> Array:
+        deviation = tangent[0] / z[0] - tangent[1] / z[1]
+        return 1 / (z[2] * y[2] * self._powers.prod(axis=0) * deviation**2)
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         table = self.grouped(y).T
         pair = np.minimum(table[:2], 0.0)
-        limit = self._mean(-pair / self._shares)
+        limit = self._mean(-pair / self._powers)
         return np.vstack([pair, clip(table[2], -limit, limit)]).T.ravel(), np.zeros(self.groups)
 
     def violation(self, z: Array, sizes: Array) -> Array:
-        """The least of three repairs: shrinking z, raising x, and raising y."""
-        table, sizes = self.grouped(z).T, self.grouped(sizes).T + TINY
-        pair, size, shares = np.maximum(table[:2], 0.0), np.abs(table[2]), self._shares
-        needed = (size / (pair[::-1] ** shares[::-1])) ** (1 / shares)
-        repair = np.fmin(
-            (size - self._mean(pair)) / sizes[2], np.fmin(*(needed - pair) / sizes[:2])
-        )
+        """Return the least of three repairs: shrinking z, raising x, and raising y."""
+        table = self.grouped(z).T
+        sizes = self.grouped(sizes).T + TINY
+        pair = np.maximum(table[:2], 0.0)
+        size = np.abs(table[2])
+        needed = (size / (pair[::-1] ** self._powers[::-1])) ** (1 / self._powers)
+        by_raising = np.fmin(*(needed - pair) / sizes[:2])
+        repair = np.fmin((size - self._mean(pair)) / sizes[2], by_raising)
         return np.maximum(np.maximum((-table[:2] / sizes[:2]).max(axis=0), repair), 0.0)
 
     def restricted(self, groups: Array) -> "PowerCone":

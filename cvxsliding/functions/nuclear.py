@@ -1,4 +1,7 @@
-"""Norms of the singular values: the nuclear norm and the spectral norm."""
+"""Norms g(sigma(Z)) of the singular values: the nuclear norm and the spectral norm.
+
+For V = U diag(s) W', the prox is U diag(prox_g(s)) W'.
+"""
 
 from abc import abstractmethod
 from collections.abc import Hashable
@@ -8,9 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxsliding.arrays import TINY, Array, Matrix, clip
-from cvxsliding.functions.base import Function, Weighted
+from cvxsliding.functions.base import Function, Graph, Unknowns, Weighted
 from cvxsliding.functions.curvature import Correction, Curvature
-from cvxsliding.functions.graph import Graph, Unknowns
 from cvxsliding.functions.maximum import Max
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.spectral import (
@@ -35,7 +37,8 @@ class _SingularCorrection(Correction):
     mixing: Array
 
     def _map(self, matrices: Array, power: float, mixing: Array) -> Array:
-        rotated, diagonal = self.left.T @ matrices, np.arange(len(mixing))
+        rotated = self.left.T @ matrices
+        diagonal = np.arange(len(mixing))
         square = rotated @ self.right.T
         mirrored = square.swapaxes(-1, -2)
         core = self.symmetric**power * (square + mirrored) + self.skew**power * (square - mirrored)
@@ -64,7 +67,7 @@ class SingularNorm(Weighted):
 
     @abstractmethod
     def of_singular_values(self) -> Function:
-        """The norm, as a function of `height` entries."""
+        """Return the norm, as a function of `height` entries."""
 
     def _matrix(self, z: Array) -> Array:
         return np.nan_to_num(z).reshape(self.height, -1)
@@ -84,7 +87,8 @@ class SingularNorm(Weighted):
         return (left * z @ right).ravel(), (left * y @ right).ravel()
 
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
-        (left, singular, right), inner = self._svd(v), self.of_singular_values()
+        left, singular, right = self._svd(v)
+        inner = self.of_singular_values()
         steps = step[: self.height]
         singular = singular + 1e-30 * step[0] * self.weight + TINY
         z, y = inner.resolve(singular, steps)
@@ -92,9 +96,8 @@ class SingularNorm(Weighted):
         symmetric = divided_differences(singular, y, mixing.diagonal()[:, None] - mixing)
         skew = (y[:, None] + y) / (singular[:, None] + singular)
         scales = (clip(symmetric, 0.0, 1 / step[0]), skew, y / singular, mixing)
-        whole = _SingularCorrection(
-            np.arange(self.size), np.ones(self.size), 1.0, left, right, *scales
-        )
+        rows = np.arange(self.size)
+        whole = _SingularCorrection(rows, np.ones(self.size), 1.0, left, right, *scales)
         return Curvature(np.zeros(self.size), (whole,))
 
     def subgradient(self, z: Array) -> Array:
@@ -106,22 +109,19 @@ class SingularNorm(Weighted):
         return super().work + 2 * self.height * self.size
 
     def _bordered(self, z: Affine) -> tuple[SemidefiniteCone, Array, Affine]:
-        """A cone whose off-diagonal block is z, the places outside that block, and the block."""
+        """Return a cone whose off-diagonal block is z, the other places, and z in its place."""
         order = self.height + self.width // self.height
         block = positions(order)[: self.height, self.height :].ravel()
         rest = np.setdiff1d(np.arange(packed_size(order)), block)
-        return (
-            SemidefiniteCone(1, order),
-            rest,
-            z.scaled(np.sqrt(2.0)).moved(block, packed_size(order)),
-        )
+        placed = z.scaled(np.sqrt(2.0)).moved(block, packed_size(order))
+        return SemidefiniteCone(1, order), rest, placed
 
     def kind(self) -> Hashable:
         return id(self)
 
 
 class Nuclear(SingularNorm):
-    """weight * the sum of the singular values."""
+    """The sum of the singular values, times a weight."""
 
     name = "nuclear norm"
 
@@ -142,7 +142,7 @@ class Nuclear(SingularNorm):
 
 
 class SigmaMax(SingularNorm):
-    """weight * the largest singular value."""
+    """The largest singular value, times a weight."""
 
     name = "spectral norm"
 
@@ -150,7 +150,8 @@ class SigmaMax(SingularNorm):
         return Max(self.weight, self.height, absolute=True)
 
     def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
-        (cone, _, block), level = self._bordered(z), unknowns(1)
+        cone, _, block = self._bordered(z)
+        level = unknowns(1)
         whole = Affine.total([block, packed_identities(level, cone.order)])
         return Graph(level.scaled(self.weight), [(cone, whole)])
 

@@ -1,4 +1,7 @@
-"""Every function of one entry whose dual set is an interval."""
+"""Piecewise linear-quadratic functions of one entry, whose dual set is an interval.
+
+g(z) = max over lower <= y <= upper of y z - softness y^2 / 2,    with lower <= 0 <= upper.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -7,16 +10,16 @@ import numpy as np
 
 from cvxsliding.arrays import TINY, Array, clip
 from cvxsliding.caching import cached_property
-from cvxsliding.functions.base import Function
+from cvxsliding.functions.base import Function, Graph, Unknowns
 from cvxsliding.functions.curvature import Curvature
-from cvxsliding.functions.graph import Graph, Unknowns, filled
+from cvxsliding.functions.graph import filled
 from cvxsliding.functions.second_order import squares_graph
 from cvxsliding.operators.affine import Affine
 
 
 @dataclass(eq=False)
 class Piecewise(Function):
-    """max over lower <= y <= upper of y z - softness y^2 / 2, with lower <= 0 <= upper.
+    """A piecewise linear-quadratic function of each entry.
 
     Without softness this is |z|, the hinge, z <= 0 or z == 0; with it, Huber's loss or the
     squared hinge. The flags describe a function whose entries are all of one of those families.
@@ -26,14 +29,11 @@ class Piecewise(Function):
     upper: Array
     softness: Array
     width = 1
-    name = "l1 or hinge"
     per_group = ("lower", "upper", "softness")
 
     @classmethod
     def uniform(cls, size: int, lower: float, upper: float, softness: float = 0.0) -> "Piecewise":
-        table = np.empty((3, size))
-        table[0], table[1], table[2] = lower, upper, softness
-        return cls(table[0], table[1], table[2])
+        return cls(*(np.full(size, value, dtype=float) for value in (lower, upper, softness)))
 
     @classmethod
     def nonpositive(cls, size: int) -> "Piecewise":
@@ -69,10 +69,9 @@ class Piecewise(Function):
 
     @cached_property
     def _finite_slopes(self) -> tuple[Array, Array]:
-        return (
-            np.where(np.isinf(self.lower), 0.0, self.lower),
-            np.where(np.isinf(self.upper), 0.0, self.upper),
-        )
+        lower = np.where(np.isinf(self.lower), 0.0, self.lower)
+        upper = np.where(np.isinf(self.upper), 0.0, self.upper)
+        return lower, upper
 
     def values(self, z: Array) -> Array:
         if self._is_soft:
@@ -105,19 +104,20 @@ class Piecewise(Function):
         if self._is_soft:
             # The least, over u, of u^2 / (2 softness) and the function without softness at z - u.
             u = unknowns(self.size)
-            quadratic, z = squares_graph(u, 0.5 / self.softness, unknowns, sizes), z.minus(u)
+            quadratic = squares_graph(u, 0.5 / self.softness, unknowns, sizes)
+            z = z.minus(u)
         level = unknowns(self.size)
-        sides = [
-            z.scaled(np.where(np.isinf(slope), sign, slope)).minus(
-                level.scaled(np.isfinite(slope) * 1.0)
-            )
-            for sign, slope in ((1.0, self.upper), (-1.0, self.lower))
-        ]
-        if (is_idle := np.isinf(self.lower) & np.isinf(self.upper)).any():
-            sides.append(level.take(np.flatnonzero(is_idle)).scaled(-1.0))
-        return Graph(
-            Affine.total([level, quadratic.level]), [at_most_zero(*sides), *quadratic.cones]
-        )
+        sides = []
+        for sign, slope in (1.0, self.upper), (-1.0, self.lower):
+            # A finite slope asks for slope * z <= level, and an infinite one for sign * z <= 0.
+            is_finite = np.isfinite(slope)
+            piece = z.scaled(np.where(is_finite, slope, sign))
+            sides.append(piece.minus(level.scaled(is_finite.astype(float))))
+        is_equality = np.isinf(self.lower) & np.isinf(self.upper)
+        if is_equality.any():  # no side bounds these levels from below
+            sides.append(level.take(np.flatnonzero(is_equality)).scaled(-1.0))
+        total = Affine.total([level, quadratic.level])
+        return Graph(total, [at_most_zero(*sides), *quadratic.cones])
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         y = clip(y, self.lower, self.upper)
@@ -152,6 +152,6 @@ class Piecewise(Function):
 
 
 def at_most_zero(*parts: Affine) -> tuple[Function, Affine]:
-    """Linear inequalities, as a cone of a `Graph`."""
+    """Return the inequalities parts <= 0, as a cone of a `Graph`."""
     rows = Affine.stacked(parts).compact()
     return Piecewise.nonpositive(rows.size), rows

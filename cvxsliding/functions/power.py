@@ -1,41 +1,41 @@
-"""Powers of the absolute value, and p-norms, for p > 1."""
+"""The functions |z|^p of each entry and |z|_p of each group, for p > 1."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 
 from cvxsliding.arrays import TINY, Array, clip
-from cvxsliding.functions.base import Function, Weighted
+from cvxsliding.functions.base import Function, Graph, Unknowns, Weighted
 from cvxsliding.functions.curvature import Curvature, RankOnes
-from cvxsliding.functions.graph import Graph, Unknowns, interleaved, repeated, totals, units
+from cvxsliding.functions.graph import interleaved, repeated, totals, typical_norms
 from cvxsliding.functions.nonsymmetric import PowerCone
 from cvxsliding.functions.piecewise import Piecewise, at_most_zero
 from cvxsliding.functions.roots import increasing_root
 from cvxsliding.operators.affine import Affine
 
 
-def _log_shrunk(log_size: Array, log_reach: Array, p: float) -> tuple[Array, Array]:
-    """log z for z + reach * z^(p - 1) = size, and the share of the second summand."""
+def _log_shrunk(log_size: Array, log_c: Array, p: float) -> tuple[Array, Array]:
+    """Return log z for z + c z^(p - 1) = size, and the second summand's fraction of the sum."""
     # In logarithms the equation is convex and nearly linear: Newton descends to its root.
-    log_z = np.minimum(log_size, (log_size - log_reach) / (p - 1))
+    log_z = np.minimum(log_size, (log_size - log_c) / (p - 1))
     for _ in range(50):
-        log_moved = log_reach + (p - 1) * log_z
+        log_moved = log_c + (p - 1) * log_z
         log_total = np.logaddexp(log_z, log_moved)
-        share = np.exp(log_moved - log_total)
-        change = (log_total - log_size) / (1 + (p - 2) * share)
+        fraction = np.exp(log_moved - log_total)
+        change = (log_total - log_size) / (1 + (p - 2) * fraction)
         log_z = log_z - change
         if not change.max() > 1e-9:
             break
-    return log_z, share
+    return log_z, fraction
 
 
 @dataclass(eq=False)
 class Power(Weighted):
-    """weight * |z|^p."""
+    """The function weight * |z|^p."""
 
     p: float = 3.0
     name = "power"
+    parameters = ("p",)
     is_differentiable = True
 
     @property
@@ -58,10 +58,11 @@ class Power(Weighted):
         return Curvature(1 / (step + 1 / (second + TINY)))
 
     def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
-        level, unit = unknowns(self.size), units(sizes, self.size)
-        rows = interleaved(self.size, level, Affine.constant(unit), z)
+        level = unknowns(self.size)
+        scale = typical_norms(sizes, self.size)
+        rows = interleaved(self.size, level, Affine.constant(scale), z)
         cone = PowerCone(np.full(self.size, 1 / self.p))
-        return Graph(level.scaled(self.weight * unit ** (self.p - 1)), [(cone, rows)])
+        return Graph(level.scaled(self.weight * scale ** (self.p - 1)), [(cone, rows)])
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         p = self.p
@@ -70,16 +71,14 @@ class Power(Weighted):
     def recession(self) -> Function:
         return Piecewise.zero(self.size)
 
-    def kind(self) -> Hashable:
-        return Power, self.p
-
 
 @dataclass(eq=False)
 class PNorm(Weighted):
-    """weight * |z|_p."""
+    """The function weight * |z|_p."""
 
     p: float = 3.0
     name = "p-norm"
+    parameters = ("p",)
     is_sign_symmetric = True
 
     def _norms(self, z: Array, p: float) -> Array:
@@ -90,8 +89,8 @@ class PNorm(Weighted):
         return self.weight * self._norms(z, self.p)
 
     def subgradient(self, z: Array) -> Array:
-        unit = np.abs(z) / self.spread(self._norms(z, self.p) + TINY)
-        return self.spread(self.weight) * np.sign(z) * unit ** (self.p - 1)
+        normalised = np.abs(z) / self.spread(self._norms(z, self.p) + TINY)
+        return self.spread(self.weight) * np.sign(z) * normalised ** (self.p - 1)
 
     def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
         p, q = self.p, self.p / (self.p - 1)
@@ -101,53 +100,47 @@ class PNorm(Weighted):
             return np.zeros(self.size), v / step
         log_size = np.log(np.abs(v) / self.spread(radius) + TINY)
 
-        # In units of the radius, z + (z / |z|_p)^(p - 1) = |v|: a root in the unknown log |z|_p.
+        # With the radius scaled to 1, z + (z / |z|_p)^(p - 1) = |v|. Solve for log |z|_p.
         def shrunk(log_norm: Array) -> tuple[Array, Array]:
-            log_z, share = _log_shrunk(log_size, self.spread((1 - p) * log_norm), p)
-            return log_z - self.spread(log_norm), share
+            log_z, fraction = _log_shrunk(log_size, self.spread((1 - p) * log_norm), p)
+            return log_z - self.spread(log_norm), fraction
 
         def equation(log_norm: Array) -> tuple[Array, Array]:
-            log_unit, share = shrunk(log_norm)
-            top = self.pooled(log_unit)
-            mass = np.exp(p * (log_unit - top))
+            log_normalised, fraction = shrunk(log_norm)
+            top = self.pooled(log_normalised)
+            mass = np.exp(p * (log_normalised - top))
             total = self.group_sums(mass)
-            slope = self.group_sums(mass * (1 - share) / (1 + (p - 2) * share)) / total
+            slope = self.group_sums(mass * (1 - fraction) / (1 + (p - 2) * fraction)) / total
             return -np.log(total) / p - top[:: self.width], slope
 
         upper = np.log(self._norms(v, p) / radius + TINY)
         guess = upper + np.log(clip(1 - radius / (self._norms(v, q) + TINY), 1e-14, 1.0))
         log_norm = increasing_root(equation, np.where(outside, upper - 60, upper), upper, guess)
-        log_unit, _ = shrunk(log_norm)
-        z = np.sign(v) * np.exp(log_unit) * self.spread(radius * np.exp(log_norm) * outside)
-        y = np.sign(v) * np.exp((p - 1) * log_unit) * self.spread(self.weight)
+        log_normalised, _ = shrunk(log_norm)
+        z = np.sign(v) * np.exp(log_normalised) * self.spread(radius * np.exp(log_norm) * outside)
+        y = np.sign(v) * np.exp((p - 1) * log_normalised) * self.spread(self.weight)
         return z, np.where(self.spread(outside), y, v / step)
 
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
         norms = self.spread(self._norms(z, self.p))
-        unit = np.abs(z) / (norms + TINY)
-        flatness = (
-            norms * (unit + 1e-100) ** (2 - self.p) / (self.spread(self.weight) * (self.p - 1))
-        )
-        diagonal = 1 / (step + np.where(norms > 0, flatness, 0.0))
+        normalised = np.abs(z) / (norms + TINY)
+        factor = self.spread(self.weight) * (self.p - 1)
+        inverse_hessian = norms * (normalised + 1e-100) ** (2 - self.p) / factor
+        diagonal = 1 / (step + np.where(norms > 0, inverse_hessian, 0.0))
         # The norm is linear along z, which fixes the rank-one term.
-        radial = diagonal * np.sign(z) * unit
-        radial /= self.spread(np.sqrt(self.group_sums(diagonal * unit**2)) + TINY)
+        radial = diagonal * np.sign(z) * normalised
+        radial /= self.spread(np.sqrt(self.group_sums(diagonal * normalised**2)) + TINY)
         return Curvature(diagonal, (RankOnes.per_group(self.grouped(radial), -1.0),))
 
     def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
-        level, shares = unknowns(self.groups), unknowns(self.size)
-        rows = interleaved(self.size, shares, repeated(level, self.width), z)
-        cones = [
-            (PowerCone(np.full(self.size, 1 / self.p)), rows),
-            at_most_zero(totals(shares, self.groups).minus(level)),
-        ]
-        return Graph(level.scaled(self.weight), cones)
+        level, summands = unknowns(self.groups), unknowns(self.size)
+        rows = interleaved(self.size, summands, repeated(level, self.width), z)
+        each = PowerCone(np.full(self.size, 1 / self.p)), rows
+        total = at_most_zero(totals(summands, self.groups).minus(level))
+        return Graph(level.scaled(self.weight), [each, total])
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         return self._within_unit_ball(y, self._norms(y, self.p / (self.p - 1)) / self.weight)
 
     def dual_radii(self) -> Array:
         return self.weight * self.width ** max(1 / self.p - 0.5, 0.0)
-
-    def kind(self) -> Hashable:
-        return PNorm, self.width, self.p

@@ -1,4 +1,4 @@
-"""Quadratic forms with a positive semidefinite matrix."""
+"""The quadratic form z'Pz, for a semidefinite matrix P."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -7,9 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxsliding.arrays import EPSILON, Array, Matrix, dense, fill_zeros
-from cvxsliding.functions.base import Function
+from cvxsliding.functions.base import Function, Graph, Unknowns
 from cvxsliding.functions.curvature import Curvature, RankOnes
-from cvxsliding.functions.graph import Graph, Unknowns
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.second_order import squares_graph
 from cvxsliding.operators.affine import Affine
@@ -22,7 +21,10 @@ _WIDEST_JOINED = 64
 
 @dataclass(eq=False)
 class QuadraticForm(Function):
-    """weight * z'Pz, as one group. P is never copied: a negative definite one has weight < 0."""
+    """The function weight * z'Pz, as one group.
+
+    P is never copied, so a negative semidefinite one comes with a negative weight.
+    """
 
     weight: Array
     width: int
@@ -54,32 +56,32 @@ class QuadraticForm(Function):
         return Curvature(np.zeros(self.width), terms)
 
     def graph(self, z: Affine, unknowns: Unknowns, sizes: Array | None = None) -> Graph:
-        usual = None if sizes is None else np.sqrt(self.hessian_diagonal() / 2) * sizes
-        return squares_graph(z.through(explicit(self.root())), np.ones(1), unknowns, usual)
+        typical = None if sizes is None else np.sqrt(self.hessian_diagonal() / 2) * sizes
+        return squares_graph(z.through(explicit(self.root())), np.ones(1), unknowns, typical)
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
-        """This factorises P, so callers with a point at hand take the gradient there instead."""
+        """Factorise P. Callers with a point at hand should take the gradient there instead."""
         root = dense(self.root())
         image = np.linalg.lstsq(root.T, y, rcond=None)[0]
         return root.T @ image, np.array([image @ image / 4])
 
     def recession(self) -> Function:
-        """A condition on Pz, which the caller forms, rather than on z."""
+        """Return the condition Pz = 0 as a function of Pz, which the caller must form."""
         return Piecewise.zero(self.size)
 
     def hessian_diagonal(self) -> Array:
         return np.abs(2 * self.weight[0] * self.matrix.diagonal())
 
     def root(self) -> Matrix:
-        """An R with R'R = weight * P, and for a dense P no more rows than the rank."""
+        """Return an R with R'R = weight * P, and for a dense P no more rows than the rank."""
         diagonal = self.hessian_diagonal() / 2
         if sp.issparse(self.matrix) and self.matrix.count_nonzero() == np.count_nonzero(diagonal):
             return sp.diags_array(np.sqrt(diagonal), format="csr")
         if sp.issparse(self.matrix):
             return sparse_root(self.weight[0] * self.matrix)
         scale = np.sqrt(fill_zeros(diagonal))
-        unit = self.weight * dense(self.matrix) / np.outer(scale, scale)
-        eigenvalues, vectors = np.linalg.eigh(unit)
+        equilibrated = self.weight * dense(self.matrix) / np.outer(scale, scale)
+        eigenvalues, vectors = np.linalg.eigh(equilibrated)
         kept = eigenvalues >= min(self.width * EPSILON * eigenvalues[-1], eigenvalues[-1])
         return (vectors[:, kept] * np.sqrt(np.abs(eigenvalues[kept]))).T * scale
 
@@ -87,12 +89,13 @@ class QuadraticForm(Function):
         return QuadraticForm if self.width <= _WIDEST_JOINED else id(self)
 
     def equals(self, other: Function) -> bool:
-        is_same = isinstance(other, QuadraticForm) and other.matrix is self.matrix
-        return is_same and self.weight[0] == other.weight[0]  # type: ignore[attr-defined]
+        if not isinstance(other, QuadraticForm):
+            return False
+        return other.matrix is self.matrix and self.weight[0] == other.weight[0]
 
     def joined(self, others: Sequence["QuadraticForm"]) -> "QuadraticForm":
         parts = [self, *others]
         blocks = [sp.coo_array(part.weight[0] * part.matrix) for part in parts]
         matrix = sp.csr_array(sp.block_diag(blocks))
-        share = min(part.diagonal_fraction for part in parts)
-        return QuadraticForm(np.ones(1), matrix.shape[0], matrix, share)
+        fraction = min(part.diagonal_fraction for part in parts)
+        return QuadraticForm(np.ones(1), matrix.shape[0], matrix, fraction)

@@ -1,13 +1,13 @@
-"""A weighted sum of running maxima, as in an average drawdown."""
+"""The function sum_i w_i max(z_1, ..., z_i), as in an average drawdown."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from cvxsliding.arrays import EPSILON, Array
-from cvxsliding.functions.base import Function
+from cvxsliding.functions.base import Function, Graph, Unknowns
 from cvxsliding.functions.curvature import Curvature, RankOnes
-from cvxsliding.functions.graph import Graph, Unknowns, totals
+from cvxsliding.functions.graph import totals
 from cvxsliding.functions.maximum import onto_simplex_by_scaling
 from cvxsliding.functions.piecewise import at_most_zero
 from cvxsliding.operators.affine import Affine
@@ -15,10 +15,10 @@ from cvxsliding.operators.affine import Affine
 
 @dataclass(eq=False)
 class RunningMax(Function):
-    """weights @ cummax(z). A dual moves each weight to entries no later than its own."""
+    """The function weights @ cummax(z). A dual moves each weight to entries no later than it."""
 
     weights: Array
-    """One row for each group, none negative."""
+    """The weights, which are not negative, with one row for each group."""
     width: int
     name = "running maximum"
     per_group = ("weights",)
@@ -35,26 +35,27 @@ class RunningMax(Function):
         return np.bincount(holders, self.weights.ravel(), self.size)
 
     def resolve(self, v: Array, step: Array) -> tuple[Array, Array]:
-        """The prox cuts v off at rising levels. Runs that share one are split until none gains."""
-        amounts, is_start = step * self.weights.ravel(), np.arange(self.size) % self.width == 0
+        """Cut v off at rising levels. Runs of entries with one level are split until none gains."""
+        amounts = step * self.weights.ravel()
+        is_start = np.arange(self.size) % self.width == 0
         while True:
             runs = _Runs(is_start)
             levels, cuts = runs.cut(v, amounts)
-            if not len(splits := runs.splits(cuts, amounts)):
+            splits = runs.splits(cuts, amounts)
+            if not len(splits):
                 return np.minimum(v, levels), cuts / step
             is_start[splits] = True
 
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
         rows = np.flatnonzero(y)
-        is_new = (np.diff(z[rows], prepend=np.nan) != 0) | (
-            np.diff(rows // self.width, prepend=0) > 0
-        )
+        is_new_group = np.diff(rows // self.width, prepend=0) > 0
+        is_new = is_new_group | (np.diff(z[rows], prepend=np.nan) != 0)
         labels = is_new.cumsum() - 1
         means = RankOnes(rows, 1 / np.sqrt(np.bincount(labels)[labels] * step[rows]), -1.0, labels)
         return Curvature((y != 0) / step, (means,) if len(rows) else ())
 
     def below(self, z: Affine, levels: Affine) -> tuple[Function, Affine]:
-        """The constraint that the levels rise, and cover z."""
+        """Return the constraint that the levels rise, and cover z."""
         later = np.flatnonzero(np.arange(self.size) % self.width)
         return at_most_zero(z.minus(levels), levels.take(later - 1).minus(levels.take(later)))
 
@@ -64,7 +65,7 @@ class RunningMax(Function):
         return Graph(total.compact(), [self.below(z, levels)])
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
-        """Each running sum of a dual is at least that of the weights, and their totals agree."""
+        """Make each running sum of y at least that of the weights, and their totals equal."""
         due = self.weights.cumsum(axis=1)
         table = onto_simplex_by_scaling(self.grouped(y), due[:, -1])
         sums = table.cumsum(axis=1)
@@ -72,9 +73,9 @@ class RunningMax(Function):
         # What is late goes back to the last entry that holds anything, so that zeros stay.
         holds = (table > 0) | (np.arange(self.width) == (due > 0).argmax(axis=1)[:, None])
         holders = np.maximum.accumulate(np.arange(self.size) * holds.ravel())
-        mended = np.diff(np.maximum(sums, due), axis=1, prepend=0.0).ravel()
-        mended = self.grouped(np.bincount(holders, mended, self.size))
-        return np.where(is_late[:, None], mended, table).ravel(), np.zeros(self.groups)
+        repaired = np.diff(np.maximum(sums, due), axis=1, prepend=0.0).ravel()
+        repaired = self.grouped(np.bincount(holders, repaired, self.size))
+        return np.where(is_late[:, None], repaired, table).ravel(), np.zeros(self.groups)
 
     def dual_radii(self) -> Array:
         return self.weights.sum(axis=1)
@@ -82,19 +83,17 @@ class RunningMax(Function):
     def floor(self) -> float:
         return -np.inf
 
-    def scaled(self, factors: Array) -> "RunningMax":
-        return RunningMax(self.weights * factors[:, None], self.width)
-
     @property
     def work(self) -> float:
         return super().work * (1 + np.log2(self.width)) ** 2 / 4
 
 
 class _Runs:
-    """Consecutive stretches of a vector."""
+    """A partition of a vector into runs of consecutive entries."""
 
     def __init__(self, is_start: Array) -> None:
-        self.starts, self.labels = np.flatnonzero(is_start), is_start.cumsum() - 1
+        self.starts = np.flatnonzero(is_start)
+        self.labels = is_start.cumsum() - 1
 
     def _running_sums(self, values: Array) -> Array:
         sums = values.cumsum()
@@ -107,23 +106,23 @@ class _Runs:
         return np.maximum.reduceat(values, self.starts)[self.labels]
 
     def cut(self, v: Array, amounts: Array) -> tuple[Array, Array]:
-        """The level above which each run of v holds all its amounts, and what lies above."""
+        """Return the level above which each run of v holds all its amounts, and what lies above."""
         # Measuring from the top keeps the cuts accurate when v dwarfs the amounts.
-        top, total = self._largest(v), self._total(amounts)
+        top = self._largest(v)
+        total = self._total(amounts)
         heights = v - top
         descending = heights[np.lexsort((-heights, self.labels))]
         sums = self._running_sums(np.maximum(descending, -total))
         is_above = heights >= self._largest((sums - total) / self._running_sums(np.ones(len(v))))
         is_above |= heights == 0
-        level = (self._total(heights * is_above) - total) / self._total(1.0 * is_above)
+        level = (self._total(heights * is_above) - total) / self._total(is_above.astype(float))
         return top + level, np.maximum(heights - level, 0.0)
 
     def splits(self, cuts: Array, amounts: Array) -> Array:
-        """In each run whose cuts lag behind its amounts, the entry after the greatest lag."""
+        """Return the entry after the greatest lag in each run whose cuts lag its amounts."""
         total = self._total(amounts)
         lags = self._running_sums((amounts - cuts) / np.where(total > 0, total, 1.0))
-        is_worst = (lags == self._largest(lags)) & (
-            lags > 4 * EPSILON * self._total(np.ones(len(cuts)))
-        )
+        rounding = 4 * EPSILON * self._total(np.ones(len(cuts)))
+        is_worst = (lags == self._largest(lags)) & (lags > rounding)
         worst = np.flatnonzero(is_worst[:-1] & (np.diff(self.labels) == 0))
         return worst[np.diff(self.labels[worst], prepend=-1) > 0] + 1

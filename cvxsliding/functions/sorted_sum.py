@@ -1,21 +1,26 @@
-"""Sorted weighted sums: SLOPE, dotsort, sum_largest and CVaR."""
+"""Sorted weighted sums, sum_i levels_i z_[i]: SLOPE, dotsort, sum_largest and CVaR.
 
-from collections.abc import Hashable, Iterator
+Here z_[i] is the i-th largest entry. The prox sorts, subtracts the levels, and fits an isotonic
+regression.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from cvxsliding.arrays import EPSILON, TINY, Array, clip
-from cvxsliding.functions.base import Function
+from cvxsliding.functions.base import Graph, Unknowns
 from cvxsliding.functions.curvature import Curvature, RankOnes
-from cvxsliding.functions.graph import Graph, Unknowns, repeated, totals
+from cvxsliding.functions.graph import repeated, totals
+from cvxsliding.functions.maximum import OfOrderStatistics
 from cvxsliding.functions.piecewise import Piecewise, at_most_zero
 from cvxsliding.functions.sorting_network import comparisons
 from cvxsliding.operators.affine import Affine
 
 
 @dataclass(eq=False)
-class SortedSum(Function):
+class SortedSum(OfOrderStatistics):
     """The inner product of decreasing levels with z, or |z|, sorted decreasingly.
 
     The dual set is the permutahedron of the levels, signed in the absolute form. Nesterov's
@@ -23,20 +28,17 @@ class SortedSum(Function):
     """
 
     levels: Array
-    """One row for each group."""
+    """The decreasing levels, with one row for each group."""
     width: int
     absolute: bool
     name = "sorted sum"
     per_group = ("levels",)
 
-    def _keys(self, z: Array) -> Array:
-        return self.grouped(np.abs(z) if self.absolute else z)
-
     def values(self, z: Array) -> Array:
         return (np.sort(self._keys(z), axis=1)[:, ::-1] * self.levels).sum(axis=1)
 
     def _fits(self, keys: Array, step: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """For each group: its falling order, the keys so shrunk, and their nearest falling fit."""
+        """Yield each group's decreasing order, its shrunk keys, and their isotonic regression."""
         from scipy.optimize import isotonic_regression
 
         for own, levels, length in zip(keys, self.levels, step[:: self.width], strict=True):
@@ -65,9 +67,8 @@ class SortedSum(Function):
         return z.ravel() * signs, y.ravel() * signs
 
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
-        order = (
-            self._keys(z).argsort(axis=1) + self.width * np.arange(self.groups)[:, None]
-        ).ravel()
+        group_starts = self.width * np.arange(self.groups)[:, None]
+        order = (self._keys(z).argsort(axis=1) + group_starts).ravel()
         keys = self._keys(z).ravel()[order]
         starts = np.concatenate([[True], keys[1:] != keys[:-1]])
         starts[:: self.width] = True
@@ -89,7 +90,8 @@ class SortedSum(Function):
         cones = []
         if self.absolute:
             size = unknowns(self.size)
-            cones, z = [at_most_zero(z.minus(size), z.scaled(-1.0).minus(size))], size
+            cones = [at_most_zero(z.minus(size), z.scaled(-1.0).minus(size))]
+            z = size
         drops = -np.diff(self.levels, axis=1)
         # A sorting network has about log2(width)^2 / 4 unknowns for each entry, and a drop has one.
         is_short = np.count_nonzero(drops) <= self.groups * max(np.log2(self.width) ** 2 / 4, 1.0)
@@ -97,7 +99,7 @@ class SortedSum(Function):
         return Graph(level, cones + more)
 
     def _by_thresholds(self, z: Affine, unknowns: Unknowns) -> Graph:
-        """A drop after k levels adds sum_largest(z, k): the least k t + sum(pos(z - t))."""
+        """Write a drop after k levels as sum_largest(z, k) = min_t k t + sum(pos(z - t))."""
         drops = -np.diff(self.levels, axis=1)
         group, last = np.nonzero(drops)
         common = totals(z, self.groups).scaled(self.levels[:, -1]).compact()
@@ -106,71 +108,54 @@ class SortedSum(Function):
         threshold, excess = unknowns(len(group)), unknowns(len(group) * self.width)
         largest = Affine.total([threshold.scaled(last + 1.0), totals(excess, len(group))])
         level = Affine.total([common, largest.scaled(drops[group, last]).moved(group, self.groups)])
-        covered = (
-            z.take(self.group_rows(group)).minus(excess).minus(repeated(threshold, self.width))
-        )
+        entries = z.take(self.group_rows(group))
+        covered = entries.minus(excess).minus(repeated(threshold, self.width))
         return Graph(level, [at_most_zero(covered, excess.scaled(-1.0))])
 
     def _by_network(self, z: Affine, unknowns: Unknowns) -> Graph:
-        """Each comparison keeps the sum of two entries, and puts at least the larger one first."""
-        starts, ordered, balanced = self.width * np.arange(self.groups)[:, None], [], []
+        """Relax a sorting network: a comparison keeps the sum, and puts at least the max first."""
+        starts = self.width * np.arange(self.groups)[:, None]
+        ordered, conserved = [], []
         for pair in comparisons(self.width):
             first, second = ((starts + places).ravel() for places in pair)
-            a, b, high, low = (
-                z.take(first),
-                z.take(second),
-                unknowns(len(first)),
-                unknowns(len(first)),
-            )
+            a, b = z.take(first), z.take(second)
+            high, low = unknowns(len(first)), unknowns(len(first))
             ordered += [a.minus(high), b.minus(high)]
-            balanced.append(Affine.total([a, b]).minus(high).minus(low))
+            conserved.append(Affine.total([a, b]).minus(high).minus(low))
             source = np.arange(self.size)
             source[np.concatenate([first, second])] = self.size + np.arange(2 * len(first))
             z = Affine.stacked([z, high, low]).take(source)
-        sums = Affine.stacked(balanced)
+        sums = Affine.stacked(conserved)
         cones = [at_most_zero(*ordered), (Piecewise.zero(sums.size), sums)]
         return Graph(totals(z.scaled(self.levels.ravel()), self.groups), cones)
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
-        reached = np.sort(self._keys(y), axis=1)[:, ::-1].cumsum(axis=1)
+        partial_sums = np.sort(self._keys(y), axis=1)[:, ::-1].cumsum(axis=1)
         allowed = self.levels.cumsum(axis=1)
         if self.absolute:
-            return self._within_unit_ball(y, (reached / (allowed + TINY)).max(axis=1))
-        excess = np.maximum((reached - allowed).max(axis=1), (allowed - reached)[:, -1])
+            return self._within_unit_ball(y, (partial_sums / (allowed + TINY)).max(axis=1))
+        excess = np.maximum((partial_sums - allowed).max(axis=1), (allowed - partial_sums)[:, -1])
         outside = self.spread(excess > 4 * EPSILON * np.abs(self.levels).sum(axis=1))
         if not outside.any():
             return y, np.zeros(self.groups)
-        # Zeros that the lowest levels have room for are sent far down, where they meet those.
-        room = (self.levels == 0).sum(axis=1) * (self.levels[:, -1] == 0)
-        kept = (y == 0) & self.spread(self.group_sums((y == 0) * 1.0) <= room)
+        # Zeros that the lowest levels can match are sent far down, where they meet those.
+        zero_levels = (self.levels == 0).sum(axis=1) * (self.levels[:, -1] == 0)
+        kept = (y == 0) & self.spread(self.group_sums((y == 0) * 1.0) <= zero_levels)
         far_down = -2 * (np.abs(y).max() + np.abs(self.levels).max())
         nearest = self.project(np.where(kept, far_down, y), np.ones(self.size))
         return np.where(outside & ~kept, nearest, y), np.zeros(self.groups)
 
     def count_of_largest(self) -> float:
-        """k if every group is a multiple of sum_largest(z, k), and otherwise 0."""
+        """Return k if every group is a multiple of sum_largest(z, k), and otherwise 0."""
         if not (self.levels[:, 0] > 0).all():
             return 0.0
-        shares = self.levels / self.levels[:, :1]
-        count = float(shares[0].sum())
+        ratios = self.levels / self.levels[:, :1]
+        count = float(ratios[0].sum())
         expected = clip(count - np.arange(self.width), 0.0, 1.0)
-        return count if np.abs(shares - expected).max() < 1e-9 else 0.0
+        return count if np.abs(ratios - expected).max() < 1e-9 else 0.0
 
     def dual_radii(self) -> Array:
         return np.linalg.norm(self.levels, axis=1)
-
-    @property
-    def is_sign_symmetric(self) -> bool:
-        return self.absolute
-
-    def floor(self) -> float:
-        return 0.0 if self.absolute else -np.inf
-
-    def scaled(self, factors: Array) -> "SortedSum":
-        return SortedSum(self.levels * factors[:, None], self.width, self.absolute)
-
-    def kind(self) -> Hashable:
-        return SortedSum, self.width, self.absolute
 
     def describe(self) -> str:
         return "SLOPE" if self.absolute else self.name

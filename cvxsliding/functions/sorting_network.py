@@ -8,8 +8,9 @@ from cvxsliding.arrays import Array
 
 
 def comparisons(size: int) -> Iterator[tuple[Array, Array]]:
-    """Each layer's disjoint pairs of positions. There are about log2(size)^2 / 2 layers."""
-    positions, run = np.arange(size), 1
+    """Yield each layer's disjoint pairs of positions. There are about log2(size)^2 / 2 layers."""
+    positions = np.arange(size)
+    run = 1
     while run < size:
         gap = run
         while gap:

@@ -1,4 +1,8 @@
-"""Functions of the eigenvalues of symmetric matrices, which are laid out as in `triangles`."""
+"""Spectral functions g(lambda(Z)) of symmetric matrices, which are packed as in `triangles`.
+
+For V = Q diag(lambda) Q', the prox is Q diag(prox_g(lambda)) Q'. Its Jacobian scales each
+off-diagonal entry of Q'XQ by a divided difference (the Daleckii-Krein formula).
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -15,7 +19,7 @@ from cvxsliding.functions.triangles import pack, packed_size, positions, triangl
 
 
 def rebuilt(eigenvalues: Array, vectors: Array) -> Array:
-    """The packed matrices with these eigenvalues and eigenvectors."""
+    """Return the packed matrices with these eigenvalues and eigenvectors."""
     eigenvalues = eigenvalues.reshape(len(vectors), 1, -1)
     used = eigenvalues.any(axis=(0, 1))
     vectors = vectors[:, :, used]
@@ -23,7 +27,7 @@ def rebuilt(eigenvalues: Array, vectors: Array) -> Array:
 
 
 def divided_differences(points: Array, values: Array, slopes: Array) -> Array:
-    """For each pair in the last axis. Where two points all but meet, the slope stands in."""
+    """Return each pair's divided difference, or the slope where its points all but meet."""
     spacing = points[..., :, None] - points[..., None, :]
     meet = np.abs(spacing) <= np.sqrt(EPSILON) * np.abs(points[..., None])
     rise = values[..., :, None] - values[..., None, :]
@@ -31,7 +35,7 @@ def divided_differences(points: Array, values: Array, slopes: Array) -> Array:
 
 
 def dense_blocks(curvature: Curvature, order: int) -> Array:
-    """A curvature that does not couple groups of this many entries, as a stack of matrices."""
+    """Return the diagonal blocks of a curvature that couples only groups of `order` entries."""
     groups = len(curvature.diagonal) // order
     columns = [curvature.apply(np.tile(unit, groups)) for unit in np.eye(order)]
     return np.array(columns).reshape(order, groups, order).swapaxes(0, 1)
@@ -51,7 +55,8 @@ class _EigenCorrection(Correction):
     mixing: Array
 
     def _map(self, packed: Array, scales: Array, mixing: Array) -> Array:
-        vectors, diagonal = self.vectors, np.arange(self.vectors.shape[1])
+        vectors = self.vectors
+        diagonal = np.arange(self.vectors.shape[1])
         matrices = unpack(packed, len(diagonal)).reshape(-1, *vectors.shape)
         rotated = vectors.swapaxes(1, 2) @ matrices @ vectors
         core = scales * rotated
@@ -62,7 +67,8 @@ class _EigenCorrection(Correction):
         return self.values * self._map(self.values * vector[self.rows], self.scales, self.mixing)
 
     def root(self, size: int) -> Matrix:
-        groups, count = len(self.vectors), len(self.rows)
+        groups = len(self.vectors)
+        count = len(self.rows)
         width = count // groups
         probes = np.tile(np.eye(width), groups) * self.values
         images = self._map(probes, np.sqrt(self.scales), square_roots(self.mixing))
@@ -79,7 +85,7 @@ class Spectral(Function):
 
     @abstractmethod
     def of_eigenvalues(self) -> Function:
-        """The function of `order` entries for each matrix."""
+        """Return the function of `order` entries for each matrix."""
 
     @property
     def work(self) -> float:
@@ -111,7 +117,8 @@ class Spectral(Function):
         return rebuilt(z, vectors), rebuilt(y, vectors)
 
     def curvature(self, v: Array, step: Array, z: Array, y: Array) -> Curvature:
-        (eigenvalues, vectors), inner = self._eigen(v), self.of_eigenvalues()
+        eigenvalues, vectors = self._eigen(v)
+        inner = self.of_eigenvalues()
         steps = self._steps(step)
         z, y = inner.resolve(eigenvalues, steps)
         mixing = dense_blocks(inner.curvature(eigenvalues, steps, z, y), self.order)
@@ -119,45 +126,39 @@ class Spectral(Function):
         shape = (self.groups, self.order)
         scales = divided_differences(eigenvalues.reshape(shape), y.reshape(shape), slopes)
         scales = clip(scales, 0.0, 1 / steps.reshape(*shape, 1))
-        whole = _EigenCorrection(
-            np.arange(self.size), np.ones(self.size), 1.0, vectors, scales, mixing
-        )
+        rows = np.arange(self.size)
+        whole = _EigenCorrection(rows, np.ones(self.size), 1.0, vectors, scales, mixing)
         return Curvature(np.zeros(self.size), (whole,))
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
         eigenvalues, vectors = self._eigen(y)
         allowed, values = self.of_eigenvalues().conjugate(eigenvalues)
         # An eigenvalue is known only to the rounding of the largest.
-        change, sizes = (
-            np.abs(a).reshape(self.groups, -1) for a in (allowed - eigenvalues, allowed)
-        )
-        moved = change.max(axis=1) > self.order * EPSILON * sizes.max(axis=1)
+        change = np.abs(allowed - eigenvalues).reshape(self.groups, -1).max(axis=1)
+        largest = np.abs(allowed).reshape(self.groups, -1).max(axis=1)
+        moved = change > self.order * EPSILON * largest
         if moved.any():
             y = np.where(self.spread(moved), rebuilt(allowed, vectors), y)
         return y, self._per_matrix(values)
 
+    def floor(self) -> float:
+        return self.of_eigenvalues().floor()
+
     def dual_sizes(self, y: Array) -> Array:
-        """An entry of a semidefinite matrix is a sum of products as large as its diagonal's."""
+        """Measure Y_ij against sqrt(Y_ii Y_jj), the size of the products that sum to it."""
         rows, columns, factors = triangle(self.order)
         roots = np.sqrt(np.abs(self.grouped(y)[:, positions(self.order).diagonal()]))
         return np.maximum(np.abs(y), (roots[:, rows] * roots[:, columns] * factors).ravel())
 
     def inseparable_sums(self, values: Array) -> Array:
-        """A matrix stays semidefinite without one row and its column."""
+        """Sum over a row of the matrix, which stays semidefinite without a row and its column."""
         rows, columns, _ = triangle(self.order)
         sums = self.grouped(values)[:, positions(self.order)].sum(axis=2)
         return np.minimum(sums[:, rows], sums[:, columns]).ravel()
 
-    def _indefiniteness(self, z: Array, sizes: Array) -> Array:
-        """The least share of their sizes by which the diagonal entries have to rise."""
-        room = self.grouped(sizes)[:, positions(self.order).diagonal()]
-        root = np.sqrt(room + np.sqrt(TINY))
-        scaled = np.nan_to_num(unpack(z, self.order) / root[:, :, None] / root[:, None, :])
-        return np.maximum(-np.linalg.eigvalsh(scaled)[:, 0], 0.0)
-
 
 class SemidefiniteCone(Cone, Spectral):
-    """Each group is a positive semidefinite matrix of this order.
+    """The constraint that each group is a positive semidefinite matrix of this order.
 
     A group holds the lower triangle row by row, with the off-diagonal entries times sqrt(2).
     """
@@ -172,11 +173,15 @@ class SemidefiniteCone(Cone, Spectral):
         return Piecewise.nonnegative(self.groups * self.order)
 
     def violation(self, z: Array, sizes: Array) -> Array:
-        return self._indefiniteness(z, sizes)
+        """Return the least fraction of their sizes by which the diagonal entries have to rise."""
+        diagonal_sizes = self.grouped(sizes)[:, positions(self.order).diagonal()]
+        root = np.sqrt(diagonal_sizes + np.sqrt(TINY))
+        scaled = np.nan_to_num(unpack(z, self.order) / root[:, :, None] / root[:, None, :])
+        return np.maximum(-np.linalg.eigvalsh(scaled)[:, 0], 0.0)
 
     def conjugate(self, y: Array) -> tuple[Array, Array]:
-        """A zero on the diagonal needs a zero row, though the eigenvalues hide one of 1e-8."""
+        """Also clear the row of a zero diagonal entry, as the eigenvalues hide a row of 1e-8."""
         y, values = super().conjugate(y)
         rows, columns, _ = triangle(self.order)
-        pulls = self.grouped(y)[:, positions(self.order).diagonal()] < 0
-        return y * (pulls[:, rows] & pulls[:, columns]).ravel(), values
+        is_negative = self.grouped(y)[:, positions(self.order).diagonal()] < 0
+        return y * (is_negative[:, rows] & is_negative[:, columns]).ravel(), values

@@ -1,16 +1,15 @@
-"""Squares and squared 2-norms."""
+"""The squared 2-norm |z|^2 of each group."""
 
 from cvxsliding.arrays import Array
-from cvxsliding.functions.base import Function, Weighted
+from cvxsliding.functions.base import Function, Graph, Unknowns, Weighted
 from cvxsliding.functions.curvature import Curvature
-from cvxsliding.functions.graph import Graph, Unknowns
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.second_order import squares_graph
 from cvxsliding.operators.affine import Affine
 
 
 class Square(Weighted):
-    """weight * |z|^2."""
+    """The function weight * |z|^2."""
 
     name = "sum of squares"
     is_smooth = True

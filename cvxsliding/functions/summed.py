@@ -1,20 +1,21 @@
-"""All the groups of a function as one, so that a bound on their sum is one epigraph."""
+"""The sum g(z) = sum_i g_i(z_i) as a single group, so that a bound on it is one epigraph."""
 
 from collections.abc import Hashable
 
 from cvxsliding.arrays import Array
-from cvxsliding.functions.base import Function
+from cvxsliding.functions.base import Function, Graph, Unknowns
 from cvxsliding.functions.curvature import Curvature
-from cvxsliding.functions.graph import Graph, Unknowns
 from cvxsliding.operators.affine import Affine
 
 
 class Summed(Function):
-    name = "sum"
+    """All the groups of a function, taken as one group."""
+
     groups = 1
 
     def __init__(self, inner: Function) -> None:
-        self.inner, self.width = inner, inner.size
+        self.inner = inner
+        self.width = inner.size
 
     @property
     def is_smooth(self) -> bool:

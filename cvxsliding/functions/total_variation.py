@@ -1,4 +1,7 @@
-"""The exact prox of weighted one-dimensional total variation."""
+"""The exact prox of weighted one-dimensional total variation, also called the fused lasso.
+
+minimise |x - signal|^2 / 2 + sum_i penalties_i |x_{i+1} - x_i|
+"""
 
 import numpy as np
 
@@ -13,46 +16,51 @@ _TIE = 1e-12
 
 
 def fuse_by_rounds(signal: Array, penalties: Array, guess: Array) -> Array | None:
-    """`fuse` by a primal-dual active-set method: guess the jumps and their signs, and correct."""
+    """Return the prox by a primal-dual active-set method, or None if that takes too long.
+
+    It guesses the jumps and their signs, and corrects them in rounds.
+    """
     signs = np.sign(guess[1:] - guess[:-1])
-    is_edge, limits = np.ones(len(signal) + 1, dtype=bool), (1 + _TIE) * penalties
+    is_edge = np.ones(len(signal) + 1, dtype=bool)
+    limits = (1 + _TIE) * penalties
     is_jump = is_edge[1:-1]
     is_jump[:] = (signs != 0) | (penalties == 0)
     for _ in range(_MOST_ROUNDS):
         edges = is_edge.nonzero()[0]
         jumps = edges[1:-1] - 1
-        lengths, pulls = edges[1:] - edges[:-1], signs[jumps] * penalties[jumps]
+        lengths = edges[1:] - edges[:-1]
+        jump_duals = signs[jumps] * penalties[jumps]
         levels = np.add.reduceat(signal, edges[:-1])
-        levels[:-1] += pulls
-        levels[1:] -= pulls
+        levels[:-1] += jump_duals
+        levels[1:] -= jump_duals
         levels /= lengths
         result = levels.repeat(lengths)
         duals = (result - signal).cumsum()[:-1]
         rises = levels[1:] - levels[:-1]
-        closing = jumps[rises * pulls < 0]
+        closing = jumps[rises * jump_duals < 0]
         opening = ((np.abs(duals) > limits) & ~is_jump).nonzero()[0]
         if not len(closing) + len(opening):
             return result
-        is_jump[closing], is_jump[opening], signs[opening] = False, True, np.sign(duals[opening])
+        is_jump[closing] = False
+        is_jump[opening] = True
+        signs[opening] = np.sign(duals[opening])
     return None
 
 
 @kernel_with(fuse_by_rounds, lambda signal, *_: _USUAL_ROUNDS * (35 * CALL_WORK + 20 * len(signal)))
 def fuse(signal: Array, penalties: Array, guess: Array) -> Array:
-    """argmin of |x - signal|^2 / 2 + sum of penalties[i] * |x[i + 1] - x[i]|, in linear time.
+    """Return the prox in linear time.
 
     Dynamic programming: the derivative of the best cost of x[:i + 1], given x[i], is piecewise
     linear, and each penalty clips it. Its knots sit in a double-ended queue, each with the change
     of slope and intercept across it. Only the stand-in reads `guess`, an earlier result.
     """
     size = len(signal)
-    knot, slope_change, intercept_change = (
-        np.empty(2 * size),
-        np.empty(2 * size),
-        np.empty(2 * size),
-    )
-    floor, ceiling, result = np.empty(size), np.empty(size), np.empty(size)
-    first, last, previous = size, size - 1, 0.0
+    knot = np.empty(2 * size)
+    slope_change, intercept_change = np.empty(2 * size), np.empty(2 * size)
+    floor, ceiling = np.empty(size), np.empty(size)
+    first, last = size, size - 1
+    previous = 0.0
     for i in range(size):
         penalty = penalties[i] if i < size - 1 else 0.0
         left_slope, left_intercept = 1.0, -signal[i] - previous
@@ -68,7 +76,8 @@ def fuse(signal: Array, penalties: Array, guess: Array) -> Array:
         floor[i] = (-penalty - left_intercept) / left_slope
         ceiling[i] = (penalty - right_intercept) / right_slope
         if penalty == 0.0:  # the chain breaks here
-            first, last, ceiling[i] = size, size - 1, floor[i]
+            first, last = size, size - 1
+            ceiling[i] = floor[i]
         else:
             first -= 1
             last += 1
@@ -77,6 +86,7 @@ def fuse(signal: Array, penalties: Array, guess: Array) -> Array:
             intercept_change[first] = left_intercept + penalty
             intercept_change[last] = penalty - right_intercept
         previous = penalty
+    result = np.empty(size)
     value = floor[size - 1]
     for i in range(size - 1, -1, -1):
         value = min(max(value, floor[i]), ceiling[i])

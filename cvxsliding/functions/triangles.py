@@ -17,14 +17,14 @@ def packed_size(order: int) -> int:
 
 @lru_cache(maxsize=16)
 def triangle(order: int) -> tuple[Array, Array, Array]:
-    """The row, the column and the factor of each packed entry."""
+    """Return the row, the column and the factor of each packed entry."""
     rows, columns = np.tril_indices(order)
     return rows, columns, np.where(rows == columns, 1.0, np.sqrt(2.0))
 
 
 @lru_cache(maxsize=16)
 def positions(order: int) -> Array:
-    """Where each entry of the matrix is packed."""
+    """Return the position in the packed vector of each entry of the matrix."""
     rows, columns, _ = triangle(order)
     result = np.empty((order, order), dtype=np.intp)
     result[rows, columns] = result[columns, rows] = np.arange(len(rows))
@@ -32,27 +32,29 @@ def positions(order: int) -> Array:
 
 
 def pack(matrices: Array) -> Array:
-    """One symmetric matrix, or a stack of them, as one vector."""
+    """Return one symmetric matrix, or a stack of them, as one vector."""
     rows, columns, factors = triangle(matrices.shape[-1])
     return (matrices[..., rows, columns] * factors).ravel()
 
 
 def unpack(vector: Array, order: int) -> Array:
-    """The stack of symmetric matrices."""
+    """Return the stack of symmetric matrices that a vector packs."""
     return (vector.reshape(-1, packed_size(order)) / triangle(order)[2])[:, positions(order)]
 
 
 def packed(entries: Affine, order: int) -> Affine:
-    """The symmetric parts of matrices that are given by order * order entries each."""
-    count, size = entries.size // order**2, packed_size(order)
+    """Return the symmetric parts of matrices that are given by order * order entries each."""
+    count = entries.size // order**2
+    size = packed_size(order)
     places = positions(order).ravel()
     target = (size * np.arange(count)[:, None] + places).ravel()
-    shares = np.tile(1 / triangle(order)[2][places], count)
-    return entries.scaled(shares).moved(target, count * size).compact()
+    weights = np.tile(1 / triangle(order)[2][places], count)
+    return entries.scaled(weights).moved(target, count * size).compact()
 
 
 def packed_identities(levels: Affine, order: int) -> Affine:
-    """Each level times the identity matrix."""
-    size, count = packed_size(order), levels.size
+    """Return each level times the identity matrix."""
+    size = packed_size(order)
+    count = levels.size
     target = (size * np.arange(count)[:, None] + positions(order).diagonal()).ravel()
     return levels.take(np.arange(count).repeat(order)).moved(target, count * size)

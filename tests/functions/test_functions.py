@@ -73,7 +73,7 @@ PENALTIES = {
         RunningMax(np.outer(W2, LEVELS[::-1]), 3),
         pairs(lambda z: LEVELS[::-1] @ cp.cummax(z)),
     ),
-    "cummax with idle entries": (
+    "cummax with zero weights": (
         RunningMax(np.array([[0, 1.0, 0, 0, 2, 0]]), 6),
         lambda z: cp.max(z[:2]) + 2 * cp.max(z[:5]),
     ),
@@ -278,10 +278,10 @@ def test_conjugate_closes_the_gap_at_a_subgradient_and_bounds_it_elsewhere(name,
         )
         anywhere, values = function.conjugate(v)
         assert np.isfinite(values).all()
-        for reach in (1.0, 1e4):
-            z = function.resolve(reach * anywhere, np.ones(len(v)))[0]
+        for distance in (1.0, 1e4):
+            z = function.resolve(distance * anywhere, np.ones(len(v)))[0]
             gaps = function.values(z) + values - function.group_sums(anywhere * z)
-            assert gaps.min() >= -1e-9 * reach
+            assert gaps.min() >= -1e-9 * distance
 
 
 @pytest.mark.parametrize("name", ALL)
