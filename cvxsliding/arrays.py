@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,27 +21,24 @@ def dense(matrix: Matrix) -> Array:
 
 
 def clip(values: Array, lower: Array | float, upper: Array | float) -> Array:
-    """`np.clip` without its dispatch overhead, which dominates on short vectors."""
+    """Return `np.clip` without its dispatch overhead, which dominates on short vectors."""
     return np.minimum(np.maximum(values, lower), upper)
 
 
 def join(parts: list[Array]) -> Array:
+    """Return the concatenation of any number of vectors. A single one is not copied."""
     if len(parts) == 1:
         return parts[0]
     return np.concatenate(parts) if parts else np.zeros(0)
 
 
 def add_up(parts: Iterable[Array]) -> Array:
-    """The sum of at least one array."""
+    """Return the sum of at least one array."""
     return functools.reduce(np.add, parts)
 
 
 def consecutive_slices(sizes: list[int]) -> list[slice]:
-    slices, start = [], 0
-    for size in sizes:
-        slices.append(slice(start, start + size))
-        start += size
-    return slices
+    return [slice(start, stop) for start, stop in pairwise(accumulate(sizes, initial=0))]
 
 
 def fill_zeros(values: Array) -> Array:

@@ -13,7 +13,10 @@ from cvxsliding.arrays import Array
 
 
 def cholesky_solver(matrix: Array) -> Callable[[Array], Array]:
-    """For one right side at a time. Raises `LinAlgError` unless the matrix is positive definite."""
+    """Return a solver for one right-hand side at a time.
+
+    Raise `LinAlgError` unless the matrix is positive definite.
+    """
     if not len(matrix):
         return lambda b: b
     upper = np.linalg.cholesky(matrix).T

@@ -9,7 +9,7 @@ from typing import Any
 
 Routine = Callable[..., Any]
 
-# Importing Numba and reading a first kernel from its cache, in nominal nanoseconds.
+# The cost of importing Numba and reading a first kernel from its cache, in nominal nanoseconds.
 LOADING_WORK = 4e8
 
 _SETTINGS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
@@ -61,7 +61,7 @@ def _numba() -> Any:
 
 
 def _is_loaded() -> bool:
-    """Whether another library has run compiled code. Importing Numba alone does not load this."""
+    """Return whether another library has run compiled code, which an import alone does not."""
     return "numba.np.arraymath" in sys.modules
 
 
@@ -84,7 +84,7 @@ def kernel(source: Routine) -> Routine:
 
 
 def kernel_with(stand_in: Routine, extra_work: Routine) -> Callable[[Routine], Routine]:
-    """A `kernel` that `stand_in` replaces until loading is repaid.
+    """Return a decorator like `kernel`, but `stand_in` runs instead until loading is repaid.
 
     All three take the same arguments. The stand-in gives the kernel's result up to rounding, or
     None, with its arguments untouched, if it cannot.
@@ -104,7 +104,8 @@ def kernel_with(stand_in: Routine, extra_work: Routine) -> Callable[[Routine], R
 
 
 def _compiled(source: Routine) -> Routine:
-    if (numba := _numba()) is None:
+    numba = _numba()
+    if numba is None:
         return source
     dispatcher = numba.njit(**_SETTINGS)(source)
     # No directory may be writable, and under NUMBA_DISABLE_JIT there is nothing to cache.

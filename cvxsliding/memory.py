@@ -26,16 +26,19 @@ def fits_in_memory(size_in_bytes: float) -> bool:
 
 
 def memory_budget(root: Path = Path("/")) -> float:
-    """Half of what this process could still allocate, in bytes. `root` holds /proc and /sys."""
+    """Return half the bytes that this process could still allocate. `root` holds /proc, /sys."""
     status = _table(root / "proc/self/status")
-    free = min([_machine_room(root), *_rlimit_rooms(status), *_control_group_rooms(root, status)])
+    limited = [*_free_under_rlimits(status), *_free_in_control_groups(root, status)]
+    free = min([_free_on_machine(root), *limited])
     return max(free, 0.0) / 2
 
 
-def _machine_room(root: Path) -> float:
-    if (available := available_bytes()) is not None:
+def _free_on_machine(root: Path) -> float:
+    available = available_bytes()
+    if available is not None:
         return available
-    if available := _table(root / "proc/meminfo").get("MemAvailable"):
+    available = _table(root / "proc/meminfo").get("MemAvailable")
+    if available:
         return available
     try:
         return float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -43,17 +46,18 @@ def _machine_room(root: Path) -> float:
         return _ASSUMED_FREE_BYTES
 
 
-def _rlimit_rooms(status: dict[str, float]) -> Iterator[float]:
+def _free_under_rlimits(status: dict[str, float]) -> Iterator[float]:
     try:
         import resource
     except ImportError:  # Windows
         return
     for limit, used in (resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData"):
-        if (cap := resource.getrlimit(limit)[0]) > 0:
+        cap, _ = resource.getrlimit(limit)
+        if cap > 0:
             yield cap - status.get(used, cap / 2)
 
 
-def _control_group_rooms(root: Path, status: dict[str, float]) -> Iterator[float]:
+def _free_in_control_groups(root: Path, status: dict[str, float]) -> Iterator[float]:
     for kind, folder in _control_groups(root):
         limit_files, uses = _CONTROL_GROUPS[kind]
         limits = [_text(folder / name).strip() for name in limit_files]
@@ -65,8 +69,9 @@ def _control_group_rooms(root: Path, status: dict[str, float]) -> Iterator[float
 
 @functools.cache
 def _control_groups(root: Path) -> list[tuple[str, Path]]:
-    """The folders of this process's groups and of their ancestors, whose limits bind it too."""
-    own, folders = {}, []
+    """Return the folders of this process's groups and their ancestors, whose limits all bind."""
+    own = {}
+    folders = []
     for line in _text(root / "proc/self/cgroup").splitlines():
         controllers, _, path = line.partition(":")[2].partition(":")
         if not controllers or "memory" in controllers.split(","):
@@ -81,7 +86,7 @@ def _control_groups(root: Path) -> list[tuple[str, Path]]:
 
 
 def _memory_mounts(root: Path) -> list[tuple[str, PurePosixPath, str]]:
-    """The kind, topmost group and mount point of each hierarchy that can limit memory."""
+    """Return the kind, topmost group and mount point of each hierarchy that can limit memory."""
     mounts = []
     for line in _text(root / "proc/self/mountinfo").splitlines():
         where, _, what = (part.split() for part in line.partition(" - "))
@@ -94,7 +99,7 @@ def _memory_mounts(root: Path) -> list[tuple[str, PurePosixPath, str]]:
 
 
 def _table(path: Path) -> dict[str, float]:
-    """The lines "name 12" and "name: 12 kB" of a file, in bytes."""
+    """Return the lines "name 12" and "name: 12 kB" of a file, in bytes."""
     rows = re.findall(r"(?m)^(\w+):?[ \t]+(\d+)( kB)?$", _text(path))
     return {name: int(count) * (1024.0 if unit else 1.0) for name, count, unit in rows}
 

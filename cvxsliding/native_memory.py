@@ -9,7 +9,7 @@ _HOST_VM_INFO = 2
 
 
 class _MemoryStatus(ctypes.Structure):
-    """Windows's MEMORYSTATUSEX."""
+    """The structure that Windows calls MEMORYSTATUSEX."""
 
     _fields_ = (
         ("length", ctypes.c_uint32),
@@ -25,7 +25,7 @@ class _MemoryStatus(ctypes.Structure):
 
 
 class _PageCounts(ctypes.Structure):
-    """Mach's vm_statistics."""
+    """The structure that Mach calls vm_statistics."""
 
     _fields_ = (
         ("free", ctypes.c_uint32),
@@ -45,7 +45,7 @@ def available_bytes() -> float | None:
 
 
 def _on_windows() -> float | None:
-    """The commit limit and the address space can each run out before physical memory does."""
+    """Return the least of the free physical memory, commit limit and address space."""
     status = _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
     if not _library("kernel32.dll").GlobalMemoryStatusEx(ctypes.pointer(status)):
         return None
@@ -53,7 +53,7 @@ def _on_windows() -> float | None:
 
 
 def _on_macos() -> float | None:
-    """Inactive pages make way for new ones, so they count beside the free ones."""
+    """Return the bytes of the free pages and of the inactive ones, which make way for new ones."""
     system = _library("/usr/lib/libSystem.B.dylib")
     host = system.mach_host_self()
     pages = _PageCounts()

@@ -20,6 +20,8 @@ _SYNONYMS = {
 
 @dataclass(frozen=True)
 class Options:
+    """The options of one solve. The manual describes each."""
+
     algorithm: str = "auto"
     tol: float = 1e-6
     max_iters: int = 100_000
@@ -38,7 +40,7 @@ class Options:
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Options":
-        """None stands for the default."""
+        """Return the options that a call names. None stands for the default."""
         known = [field.name for field in fields(cls)]
         for name in keywords.keys() - set(known):
             meant = _likely_meaning(name, known, keywords.get("algorithm") in ALGORITHMS[1:])

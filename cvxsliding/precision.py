@@ -1,4 +1,4 @@
-"""What the presolve and the methods take for rounding error. None of it decides a status."""
+"""The rounding tolerances of the presolve and the methods. Neither decides a status."""
 
 # This is what rounding leaves of numbers near 1, as in 0.3 - 0.1 - 0.2.
 ROUNDOFF = 1e-14

@@ -1,4 +1,7 @@
-"""A problem as a flat list of terms, and an answer to it."""
+"""A problem as a flat list of terms, and an answer to it.
+
+minimise cost @ x + constant + sum_i g_i(K_i x + c_i)    over lower <= x <= upper
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,15 +15,16 @@ from cvxsliding.operators.affine import Affine
 
 @dataclass(eq=False)
 class Term:
-    """function(argument(x)). The sources are the user's expressions, opaque at this level."""
+    """The term function(argument(x)). Its sources are the user's expressions, opaque here."""
 
     function: Function
     argument: Affine
     sources: list[object]
     source_of_group: Array | None = None
-    """For a merged term, each group's position in `sources`."""
+    """The position in `sources` of each group of a merged term."""
 
     def restricted(self, groups: Array) -> "Term":
+        """Return the term with only these groups."""
         if len(groups) == self.function.groups and (groups == np.arange(len(groups))).all():
             return self
         argument = self.argument.take(self.function.group_rows(groups))
@@ -28,6 +32,7 @@ class Term:
         return Term(self.function.restricted(groups), argument, self.sources, owners)
 
     def present_sources(self) -> list[object]:
+        """Return the sources of the groups that remain."""
         if self.source_of_group is None:
             return self.sources
         return [self.sources[position] for position in np.unique(self.source_of_group)]
@@ -35,11 +40,11 @@ class Term:
 
 @dataclass
 class Definition:
-    """Columns that stand for a nested convex atom, and so may not lie below its value."""
+    """The columns that stand for a nested convex atom, and so may not lie below its value."""
 
     columns: Array
     least: Callable[[Array], Array]
-    """From x to the atom's value, which is infinite or NaN outside its domain."""
+    """The map from x to the atom's value, which is infinite or NaN outside its domain."""
 
 
 @dataclass
@@ -52,9 +57,9 @@ class Program:
     upper: Array
     terms: list[Term]
     definitions: list[Definition] = field(default_factory=list)
-    """Innermost first."""
+    """The definitions of nested atoms, innermost first."""
     unit: float | None = None
-    """What the objective's error is relative to, if not its value: 1 for a logarithm."""
+    """The scale of the objective's error, if that is not its value. It is 1 for a logarithm."""
 
     @property
     def size(self) -> int:
@@ -74,4 +79,4 @@ class Answer:
 
 
 Undo = Callable[[Answer], None]
-"""Turns an answer to a transformed program into one to the program before, in place."""
+"""A postsolve step, which turns an answer in place into one to the program before a reduction."""

@@ -14,7 +14,7 @@ MACHINE = {
     "proc/meminfo": "MemTotal: 900 kB\nMemAvailable: 500 kB\n",
     "proc/self/status": "Name: python\nRssAnon: 1 kB\n",
 }
-ROOMS = {
+FREE_BYTES = {
     "no control group": (512_000, {}),
     "a container's root": (9000 - 1024, {"sys/fs/cgroup/memory.max": "9000\n"}),
     "a batch job under a tighter parent": (
@@ -55,13 +55,13 @@ ROOMS = {
 }
 
 
-@pytest.mark.parametrize("name", ROOMS)
-def test_the_budget_is_half_of_the_tightest_room(name, tmp_path):
-    room, files = ROOMS[name]
+@pytest.mark.parametrize("name", FREE_BYTES)
+def test_the_budget_is_half_of_the_least_free_memory(name, tmp_path):
+    free, files = FREE_BYTES[name]
     for path, text in (MACHINE | files).items():
         (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / path).write_text(text)
-    assert memory_budget(tmp_path) == room / 2
+    assert memory_budget(tmp_path) == free / 2
 
 
 TALL, TARGET = regression(6000, 6)

@@ -23,7 +23,7 @@ _MOST_MULTIPLICATIONS = 1e9
 
 
 class Chain(NamedTuple):
-    """The linear map left @ core @ right. The offset of `right` is ignored."""
+    """The linear map left @ core @ right, around a large core. The offset of `right` is ignored."""
 
     left: Entries
     core: Operator
@@ -36,7 +36,9 @@ class Affine:
     __slots__ = ("chains", "entries", "offset", "size")
 
     def __init__(self, entries: Entries, offset: Array, chains: tuple[Chain, ...] = ()) -> None:
-        self.entries, self.offset, self.chains = entries, offset, chains
+        self.entries = entries
+        self.offset = offset
+        self.chains = chains
         self.size = len(offset)
 
     @classmethod
@@ -45,10 +47,12 @@ class Affine:
 
     @classmethod
     def selecting(cls, columns: Array) -> "Affine":
+        """Return the map x -> x[columns]."""
         return cls(Entries.selecting(columns), np.zeros(len(columns)))
 
     @classmethod
     def total(cls, parts: Sequence["Affine"]) -> "Affine":
+        """Return the sum of maps of equal size."""
         offset = add_up(part.offset for part in parts)
         chains = _merged(chain for part in parts for chain in part.chains)
         return cls(Entries.total([part.entries for part in parts]), offset, chains)
@@ -58,7 +62,8 @@ class Affine:
         if len(parts) == 1:
             return parts[0]
         offset = np.concatenate([part.offset for part in parts])
-        chains, start = [], 0
+        chains = []
+        start = 0
         for part in parts:
             for left, core, right in part.chains:
                 moved = left.moved(np.arange(start, start + part.size), len(offset))
@@ -87,19 +92,20 @@ class Affine:
         return self._mix_rows(lambda part: part.take(index), self.offset[index])
 
     def moved(self, target: Array, size: int) -> "Affine":
-        """Row i added into row target[i]."""
+        """Return the map of `size` rows in which row i is added into row target[i]."""
         offset = np.bincount(target, self.offset, size).astype(float, copy=False)
         return self._mix_rows(lambda part: part.moved(target, size), offset)
 
     def summed(self) -> "Affine":
+        """Return the sum of all rows."""
         return self.moved(np.zeros(self.size, dtype=np.intp), 1)
 
     def mixed(self, matrix: Entries) -> "Affine":
-        """The product matrix @ self."""
+        """Return the product matrix @ self."""
         return self._mix_rows(matrix.times, matrix.apply(self.offset))
 
     def through(self, core: Operator) -> "Affine":
-        """The product core @ self."""
+        """Return the product core @ self."""
         if _is_multiplied_out(core):
             return self.mixed(Entries.of(core.matrix()))
         height = core.shape[0]
@@ -108,13 +114,14 @@ class Affine:
             own = self.entries
             picked = Entries(np.arange(len(own.rows)), own.columns, own.values, len(own.rows), True)
             return Affine(Entries.of(core.column_block(own.rows)).times(picked), offset)
-        if fused := self._fused_with(core):
+        fused = self._fused_with(core)
+        if fused is not None:
             return fused.shifted(offset)
         chain = Chain(Entries.selecting(np.arange(height)), core, self)
         return Affine(Entries.empty(height), offset, (chain,))
 
     def _fused_with(self, core: Operator) -> "Affine | None":
-        """The linear part of core @ self as one dense matrix, if that is no larger than both.
+        """Return the linear part of core @ self as one dense matrix, if no larger than both.
 
         A recurrence such as x = A @ x + B @ u would otherwise nest one product in each step.
         """
@@ -138,13 +145,13 @@ class Affine:
         return Affine.selecting(columns).through(fused)
 
     def _feeds_little_of(self, core: Operator) -> bool:
-        """Whether the product has fewer entries than this map has rows, as in V @ diag(x)."""
+        """Return whether the product has fewer entries than this has rows, as in V @ diag(x)."""
         if self.chains or not core.has_columns:
             return False
         return 0 < len(self.entries.rows) * core.stored <= self.size**2
 
     def inlined(self) -> "Affine":
-        """With every sparse core multiplied out."""
+        """Return the same map with every sparse core multiplied out."""
         sparse = [chain for chain in self.chains if isinstance(chain.core, Sparse)]
         if not sparse:
             return self
@@ -156,7 +163,7 @@ class Affine:
         return Affine.total([Affine(self.entries, self.offset, others), *parts])
 
     def without(self, dropped: Array) -> "Affine":
-        """Without the entries in the columns that a mask marks. Chains must not read those."""
+        """Return the map without the columns that a mask marks. Chains must not read those."""
         return Affine(self.entries.where(~dropped[self.entries.columns]), self.offset, self.chains)
 
     def compact(self) -> "Affine":
@@ -167,18 +174,18 @@ class Affine:
         return not (self.chains or len(self.entries.rows))
 
     def columns(self) -> Array:
-        """Every column that is read, possibly more than once."""
+        """Return every column that is read, possibly more than once."""
         return join([self.entries.columns, *(chain.right.columns() for chain in self.chains)])
 
     def entry_counts(self) -> Array:
-        """Entries per row of a compact map, and -1 for the rows that a chain feeds."""
+        """Return the entries in each row of a compact map, and -1 for rows that a chain feeds."""
         counts = np.bincount(self.entries.rows, minlength=self.size)
         for chain in self.chains:
             counts[chain.left.rows] = -1
         return counts
 
     def renumbered(self, number: Array) -> "Affine":
-        """Column j becomes column number[j], or is dropped where that is negative."""
+        """Return the map with column j moved to number[j], or dropped where that is negative."""
         old = self.entries
         new = Entries(old.rows, number[old.columns], old.values, old.height, old.one_per_row)
         if len(new.columns) and new.columns.min() < 0:
@@ -187,7 +194,7 @@ class Affine:
         return Affine(new, self.offset, tuple(chains))
 
     def trimmed(self) -> "Affine":
-        """With each explicit core copied down to the columns that anything feeds."""
+        """Return the same map with each explicit core copied down to the columns that are fed."""
         chains = []
         for left, core, right in self.chains:
             needed = np.flatnonzero(right.entry_counts())
@@ -198,7 +205,7 @@ class Affine:
         return Affine(self.entries, self.offset, tuple(chains))
 
     def after(self, inner: "Affine") -> "Affine":
-        """The composition x -> self(inner(x))."""
+        """Return the composition x -> self(inner(x))."""
         parts = [inner.mixed(self.entries).shifted(self.offset)]
         for left, core, right in self.chains:
             linear = right.shifted(-right.offset)
@@ -206,7 +213,7 @@ class Affine:
         return Affine.total(parts)
 
     def operator(self, width: int) -> Operator:
-        """The linear part."""
+        """Return the linear part."""
         return self._operator(width, is_outermost=True)
 
     def _operator(self, width: int, is_outermost: bool) -> Operator:
@@ -221,7 +228,7 @@ class Affine:
         return parts[0] if len(parts) == 1 else Sum(parts)
 
     def has_linear_part_of(self, other: "Affine") -> bool:
-        """Whether the two are built alike. Equal maps that are built differently may fail."""
+        """Return whether the two are built alike. Equal maps built differently may fail."""
         return (
             self.entries.equals(other.entries)
             and len(self.chains) == len(other.chains)
@@ -232,13 +239,14 @@ class Affine:
         )
 
     def is_finite(self) -> bool:
-        """Whether the linear part is finite, apart from the cores, which check themselves."""
+        """Return whether the linear part is finite. The cores check themselves."""
         return bool(np.isfinite(self.entries.values).all()) and all(
             np.isfinite(left.values).all() and right.is_finite() for left, _, right in self.chains
         )
 
 
 def _is_multiplied_out(core: Operator) -> bool:
+    """Return whether an operator is copied into entries rather than held by reference."""
     if isinstance(core, Sparse):
         is_data = core.stored >= max(_FEWEST_DATA_ENTRIES, _SHORTEST_DATA_ROW * core.shape[0])
         # The entries of a map are checked later, where the error can name the user's expression.
@@ -248,7 +256,7 @@ def _is_multiplied_out(core: Operator) -> bool:
 
 
 def _merged(chains: Iterable[Chain]) -> tuple[Chain, ...]:
-    """One chain for each product that several share, as the rows of (A @ x)[i] do."""
+    """Return one chain for each product that several have in common, as rows of A @ x do."""
     shared: dict[tuple[int, int], list[Chain]] = {}
     for chain in chains:
         shared.setdefault((id(chain.core), id(chain.right)), []).append(chain)

@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from cvxsliding.arrays import EPSILON, Array, Matrix, add_up, dense
 from cvxsliding.caching import cached_property
 
+VectorMap = Callable[[Array], Array]
+
 # Work is counted in nominal nanoseconds and never timed, so that every solve is reproducible.
 CALL_WORK = 1000.0
 DENSE_ENTRY_WORK = 0.15
@@ -16,7 +18,7 @@ SPARSE_ENTRY_WORK = 1.0
 FLOP_WORK = 0.018
 
 PANEL_ENTRIES = 1 << 16
-# Below this share of nonzeros, a sparse Gram product beats a dense one.
+# Below this fraction of nonzeros, a sparse Gram product beats a dense one.
 SPARSE_DENSITY = 0.04
 # The root mean square of this many normal numbers is within 0.13 and 2.3 but once in a million.
 PROBES = 8
@@ -29,7 +31,7 @@ class Operator(ABC):
     work: float
     """The cost of one product."""
     stored: float
-    """Entries of the explicit matrix; infinite when it must never be formed."""
+    """The number of entries of the explicit matrix, or infinity if it must never be formed."""
     precision: float = EPSILON
     """The rounding of one product, relative to its summands."""
     has_columns = False
@@ -37,26 +39,27 @@ class Operator(ABC):
 
     @abstractmethod
     def apply(self, x: Array) -> Array:
-        """The product Kx. It may be a view of x, so callers must not write to it."""
+        """Return the product Kx. It may be a view of x, so callers must not write to it."""
 
     @abstractmethod
     def adjoint(self, y: Array) -> Array:
-        """The product K'y. It may be a view of y."""
+        """Return the product K'y. It may be a view of y."""
 
     @abstractmethod
     def rows(self, index: Array) -> Matrix:
-        """Some rows, as a dense or a CSR array."""
+        """Return some rows, as a dense or a CSR array."""
 
     @abstractmethod
     def entrywise(self, power: int) -> "Operator":
-        """Roughly the map with entries |K_ij| ** power, for power 0 or 2. It guides scaling."""
+        """Return roughly the map with entries |K_ij| ** power, for power 0 or 2, for scaling."""
 
     @cached_property
     def squares(self) -> "Operator":
+        """The map whose entries are roughly the squares of this one's."""
         return self.entrywise(2)
 
     def row_sizes(self, x: Array) -> Array:
-        """The 2-norm of the summands of each entry of Kx.
+        """Return the 2-norm of the summands of each entry of Kx.
 
         Where entries cannot be read, `squares` knows only the norms of rows and columns. This
         measures at x itself, at the price of `PROBES` products.
@@ -66,7 +69,7 @@ class Operator(ABC):
         return np.sqrt(probed_squares(self.apply, x))
 
     def column_sizes(self, y: Array) -> Array:
-        """The same for K'y."""
+        """Return the 2-norm of the summands of each entry of K'y."""
         if np.isfinite(self.stored):
             return np.sqrt(np.maximum(self.squares.adjoint(y * y), 0.0))
         return np.sqrt(probed_squares(self.adjoint, y))
@@ -75,12 +78,12 @@ class Operator(ABC):
         return self.rows(np.arange(self.shape[0]))
 
     def column_block(self, index: Array) -> Matrix:
-        """A copy of some columns, as a dense or a CSC array."""
+        """Return a copy of some columns, as a dense or a CSC array."""
         block = self.matrix()[:, index]
         return block.tocsc() if sp.issparse(block) else block
 
     def gram(self, weights: Array) -> Array:
-        """K' diag(weights) K."""
+        """Return the Gram matrix K' diag(weights) K."""
         total = np.zeros((self.shape[1], self.shape[1]))
         self.add_gram(total, weights)
         return total
@@ -108,8 +111,8 @@ class Operator(ABC):
             _add_panel_gram(total, self.rows(index), weights[index, None])
 
 
-def probed_squares(multiply: Callable[[Array], Array], vector: Array) -> Array:
-    """An unbiased estimate of the sum of the squared summands of each entry of a product."""
+def probed_squares(multiply: VectorMap, vector: Array) -> Array:
+    """Return an unbiased estimate of the sum of the squared summands of each entry of a product."""
     random = np.random.default_rng(0)
     images = (multiply(vector * random.standard_normal(len(vector))) for _ in range(PROBES))
     return add_up(image * image for image in images) / PROBES
@@ -126,7 +129,7 @@ def _add_panel_gram(total: Array, panel: Matrix, weights: Array) -> None:
 
 
 class RankOne(Operator):
-    """The outer product of two vectors: stands in for entries that cannot be read."""
+    """The outer product of two vectors, which stands in for entries that cannot be read."""
 
     def __init__(self, left: Array, right: Array) -> None:
         self.left, self.right = left, right
@@ -140,7 +143,7 @@ class RankOne(Operator):
 
     @classmethod
     def with_sums(cls, row_sums: Array, column_sums: Array) -> "RankOne":
-        """Exact for the squares of a matrix whose entries differ only by the units of each side."""
+        """Return the matrix with these sums, which is exact for entries of the form r_i c_j."""
         return cls(row_sums / (row_sums.sum() or 1.0), column_sums)
 
     def apply(self, x: Array) -> Array:

@@ -11,12 +11,14 @@ from cvxsliding.operators.explicit import Dense, Selection, Sparse
 
 # Up to this size one dense product beats the call overhead of any smarter layout.
 SMALL_ENTRIES = 1 << 15
-# Dense data on less than this share of the rows or columns gives a sparse matrix, or a tall fit
+# Dense data on less than this fraction of the rows or columns gives a sparse matrix, or a tall fit
 # beside one variable for each row would take a square of memory.
 _FEW_LINES = 0.1
 
 
 class Product(Operator):
+    """The product left @ right, which is never multiplied out."""
+
     def __init__(self, left: Operator, right: Operator) -> None:
         self.left, self.right = left, right
         self.shape = (left.shape[0], right.shape[1])
@@ -58,7 +60,8 @@ class Product(Operator):
         return outer @ right.matrix()
 
     def column_block(self, index: Array) -> Matrix:
-        left, inner = self.left, self.right.column_block(index)
+        left = self.left
+        inner = self.right.column_block(index)
         if isinstance(left, Selection) and left.span and left.shape[0] == left.shape[1]:
             if sp.issparse(inner):
                 inner.data *= left.scale[inner.indices]
@@ -66,7 +69,8 @@ class Product(Operator):
                 inner *= left.scale[:, None]
             return inner
         if isinstance(self.right, Selection):
-            outer, starts = left.column_block(inner.indices), inner.indptr
+            outer = left.column_block(inner.indices)
+            starts = inner.indptr
             if self.right.unscaled and (np.diff(starts) == 1).all():
                 return outer
             shape = (inner.nnz, len(index))
@@ -95,13 +99,25 @@ class Product(Operator):
             super().add_gram(total, weights)
 
 
-class Sum(Operator):
+class _Combination(Operator):
+    """Several maps, each of which is applied in every product."""
+
     def __init__(self, parts: Sequence[Operator]) -> None:
         self.parts = parts
-        self.shape = parts[0].shape
         self.precision = max(part.precision for part in parts)
         self.work = sum(part.work + CALL_WORK for part in parts)
         self.stored = sum(part.stored for part in parts)
+
+    def entrywise(self, power: int) -> Operator:
+        return type(self)([part.entrywise(power) for part in self.parts])
+
+
+class Sum(_Combination):
+    """The sum of maps of equal shape."""
+
+    def __init__(self, parts: Sequence[Operator]) -> None:
+        super().__init__(parts)
+        self.shape = parts[0].shape
         self.has_columns = all(part.has_columns for part in parts)
 
     def apply(self, x: Array) -> Array:
@@ -116,9 +132,6 @@ class Sum(Operator):
     def column_block(self, index: Array) -> Matrix:
         return _added([part.column_block(index) for part in self.parts])
 
-    def entrywise(self, power: int) -> Operator:
-        return Sum([part.entrywise(power) for part in self.parts])
-
     def row_sizes(self, x: Array) -> Array:
         return np.sqrt(add_up(part.row_sizes(x) ** 2 for part in self.parts))
 
@@ -126,7 +139,7 @@ class Sum(Operator):
         return np.sqrt(add_up(part.column_sizes(y) ** 2 for part in self.parts))
 
     def add_gram(self, total: Array, weights: Array) -> None:
-        """Data plus an intercept, the commonest sum, is taken apart to spare a copy of each row."""
+        """Take apart data plus an intercept, the commonest sum, to spare a copy of each row."""
         data, last = self.parts[0], self.parts[-1]
         if len(self.parts) > 2 or not isinstance(last, Selection) or np.ptp(last.columns):
             super().add_gram(total, weights)
@@ -139,12 +152,13 @@ class Sum(Operator):
 
 
 def _mixed(mixer: Matrix, lines: Matrix) -> Matrix:
+    """Return mixer @ lines, as a sparse matrix if most rows of the mixer are empty."""
     is_mostly_empty = sp.issparse(mixer) and mixer.nnz < _FEW_LINES * mixer.shape[0]
     return mixer @ (sp.csr_array(lines) if is_mostly_empty else lines)
 
 
 def _added(matrices: list[Matrix]) -> Matrix:
-    """The sum, which may overwrite one of the matrices."""
+    """Return the sum, which may overwrite one of the matrices."""
     total, *others = sorted(matrices, key=sp.issparse)
     for other in others:
         if sp.issparse(other) and not sp.issparse(total):
@@ -155,16 +169,13 @@ def _added(matrices: list[Matrix]) -> Matrix:
     return total
 
 
-class Stack(Operator):
-    """Maps of equal width, one above the other."""
+class Stack(_Combination):
+    """The block column of maps of equal width, one above the other."""
 
     def __init__(self, parts: Sequence[Operator]) -> None:
-        self.parts = parts
+        super().__init__(parts)
         self.slices = consecutive_slices([part.shape[0] for part in parts])
         self.shape = (self.slices[-1].stop, parts[0].shape[1])
-        self.precision = max(part.precision for part in parts)
-        self.work = sum(part.work + CALL_WORK for part in parts)
-        self.stored = sum(part.stored for part in parts)
 
     def apply(self, x: Array) -> Array:
         return np.concatenate([part.apply(x) for part in self.parts])
@@ -183,9 +194,6 @@ class Stack(Operator):
         ]
         return sp.vstack(pieces, format="csr")[np.argsort(np.concatenate(owned))]
 
-    def entrywise(self, power: int) -> Operator:
-        return Stack([part.entrywise(power) for part in self.parts])
-
     def row_sizes(self, x: Array) -> Array:
         return np.concatenate([part.row_sizes(x) for part in self.parts])
 
@@ -199,9 +207,12 @@ class Stack(Operator):
 
 
 class Transpose(Operator):
+    """The transpose of another map."""
+
     def __init__(self, source: Operator) -> None:
         self.source = source
-        self.shape, self.work, self.stored = source.shape[::-1], source.work, source.stored
+        self.shape = source.shape[::-1]
+        self.work, self.stored = source.work, source.stored
         self.precision = source.precision
 
     def apply(self, x: Array) -> Array:
@@ -225,7 +236,7 @@ class Transpose(Operator):
 
 
 def product(*factors: Operator) -> Operator:
-    """The composition, leftmost factor last, without its identities."""
+    """Return the composition, leftmost factor last, without its identities."""
     kept = [f for f in factors if not (isinstance(f, Selection) and f.is_identity)]
     result = kept.pop() if kept else factors[0]
     for factor in reversed(kept):
@@ -234,7 +245,7 @@ def product(*factors: Operator) -> Operator:
 
 
 def stack(parts: Sequence[Operator], width: int) -> Operator:
-    """A stack, fused into one matrix where that makes its products cheaper."""
+    """Return a stack, fused into one matrix where that makes its products cheaper."""
     if len(parts) == 1:
         return parts[0]
     if not parts:

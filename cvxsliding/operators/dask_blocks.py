@@ -16,7 +16,10 @@ from cvxsliding.operators.row_blocks import RowBlocks, Task, run_task
 
 
 class DaskBlocks(RowBlocks):
-    """Persisted on a cluster, which can spill. The local scheduler streams the chunks instead."""
+    """A Dask array, which is persisted on a cluster, since that can spill to disk.
+
+    The local scheduler streams the chunks instead.
+    """
 
     def __init__(self, array: Any) -> None:
         if np.isnan(array.shape).any():
@@ -36,7 +39,8 @@ class DaskBlocks(RowBlocks):
 
     def _map(self, task: Task, own: Sequence[Any], common: Any) -> Any:
         function = partial(run_task, task)
-        if not (client := current_client()):
+        client = current_client()
+        if not client:
             return self._map_locally(function, own, common)
         if not (self._held and self._held.belongs_to(client)):
             self._held = HeldChunks(client, self.array)

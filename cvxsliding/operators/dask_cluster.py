@@ -23,7 +23,7 @@ def current_client() -> Any:
 
 @contextmanager
 def _thread_given_up() -> Iterator[None]:
-    """A solve that is itself a task must not occupy the thread that its own tasks wait for."""
+    """Free the worker's thread, which a solve that is itself a task needs for its own tasks."""
     from distributed import rejoin, secede
 
     try:
@@ -43,7 +43,7 @@ def _unchanged(data: Any) -> Any:
 
 
 class Resident:
-    """Data for one chunk, which travels once to each worker that comes to hold the chunk."""
+    """The data for one chunk, which travels once to each worker that comes to hold the chunk."""
 
     def __init__(self, data: Any) -> None:
         self.data = data
@@ -72,7 +72,7 @@ class HeldChunks:
 
     @_thread_given_up()
     def map(self, function: Callable[..., Any], own: Sequence[Any], common: Any) -> list[Any]:
-        """function(chunk, its own data, common) for each chunk."""
+        """Return function(chunk, its own data, common) for each chunk."""
         client = self.client
         for _ in range(_MOST_LOSSES):
             holders = self._holders = self._holders or self._located()
@@ -87,7 +87,8 @@ class HeldChunks:
                 )
                 for chunk, data, worker in zip(self.chunks, own, holders, strict=True)
             ]
-            if (results := self._gathered(futures, holders)) is not None:
+            results = self._gathered(futures, holders)
+            if results is not None:
                 return results
             client.cancel(futures)
             self._holders = None
@@ -97,6 +98,7 @@ class HeldChunks:
         )
 
     def _located(self) -> list[str]:
+        """Return the worker that holds each chunk, once all are computed."""
         from distributed import wait
 
         while True:
@@ -107,7 +109,7 @@ class HeldChunks:
                 return [holders[chunk.key][0] for chunk in self.chunks]
 
     def _gathered(self, futures: list[Any], holders: list[str]) -> list[Any] | None:
-        """None if a worker has left. `Client.gather` alone would wait for it for ever."""
+        """Return the results, or None if a worker has left: `Client.gather` would wait for ever."""
         client = self.client
         gathering = _start_gathering(client, futures)
         try:

@@ -8,7 +8,7 @@ from cvxsliding.arrays import EPSILON, TINY, Array, Matrix, dense
 
 # Negative eigenvalues of the unit-diagonal matrix below this, times sqrt(n), are not rounding.
 ROUNDING = 1e-8
-# The same for a matrix that was computed in single precision.
+# This takes the place of ROUNDING for a matrix that was computed in single precision.
 SINGLE_ROUNDING = 16 * float(np.finfo(np.float32).eps)
 _PANEL = 64
 # A factor's panels are stored side by side up to this width, so that one product applies them.
@@ -19,13 +19,14 @@ Factors = tuple[Matrix, Array, Array]  # L below its diagonal, D, and the order 
 
 
 def symmetric_part(matrix: Matrix) -> Matrix:
-    """The matrix itself where it is symmetric up to rounding."""
+    """Return (P + P') / 2, or P itself if it is dense and symmetric up to rounding."""
     if sp.issparse(matrix):
         return sp.csr_array((matrix + matrix.T) / 2)
     allowed = 1e-14 * np.sqrt(np.abs(matrix.diagonal()))
     for start in range(0, len(matrix), _PANEL):
         rows = slice(start, start + _PANEL)
-        below, beside = matrix[start:, rows], matrix[rows, start:].T
+        below = matrix[start:, rows]
+        beside = matrix[rows, start:].T
         if (below == beside).all():
             continue
         skew = np.abs(below - beside).max(axis=0)
@@ -35,34 +36,38 @@ def symmetric_part(matrix: Matrix) -> Matrix:
 
 
 def diagonal_fraction(matrix: Matrix, sign: float = 1.0) -> float | None:
-    """A t >= 0 with P >= t diag(P) for P = sign * matrix, or None if P is not semidefinite."""
+    """Return a t >= 0 with P >= t diag(P) for P = sign * matrix, or None if there is none."""
     diagonal = sign * matrix.diagonal()
     size = len(diagonal)
     largest = max(diagonal.max(initial=0.0), TINY)
     if diagonal.min(initial=0.0) < -1e-12 * largest:
         return None
-    scale = 1 / np.sqrt(_units(diagonal))
-    slack = ROUNDING * np.sqrt(size)
+    scale = 1 / np.sqrt(_row_scales(diagonal))
+    tolerance = ROUNDING * np.sqrt(size)
     if sp.issparse(matrix):
-        unit = sign * (sp.diags_array(scale) @ matrix @ sp.diags_array(scale))
-        dominance = float((2 * unit.diagonal() - abs(unit).sum(axis=1)).min())
-        if dominance >= -slack:
+        equilibrated = sign * (sp.diags_array(scale) @ matrix @ sp.diags_array(scale))
+        dominance = float((2 * equilibrated.diagonal() - abs(equilibrated).sum(axis=1)).min())
+        if dominance >= -tolerance:
             return max(dominance, 0.0)
         if size > _LARGEST_DENSIFIED:
-            return 0.0 if _definite_factors(unit + slack * sp.eye_array(size)) else None
+            return 0.0 if _definite_factors(equilibrated + tolerance * sp.eye_array(size)) else None
         matrix = matrix.toarray()
     # Single precision needs a quarter of the matrix's memory. The shift covers its rounding.
     shift = max(0.02, 4 * size**1.5 * float(np.finfo(np.float32).eps))
     if is_definite(matrix, scale, sign, -shift, np.float32):
         return shift / 2
-    return 0.0 if is_definite(matrix, scale, sign, slack, np.float64) else None
+    return 0.0 if is_definite(matrix, scale, sign, tolerance, np.float64) else None
 
 
 def is_definite(matrix: Array, scale: Array, sign: float, shift: float, precision: type) -> bool:
-    """A Cholesky factorisation by column panels, of which only the lower triangle is stored."""
+    """Return whether sign * S matrix S + shift * I is positive definite, for S = diag(scale).
+
+    It is a Cholesky factorisation by column panels, of which only the lower triangle is stored.
+    """
     strips: list[Array] = []
     for start in range(0, len(matrix), _PANEL):
-        here, filled = slice(start, start + _PANEL), start % _STRIP
+        here = slice(start, start + _PANEL)
+        filled = start % _STRIP
         panel: Array = (matrix[start:, here] * (sign * scale[here])).astype(precision, copy=False)
         panel *= scale[start:, None].astype(precision)
         height, width = panel.shape
@@ -83,14 +88,14 @@ def is_definite(matrix: Array, scale: Array, sign: float, shift: float, precisio
 
 
 def repaired(matrix: Matrix, relative: float, absolute: float) -> Matrix | None:
-    """A semidefinite matrix just above this one, or None if it is further than rounding from any.
+    """Return a semidefinite matrix just above this one, or None if none is within rounding.
 
-    Rounding may have moved an eigenvalue by `absolute`, and by `relative` in the units of
-    ROUNDING.
+    Rounding may have moved an eigenvalue by `absolute`, and an eigenvalue of the matrix scaled to a
+    unit diagonal by `relative` times sqrt(n).
     """
     diagonal = matrix.diagonal()
     size = len(diagonal)
-    allowance = absolute + relative * np.sqrt(size) * _units(diagonal)
+    allowance = absolute + relative * np.sqrt(size) * _row_scales(diagonal)
     if sp.issparse(matrix):
         factors = _shifted_factors(matrix, allowance, 1e-4)
         return None if factors is None else sp.csr_array(matrix + sp.diags_array(factors[0]))
@@ -103,8 +108,9 @@ def repaired(matrix: Matrix, relative: float, absolute: float) -> Matrix | None:
 
 
 def sparse_root(matrix: Matrix) -> Matrix:
-    """A sparse R whose R'R exceeds a semidefinite matrix only by rounding on the diagonal."""
-    size, diagonal = matrix.shape[0], matrix.diagonal()
+    """Return a sparse R whose R'R exceeds a semidefinite matrix by rounding on the diagonal."""
+    size = matrix.shape[0]
+    diagonal = matrix.diagonal()
     used = np.flatnonzero(diagonal > 0)
     part = sp.csr_array(matrix)[used][:, used]
     allowance = 10 * ROUNDING * np.sqrt(size) * diagonal[used]
@@ -116,16 +122,17 @@ def sparse_root(matrix: Matrix) -> Matrix:
     return sp.csr_array((root.data, (root.row, used[order[root.col]])), shape=(len(used), size))
 
 
-def _units(diagonal: Array) -> Array:
-    """The scale of each row: its diagonal entry, or else a small share of the largest."""
+def _row_scales(diagonal: Array) -> Array:
+    """Return the scale of each row: its diagonal entry, or else a small fraction of the largest."""
     return np.where(diagonal > 0, diagonal, 1e-4 * max(diagonal.max(initial=0.0), TINY))
 
 
 def _shifted_factors(matrix: Matrix, most: Array, least: float) -> tuple[Array, Factors] | None:
-    """A diagonal between least * most and most that makes a sparse matrix definite, and LDL'."""
-    for share in np.geomspace(least, 1.0, 5):
-        if factors := _definite_factors(matrix + sp.diags_array(share * most)):
-            return share * most, factors
+    """Return a diagonal shift in [least * most, most] that makes a matrix definite, and LDL'."""
+    for fraction in np.geomspace(least, 1.0, 5):
+        factors = _definite_factors(matrix + sp.diags_array(fraction * most))
+        if factors is not None:
+            return fraction * most, factors
     return None
 
 

@@ -1,4 +1,4 @@
-"""Sparse rows as plain triplets.
+"""Sparse matrices as plain triplets of row, column and value.
 
 Parsing handles thousands of tiny matrices of a width that is not yet known. SciPy's formats
 cost tens of microseconds per operation there; these cost a few.
@@ -41,8 +41,8 @@ class Entries:
         self.columns = columns.astype(np.intp, copy=False)
         self.values = values
         self.height = height
-        self.one_per_row = one_per_row  # and in order, so that `rows` is a range
-        self.nesting = nesting
+        self.one_per_row = one_per_row  # if so they are in order, and `rows` is a range
+        self.nesting = nesting  # the additions since repeated entries were last summed
         self._by_row: tuple[Array, Array] | None = None
 
     @classmethod
@@ -58,7 +58,7 @@ class Entries:
     def of(cls, matrix: Matrix) -> "Entries":
         if sp.issparse(matrix):
             coo = matrix.tocoo()
-            return cls(coo.row.astype(np.intp), coo.col.astype(np.intp), coo.data, coo.shape[0])
+            return cls(coo.row, coo.col, coo.data, coo.shape[0])
         rows, columns = np.nonzero(matrix)
         return cls(rows, columns, matrix[rows, columns], len(matrix))
 
@@ -70,7 +70,8 @@ class Entries:
         join: Callable[[list[Array]], Array] = np.concatenate
         if filled[0].height >= _FEWEST_KEPT_SORTED and all(part.one_per_row for part in filled):
             # A sum of shifted slices, such as a difference, then comes out compact.
-            filled, join = sorted(filled, key=lambda part: part.columns[0]), _interleaved
+            filled = sorted(filled, key=lambda part: part.columns[0])
+            join = _interleaved
         result = cls(
             join([part.rows for part in filled]),
             join([part.columns for part in filled]),
@@ -102,16 +103,14 @@ class Entries:
         return Entries(self.rows, self.columns, values, self.height, self.one_per_row, self.nesting)
 
     def take(self, index: Array) -> "Entries":
-        """The given rows, in time proportional to the result once the rows are indexed."""
+        """Return the given rows, in time proportional to the result once the rows are indexed."""
         height = len(index)
         if self.one_per_row:
             return Entries(np.arange(height), self.columns[index], self.values[index], height, True)
         if not len(self.rows):
             return Entries.empty(height)
         if self._by_row is None:
-            starts = np.zeros(self.height + 1, dtype=np.intp)
-            np.cumsum(np.bincount(self.rows, minlength=self.height), out=starts[1:])
-            self._by_row = starts, self.rows.argsort(kind="stable")
+            self._by_row = self._row_starts(np.intp), self.rows.argsort(kind="stable")
         starts, order = self._by_row
         ends = starts[index + 1]
         counts = ends - starts[index]
@@ -120,17 +119,16 @@ class Entries:
         return Entries(rows, self.columns[picked], self.values[picked], height, False, self.nesting)
 
     def moved(self, target: Array, height: int) -> "Entries":
-        """Row i added into row target[i]."""
-        return Entries(
-            target[self.rows], self.columns, self.values, height, False, self.nesting + 1
-        )
+        """Return the matrix of `height` rows in which row i is added into row target[i]."""
+        rows = target[self.rows]
+        return Entries(rows, self.columns, self.values, height, nesting=self.nesting + 1)
 
     def where(self, keep: Array) -> "Entries":
-        """Only the entries marked in `keep`."""
+        """Return only the entries marked in `keep`."""
         return Entries(self.rows[keep], self.columns[keep], self.values[keep], self.height)
 
     def times(self, right: "Entries") -> "Entries":
-        """The matrix product."""
+        """Return the matrix product."""
         if self.one_per_row:
             return right.take(self.columns).scaled(self.values)
         if right.one_per_row:
@@ -148,7 +146,7 @@ class Entries:
         return np.bincount(self.rows, products, self.height).astype(float, copy=False)
 
     def compact(self) -> "Entries":
-        """The same matrix, sorted by row and column, with no repeated or zero entry."""
+        """Return the same matrix, sorted by row and column, with no repeated or zero entry."""
         rows, columns, values = self.rows, self.columns, self.values
         if not self.one_per_row and len(rows) > 1:
             keys = rows * (columns.max() + 1) + columns
@@ -174,14 +172,19 @@ class Entries:
 
     def csr(self, width: int) -> Matrix:
         index = np.int32 if max(width, self.height, len(self.rows)) < 2**31 else np.int64
-        rows, columns, shape = self.rows, self.columns.astype(index), (self.height, width)
+        rows, columns = self.rows, self.columns.astype(index)
+        shape = (self.height, width)
         if not (rows[1:] >= rows[:-1]).all():
             return sp.csr_array((self.values, (rows.astype(index), columns)), shape=shape)
-        starts = np.zeros(self.height + 1, dtype=index)
-        np.cumsum(np.bincount(rows, minlength=self.height), out=starts[1:])
-        matrix = sp.csr_array((self.values.copy(), columns, starts), shape=shape)
+        matrix = sp.csr_array((self.values.copy(), columns, self._row_starts(index)), shape=shape)
         matrix.sum_duplicates()
         return matrix
+
+    def _row_starts(self, dtype: type) -> Array:
+        """Return where each row starts once the entries are sorted by row: CSR's `indptr`."""
+        starts: Array = np.zeros(self.height + 1, dtype=dtype)
+        np.cumsum(np.bincount(self.rows, minlength=self.height), out=starts[1:])
+        return starts
 
     def operator(self, width: int) -> Operator:
         if self.one_per_row:

@@ -21,7 +21,7 @@ from cvxsliding.operators.base import (
 _LARGEST_SPARSE_PANEL = 1 << 18
 # Up to this height, the cache lines that one column touches are still there for its neighbours.
 _GATHERED_ROWS = 2048
-# Below this share of a large matrix's entries, copying the columns in use beats reading them all.
+# Below this fraction of a large matrix's entries, copying the used columns beats reading them all.
 _FEW_USED = 0.2
 
 
@@ -30,20 +30,21 @@ class Dense(Operator):
 
     has_columns = True
 
-    def __init__(self, array: Array) -> None:
+    def __init__(self, array: Array, column_squares: Array | None = None) -> None:
         self.array = array
+        self._known_column_squares = column_squares
         self.shape = (array.shape[0], array.shape[1])
         self.work = CALL_WORK + DENSE_ENTRY_WORK * array.size
         self.stored = array.size
         self._narrow: tuple[Array, Dense] | None = None
 
     def columns(self, index: Array) -> "Dense":
-        """A copy of some columns. The last is kept, for vectors that are zero elsewhere."""
-        if (narrow := self._narrow) and np.array_equal(narrow[0], index):
+        """Return a copy of some columns. The last is kept, for vectors that are zero elsewhere."""
+        narrow = self._narrow
+        if narrow and np.array_equal(narrow[0], index):
             return narrow[1]
         self._narrow = narrow = None  # frees the old copy first
-        part = Dense(self.column_block(index))
-        part.column_squares = self.column_squares[index]
+        part = Dense(self.column_block(index), self.column_squares[index])
         self._narrow = index, part
         return part
 
@@ -54,6 +55,9 @@ class Dense(Operator):
 
     @cached_property
     def column_squares(self) -> Array:
+        """The squared 2-norm of each column."""
+        if self._known_column_squares is not None:
+            return self._known_column_squares
         return np.einsum("ij,ij->j", self.array, self.array)
 
     def apply(self, x: Array) -> Array:
@@ -81,7 +85,7 @@ class Dense(Operator):
 
     def entrywise(self, power: int) -> Operator:
         if self.array.size <= PANEL_ENTRIES:
-            return Dense(self.array**2 if power else (self.array != 0).astype(float))
+            return Dense(_entry_powers(self.array, power))
         return _DenseSquares(self) if power else RankOne.filled(self.shape, 1.0)
 
 
@@ -91,7 +95,8 @@ class _DenseSquares(Operator):
     def __init__(self, source: Dense) -> None:
         # Keeping the source itself would make a cycle, and so hold a dropped array in memory.
         self.array, self.column_squares = source.array, source.column_squares
-        self.shape, self.work, self.stored = source.shape, 5 * source.work, source.stored
+        self.shape, self.stored = source.shape, source.stored
+        self.work = 5 * source.work
 
     def apply(self, x: Array) -> Array:
         return np.einsum("ij,ij,j->i", self.array, self.array, x)
@@ -115,12 +120,13 @@ class Sparse(Operator):
 
     def __init__(self, matrix: Matrix) -> None:
         is_usable = isinstance(matrix, sp.csr_array | sp.csc_array)
-        is_by_column = getattr(matrix, "format", None) == "csc"
-        held = matrix if is_usable else (sp.csc_array if is_by_column else sp.csr_array)(matrix)
+        layout = sp.csc_array if getattr(matrix, "format", None) == "csc" else sp.csr_array
+        held = matrix if is_usable else layout(matrix)
         if not held.has_canonical_format:
             held = held.copy()  # the arrays may be the user's
             held.sum_duplicates()
-        self.held, self.shape, self.stored = held, held.shape, held.nnz
+        self.held = held
+        self.shape, self.stored = held.shape, held.nnz
         self.work = 4 * CALL_WORK + SPARSE_ENTRY_WORK * (held.nnz + self.shape[0])
 
     @cached_property
@@ -141,11 +147,11 @@ class Sparse(Operator):
 
     @cached_property
     def is_finite(self) -> bool:
-        """Scaling needs the column norms anyway, so this costs no pass of its own."""
+        """Whether all entries are finite. The column norms tell, and scaling needs them anyway."""
         return bool(np.isfinite(self.squares.adjoint(np.ones(self.shape[0]))).all())
 
     def columns(self, index: Array) -> "Sparse":
-        """A copy of some columns."""
+        """Return a copy of some columns."""
         return Sparse(self.column_block(index))
 
     def column_block(self, index: Array) -> Matrix:
@@ -186,8 +192,13 @@ class Sparse(Operator):
         return min(super().gram_work, 300 * CALL_WORK + 20 * self.stored**2 / self.shape[0])
 
 
+def _entry_powers(values: Array, power: int) -> Array:
+    """Return the squares for power 2, and for power 0 a one in place of each nonzero."""
+    return values**2 if power else (values != 0).astype(float)
+
+
 def _powered(matrix: Matrix, power: int) -> Matrix:
-    values = matrix.data**2 if power else (matrix.data != 0).astype(float)
+    values = _entry_powers(matrix.data, power)
     powered = type(matrix)((values, matrix.indices, matrix.indptr), shape=matrix.shape)
     powered.has_canonical_format = True
     return powered
@@ -197,7 +208,9 @@ class _SparsePowers(Operator):
     """The squares or the pattern of a large sparse matrix, made panel by panel and never stored."""
 
     def __init__(self, held: Matrix, power: int) -> None:
-        self._held, self._power, self._is_by_row = held, power, held.format == "csr"
+        self._held = held
+        self._power = power
+        self._is_by_row = held.format == "csr"
         self.shape, self.stored = held.shape, held.nnz
         self.work = 2 * SPARSE_ENTRY_WORK * held.nnz
 
@@ -216,21 +229,23 @@ class _SparsePowers(Operator):
         return np.concatenate([panel.sum(axis=0) for _, panel in self._panels(sp.csc_array)])
 
     def _product(self, vector: Array, by_line: bool) -> Array:
-        """The lines are the rows of a CSR array, or the columns of a CSC one."""
+        """Multiply by the panels. Lines are the rows of a CSR array, or columns of a CSC one."""
         if by_line:
             return np.concatenate([panel @ vector for _, panel in self._panels(sp.csr_array)])
         return add_up(panel @ vector[lines] for lines, panel in self._panels(sp.csc_array))
 
     def _panels(self, layout: type) -> Iterator[tuple[slice, Matrix]]:
-        """With the lines as the rows of a CSR array, or as the columns of a CSC one."""
-        held, width = self._held, self.shape[self._is_by_row]
+        """Yield panels, with the lines as the rows of a CSR array or the columns of a CSC one."""
+        held = self._held
+        width = self.shape[1] if self._is_by_row else self.shape[0]
         size = max(_LARGEST_SPARSE_PANEL, width)  # a panel's product may be a whole vector
         cuts = held.indptr.searchsorted(np.arange(size, held.nnz, size))
         for start, stop in pairwise(np.unique([0, *cuts, len(held.indptr) - 1])):
-            entries, shape = slice(held.indptr[start], held.indptr[stop]), (stop - start, width)
+            entries = slice(held.indptr[start], held.indptr[stop])
+            shape = (stop - start, width)
             # Given to the constructor, the indices would be copied.
             panel = layout(shape if layout is sp.csr_array else shape[::-1])
-            panel.data = held.data[entries] ** 2 if self._power else (held.data[entries] != 0) * 1.0
+            panel.data = _entry_powers(held.data[entries], self._power)
             panel.indices = held.indices[entries]
             panel.indptr = held.indptr[start : stop + 1] - entries.start
             yield slice(start, stop), panel
@@ -243,7 +258,7 @@ class _SparsePowers(Operator):
 
 
 class Selection(Operator):
-    """One entry in each row: x -> scale * x[columns]."""
+    """The map x -> scale * x[columns], which has one entry in each row."""
 
     has_columns = True
 
@@ -276,12 +291,12 @@ class Selection(Operator):
         if not self.span:
             return super().column_block(index)
         is_read = (index >= self.span.start) & (index < self.span.stop)
-        rows, starts = index[is_read] - self.span.start, np.concatenate([[0], is_read.cumsum()])
+        rows = index[is_read] - self.span.start
+        starts = np.concatenate([[0], is_read.cumsum()])
         return sp.csc_array((self.scale[rows], rows, starts), shape=(self.shape[0], len(index)))
 
     def entrywise(self, power: int) -> Operator:
-        scale = self.scale**2 if power else (self.scale != 0).astype(float)
-        return Selection(self.columns, scale, self.shape[1])
+        return Selection(self.columns, _entry_powers(self.scale, power), self.shape[1])
 
     @property
     def gram_work(self) -> float:

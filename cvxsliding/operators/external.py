@@ -1,13 +1,12 @@
 """A user's matrix-free operator, checked on the way in and at every product."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from cvxsliding.arrays import EPSILON, Array, Matrix, fill_zeros
 from cvxsliding.errors import Refusal
-from cvxsliding.operators.base import CALL_WORK, Operator, RankOne, probed_squares
+from cvxsliding.operators.base import CALL_WORK, Operator, RankOne, VectorMap, probed_squares
 
 # The variance of the logarithm of a mean of `PROBES` squared normal numbers, and the range of
 # the corrections that it needs in all but one case in a million.
@@ -17,7 +16,7 @@ _SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 
 
 def check_finite(output: Array, given: Array, owner: str) -> None:
-    """An overflowing trial point is the solver's to handle; anything else is the data's fault."""
+    """Raise if the output is not finite, unless a huge trial point made it overflow."""
     if not np.isfinite(output).all() and np.abs(given).max(initial=0.0) < 1e30:
         raise ValueError(
             f"{owner} returned NaN or infinite values for a finite input. "
@@ -30,24 +29,24 @@ class ComplexValuesError(ValueError):
 
 
 class External(Operator):
-    """Anything with `shape`, `matvec` and `rmatvec`: SciPy's and PyLops's operators."""
+    """An object with `shape`, `matvec` and `rmatvec`, such as SciPy's and PyLops's operators."""
 
     stored = np.inf
 
     def __init__(self, source: Any, parts: tuple[int, int] = (1, 1)) -> None:
-        """`parts` counts the real numbers in each entry of an output, and of an input."""
-        self.source, (height, width) = source, map(int, source.shape)
+        """Check the source. `parts` counts the reals in an entry of an output, and of an input."""
+        self.source = source
+        height, width = map(int, source.shape)
         self.shape = (parts[0] * height, parts[1] * width)
         self.work = 20 * CALL_WORK + 15 * sum(self.shape)
         self._name = f"The {height}x{width} operator {type(source).__name__}"
         random = np.random.default_rng(0)
         x, y = random.standard_normal(self.shape[1]), random.standard_normal(self.shape[0])
-        image = self.apply(x)
-        self._check_adjoint(x, image, y)
+        self.precision = self._checked_precision(x, self.apply(x), y)
         self._squares = self._probed_profile()
 
-    def _check_adjoint(self, x: Array, image: Array, y: Array) -> None:
-        """Also measures the precision, of which the declared type says little."""
+    def _checked_precision(self, x: Array, image: Array, y: Array) -> float:
+        """Check the adjoint, and return the precision, of which the declared type says little."""
         try:
             # Probing along the image too exposes a wrong scale, however large the operator.
             y = y + image / (np.sqrt(np.mean(image**2)) or 1.0)
@@ -60,18 +59,18 @@ class External(Operator):
         forward, backward = image @ y, x @ back
         is_single = _rounds_to_single(self.apply, x, image)
         is_single = is_single or _rounds_to_single(self.adjoint, y, back)
-        self.precision = _SINGLE_EPSILON if is_single else EPSILON
         size = np.linalg.norm(image * y) + np.linalg.norm(x * back)
         if abs(forward - backward) > (1e-3 if is_single else 1e-5) * size:
             raise ValueError(
                 f"{self._name} has a wrong adjoint: <Ax, y> is {forward:.8g} but <x, A'y> is "
                 f"{backward:.8g} for random x and y. Make rmatvec the exact transpose of matvec."
             )
+        return _SINGLE_EPSILON if is_single else EPSILON
 
     def _call(self, method: str, vector: Array, length: int) -> Array:
-        multiply: Callable[[Array], Any] = getattr(self.source, method)
+        multiply = getattr(self.source, method)
         try:
-            # Copies, because user code may work in place or reuse its output buffer.
+            # Both vectors are copied, since user code may work in place or reuse its output.
             result = np.array(multiply(vector.copy())).ravel()
         except ValueError as error:
             raise ValueError(
@@ -109,6 +108,7 @@ class External(Operator):
         raise Refusal("the rows of a matrix-free operator cannot be sampled")
 
     def _probed_profile(self) -> Operator:
+        """Return a rank-one estimate of the squared entries, from random products."""
         rows = probed_squares(self.apply, np.ones(self.shape[1]))
         columns = probed_squares(self.adjoint, np.ones(self.shape[0]))
         return RankOne.with_sums((rows > 0) * _without_noise(rows), _without_noise(columns))
@@ -122,7 +122,7 @@ class ComplexExternal(External):
 
     def __init__(self, source: Any, takes_complex: bool) -> None:
         self._takes_complex = takes_complex
-        super().__init__(source, (2, 1 + takes_complex))
+        super().__init__(source, (2, 2 if takes_complex else 1))
 
     def apply(self, x: Array) -> Array:
         given = np.ascontiguousarray(x).view(complex) if self._takes_complex else x
@@ -134,8 +134,8 @@ class ComplexExternal(External):
         return result.view(float) if self._takes_complex else result.real.copy()
 
 
-def _rounds_to_single(multiply: Callable[[Array], Array], vector: Array, image: Array) -> bool:
-    """Whether scaling the input changes the rounding by far more than double precision would."""
+def _rounds_to_single(multiply: VectorMap, vector: Array, image: Array) -> bool:
+    """Return whether scaling the input changes the rounding far more than doubles would."""
     error = np.linalg.norm(multiply(vector * np.pi) / np.pi - image)
     return bool(error > np.sqrt(EPSILON * _SINGLE_EPSILON) * np.linalg.norm(image))
 
@@ -145,5 +145,5 @@ def _without_noise(estimates: Array) -> Array:
     logs = np.log(fill_zeros(estimates))
     trust = max(1 - 1.5 * _PROBE_NOISE / max(logs.var(), 1e-9), 0.0)
     correction = (1 - trust) * (logs.mean() - logs)
-    # One row in other units hardly moves the variance, and must not be taken for noise.
+    # One row of another scale hardly moves the variance, and must not be taken for noise.
     return np.exp(logs + np.clip(correction, *_NOISE_RANGE))

@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxsliding.arrays import Array
 from cvxsliding.caching import cached_property
-from cvxsliding.operators.base import Operator, RankOne, probed_squares
+from cvxsliding.operators.base import Operator, RankOne, VectorMap, probed_squares
 from cvxsliding.operators.composite import Product
 
 # An estimate of a size is this many times too small but once in a million: see `PROBES`.
@@ -19,15 +19,13 @@ _PROBE_MARGIN = 8.0
 
 
 class NestedProduct(Product):
+    """A product whose sizes are checked against random probes."""
+
     def row_sizes(self, x: Array) -> Array:
-        with np.errstate(over="ignore", invalid="ignore"):
-            by_factors = super().row_sizes(x)
-        return _capped(by_factors, np.sqrt(probed_squares(self.apply, x)))
+        return _capped(super().row_sizes, self.apply, x)
 
     def column_sizes(self, y: Array) -> Array:
-        with np.errstate(over="ignore", invalid="ignore"):
-            by_factors = super().column_sizes(y)
-        return _capped(by_factors, np.sqrt(probed_squares(self.adjoint, y)))
+        return _capped(super().column_sizes, self.adjoint, y)
 
     def entrywise(self, power: int) -> Operator:
         return self.squares if power else self._pattern
@@ -61,6 +59,9 @@ class NestedProduct(Product):
         return RankOne(has_row.astype(float), has_column.astype(float))
 
 
-def _capped(by_factors: Array, probed: Array) -> Array:
-    """Keep each size that its probe does not refute, for it has no noise."""
+def _capped(sizes: VectorMap, multiply: VectorMap, vector: Array) -> Array:
+    """Return each size by the factors, which has no noise, unless a probe refutes it."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        by_factors = sizes(vector)
+    probed = np.sqrt(probed_squares(multiply, vector))
     return np.where(by_factors <= _PROBE_MARGIN * probed, by_factors, probed)

@@ -13,7 +13,7 @@ from cvxsliding.operators.base import CALL_WORK, FLOP_WORK, Operator, RankOne
 from cvxsliding.operators.external import check_finite
 
 Task = Callable[[Matrix, Any, Any], Any]
-"""Called with a block in double precision, that block's own data, and data common to all."""
+"""A function of a block in double precision, that block's own data, and data common to all."""
 
 _BLOCK_ENTRIES = 1 << 19
 
@@ -53,24 +53,28 @@ def _sums_of_squares(block: Matrix, own: None, common: None) -> tuple[Array, Arr
 
 
 class RowBlocks(Operator):
+    """A matrix whose products are made in passes over its blocks of rows."""
+
     stored = np.inf
 
     def __init__(self, shape: tuple[int, int], slices: list[slice], name: str) -> None:
-        self.shape, self.slices = shape, slices
+        self.shape = shape
+        self.slices = slices
         self.name = f"The {shape[0]}x{shape[1]} {name}"
         self.work = shape[0] * shape[1] + 20 * CALL_WORK * len(slices)
         self.passes = 0
 
     @abstractmethod
     def _map(self, task: Task, own: Sequence[Any], common: Any) -> Any:
-        """The task's result for each block, in order."""
+        """Return the task's result for each block, in order."""
 
     def map(self, task: Task, own: Sequence[Any] | None = None, common: Any = None) -> Any:
+        """Make one pass, and return the task's result for each block, in order."""
         self.passes += 1
         return self._map(task, own or [None] * len(self.slices), common)
 
     def place(self, own: list[Any]) -> list[Any]:
-        """Data for each block that many passes will use, in the form that `map` takes."""
+        """Return data for each block that many passes will use, in the form that `map` takes."""
         return own
 
     def apply(self, x: Array) -> Array:
@@ -85,7 +89,8 @@ class RowBlocks(Operator):
 
     @cached_property
     def _squares(self) -> Operator:
-        rows, columns = [], np.zeros(self.shape[1])
+        rows = []
+        columns = np.zeros(self.shape[1])
         for row_sums, column_sums in self.map(_sums_of_squares):
             rows.append(row_sums)
             columns += column_sums

@@ -46,7 +46,7 @@ class Convolution(Operator):
 
 
 class RunningSum(Operator):
-    """Cumulative sums down the first axis."""
+    """The cumulative sum down the first axis."""
 
     def __init__(self, length: int) -> None:
         self.shape = (length, length)
@@ -70,10 +70,12 @@ class AlongAxis(Operator):
     """A map applied along one axis of an array: the Kronecker product I x K x I."""
 
     def __init__(self, core: Operator, before: int, after: int) -> None:
-        self.core, self.before, self.after = core, before, after
+        self.core = core
+        self.before, self.after = before, after
         copies = before * after
         self.shape = (copies * core.shape[0], copies * core.shape[1])
-        self.stored, self.precision = copies * core.stored, core.precision
+        self.stored = copies * core.stored
+        self.precision = core.precision
         self.has_columns = core.has_columns
         self.work = 5 * CALL_WORK + sum(self.shape) + max(1, copies / 5) * (core.work - CALL_WORK)
 

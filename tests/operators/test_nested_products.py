@@ -32,8 +32,10 @@ def ridge_control(A, advance, steps):
     inputs = cp.Variable((steps, 2))
     problem = minimise(cp.sum_squares(final_state(advance, B, inputs)) + cp.sum_squares(inputs))
     drift = np.linalg.matrix_power(A, steps).sum(axis=1)
-    reach = np.hstack([np.linalg.matrix_power(A, power) @ B for power in range(steps)])
-    return problem, drift @ np.linalg.solve(np.eye(len(A)) + reach @ reach.T, drift)
+    controllability = np.hstack([np.linalg.matrix_power(A, power) @ B for power in range(steps)])
+    return problem, drift @ np.linalg.solve(
+        np.eye(len(A)) + controllability @ controllability.T, drift
+    )
 
 
 @pytest.mark.parametrize("states", [65, 70, 150])
