@@ -17,11 +17,12 @@ class Meter:
     """Methods report their steps here, and are interrupted from here."""
 
     def __init__(self, tally: Tally, started: float, time_limit: float | None = None) -> None:
-        self.tally, self.started = tally, started
+        self.tally = tally
+        self.started = started
         self._deadline = started + (time_limit or float("inf"))
         self.inner_iters = self.newton_steps = 0
         self.work = 0.0
-        """That of the second-order methods and ADMM, in nominal nanoseconds."""
+        """The work of the second-order methods and ADMM, in nominal nanoseconds."""
         self._work_limit = float("inf")
 
     @property

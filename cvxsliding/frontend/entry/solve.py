@@ -1,4 +1,4 @@
-"""One solve of one problem."""
+"""One solve of one problem: parse, resume or split, drive the methods, and write back."""
 
 import time
 import weakref
@@ -30,24 +30,32 @@ from cvxsliding.solvers.routing.table import ROW_OF
 from cvxsliding.solvers.stopping import LIMIT, Outcome, StopReason
 from cvxsliding.splitting.split import Split
 
-# Beside the problems, not on them, so that they still pickle.
-_KEPT: weakref.WeakKeyDictionary[cp.Problem, SolveCache] = weakref.WeakKeyDictionary()
+# The caches lie beside the problems, not on them, so that problems still pickle.
+_CACHES: weakref.WeakKeyDictionary[cp.Problem, SolveCache] = weakref.WeakKeyDictionary()
 
 
 class Solve:
     def __init__(self, problem: cp.Problem, options: Options, unit: float | None = None) -> None:
         """`unit` is what the objective's error is relative to, if not its own value."""
-        self.problem, self.options, started = problem, options, time.perf_counter()
-        self.kept = _KEPT.setdefault(problem, SolveCache(ParseCache()))
-        self.parsed = parse(problem, self.kept.parse)
+        started = time.perf_counter()
+        self.problem = problem
+        self.options = options
+        self.cache = _CACHES.setdefault(problem, SolveCache(ParseCache()))
+        self.parsed = parse(problem, self.cache.parse)
         self.parsed.program.unit = unit
-        self.split = Split(self.parsed.program, options.algorithm != "auto", waits=True)
+        split = Split(self.parsed.program, options.algorithm != "auto", waits=True)
         self.meter = Meter(Tally(), started, options.time_limit)
         self.table = ProgressTable() if options.verbose else None
         observers = [observer for observer in (self.table, options.callback) if observer]
         history = History(self.meter, observers, self.parsed.tree.sense)
-        self.driver = Driver(self.split, self.meter, options, history)
+        self.driver = Driver(split, self.meter, options, history)
+        self.start = Start(np.zeros(0))
+        """This is replaced once the program has been split."""
         self.setup_time = time.perf_counter() - started
+
+    @property
+    def split(self) -> Split:
+        return self.driver.split
 
     def run(self) -> float:
         if self.options.verbose:
@@ -66,7 +74,7 @@ class Solve:
 
     def _context(self) -> Context:
         announce = self.table.announce if self.table else lambda name, reason: None
-        return Context(self.options, self.options.tol, self.meter, self.kept, part_route, announce)
+        return Context(self.options, self.options.tol, self.meter, self.cache, part_route, announce)
 
     def _resumed(self) -> Outcome | None:
         if self.options.algorithm != "auto" or not self.options.warm_start:
@@ -79,7 +87,7 @@ class Solve:
         started = time.perf_counter()
         self.split.complete()
         self.split.model.f.tally = self.meter.tally
-        self.kept.hand_over(self.split.model.f)
+        self.cache.hand_over(self.split.model.f)
         self.start = self._start()
         self.setup_time += time.perf_counter() - started
 
@@ -89,8 +97,7 @@ class Solve:
             if not outcome.relaxation:
                 return outcome
             self.driver.relax(outcome.relaxation)
-            self.split = self.driver.split
-            self.kept.working_set = None
+            self.cache.working_set = None
             self.start = self._start()
 
     def _published(self) -> Outcome:
@@ -103,37 +110,41 @@ class Solve:
 
     def _given_x(self) -> Array:
         x = np.zeros(self.parsed.program.size)
-        if self.kept.x is not None and len(self.kept.x) == len(x):
-            x = self.kept.x.copy()  # for the epigraph variables, which the user cannot set
+        if self.cache.x is not None and len(self.cache.x) == len(x):
+            x = self.cache.x.copy()  # for the epigraph variables, which the user cannot set
         for slot in self.parsed.slots:
             slot.read_start(x)
         return x
 
     def _start(self) -> Start:
-        kept, x, duals = self.kept, np.zeros(self.parsed.program.size), {}
+        x = np.zeros(self.parsed.program.size)
+        duals = {}
         if self.options.warm_start:
             x = self._given_x()
             blocks = self.split.model.nonsmooth
-            if [len(block.offset) for block in blocks] == [len(y) for y in kept.duals]:
-                duals = dict(zip(blocks, kept.duals, strict=True))
+            if [len(block.offset) for block in blocks] == [len(y) for y in self.cache.duals]:
+                duals = dict(zip(blocks, self.cache.duals, strict=True))
         return Start(self.split.start(x), duals)
 
-    def _answer(self, outcome: Outcome) -> Answer | None:
-        """To the program as parsed. A good one is kept as the next start."""
-        kept, verdict = self.kept, outcome.verdict
-        kept.x, kept.duals = None, []
+    def _remember(self, outcome: Outcome) -> None:
+        """Keep a good answer as the next start."""
+        cache, verdict = self.cache, outcome.verdict
+        cache.x, cache.duals = None, []
         if verdict and np.isfinite(verdict.errors.worst):
-            kept.x = verdict.answer.x
-            kept.duals = [
+            cache.x = verdict.answer.x
+            cache.duals = [
                 outcome.duals.get(block, np.zeros(len(block.offset)))
                 for block in (self.split.model.nonsmooth if outcome.duals else [])
             ]
         # What sliding solves alone, it also solves again.
         is_resumable = outcome.status == OPTIMAL and self.meter.newton_steps > 0
         last = verdict.answer if verdict and is_resumable else None
-        kept.warm.remember(self.split.merged, last)
-        if verdict:
-            return self.split.unmerged(verdict.answer)
+        cache.warm.remember(self.split.merged, last)
+
+    def _answer(self, outcome: Outcome) -> Answer | None:
+        """Return the answer to the program as parsed."""
+        if outcome.verdict:
+            return self.split.unmerged(outcome.verdict.answer)
         if outcome.certificate:
             return self.split.unmerged(outcome.certificate)
         if outcome.status == LIMIT:  # stopped before the first iteration ended
@@ -141,7 +152,7 @@ class Solve:
         return None
 
     def _as_written(self, outcome: Outcome) -> tuple[Outcome, float]:
-        """The outcome that holds for the user's own expressions too, and their value."""
+        """Return the outcome that holds for the user's own expressions too, and their value."""
         judge, sense = self.driver.judge, self.parsed.tree.sense
         if not outcome.verdict:
             if outcome.status != LIMIT:
@@ -173,7 +184,9 @@ class Solve:
             tuple(self.driver.history.rows),
             outcome.reason.value,
         )
-        answer, seconds = self._answer(outcome), time.perf_counter() - meter.started
+        self._remember(outcome)
+        answer = self._answer(outcome)
+        seconds = time.perf_counter() - meter.started
         times = self.setup_time, seconds - self.setup_time
         value = results.store(
             self.problem, self.parsed, outcome.status, answer, stats, times, value

@@ -14,22 +14,23 @@ from cvxsliding.solvers.semismooth.planning import ITERATIVE_RISK, SystemPlanner
 CHEAP_WORK = 1.5e7
 # On kinks and constraints, semismooth steps often crawl, so they must be this much cheaper.
 _SEMISMOOTH_RISK = 10
-
+# No factorisation is begun that would take this many times the time that is left.
 _MOST_OVERRUN = 2
 
 
-@dataclass
+@dataclass(frozen=True)
 class Plan:
     work: float
     is_direct: bool
     step_work: float
-    """Of the longest stretch without a look at the clock."""
+    """The work of the longest stretch without a look at the clock."""
     barrier: BarrierPlan | None = None
 
 
 class Planner:
     def __init__(self, model: Model, meter: Meter) -> None:
-        self.model, self.meter = model, meter
+        self.model = model
+        self.meter = meter
         self.semismooth = SystemPlanner(model, meter.check_time)
 
     @cached_property
@@ -52,16 +53,16 @@ class Planner:
 
     @property
     def best(self) -> Plan:
-        """Its work is infinite once a single step would far outlast the time limit."""
+        """The cheapest plan. Its work is infinite if one step would far outlast the time limit."""
         plan = self._cheapest
         return plan if self.has_time_for(plan.step_work) else Plan(np.inf, False, np.inf)
 
     @cached_property
     def _cheapest(self) -> Plan:
         semismooth, chi = self.semismooth, self.model.chi
-        is_rough = self.model.nonsmooth or chi.has_lower or chi.has_upper
+        is_nonsmooth = self.model.nonsmooth or chi.has_lower or chi.has_upper
         limit = min(
-            (_SEMISMOOTH_RISK if is_rough else 1) * semismooth.dense.work,
+            (_SEMISMOOTH_RISK if is_nonsmooth else 1) * semismooth.dense.work,
             ITERATIVE_RISK * semismooth.iterative.work,
         )
         limit = max(limit, 10 * CHEAP_WORK)
