@@ -73,7 +73,8 @@ def farkas_test(
     of_bounds, of_rows = _allowances(point, tolerances, standard.if_ignored)
     if (program.lower - program.upper > of_bounds).any():
         return FarkasTest(standard.status, np.inf, np.inf, y, of_rows)
-    residual, used = stacked.adjoint(y), np.flatnonzero(y)
+    residual = stacked.adjoint(y)
+    used = np.flatnonzero(y)
     errors = np.abs(residual) / (stacked.column_scales(y) + TINY)
     margin = y[used] @ point.z[used] - support
     # The narrower the conflict, the nearer a solution could hide behind the residual.

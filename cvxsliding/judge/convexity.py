@@ -19,7 +19,8 @@ def proven_convexity(stacked: StackedProgram, most_work: float) -> Array | None:
     for term in stacked.rows:
         if not (isinstance(term.function, Square) and term.argument.chains):
             continue
-        data, columns = term.argument.operator(stacked.size), term.argument.columns()
+        data = term.argument.operator(stacked.size)
+        columns = term.argument.columns()
         height = int(1.15 * len(columns)) + 20  # a square sample would be nearly singular
         work = FLOP_WORK * len(columns) ** 2 * (height + len(columns)) + height * stacked.size
         entries = height * stacked.size + len(columns) ** 2

@@ -230,7 +230,8 @@ class Driver:
         return Outcome(status) if status else None
 
     def _on_ending(self, ending: Ending) -> Outcome:
-        judged, epsilon = self._judged(ending.candidate), self.options.epsilon
+        judged = self._judged(ending.candidate)
+        epsilon = self.options.epsilon
         if not (ending.witness and epsilon):
             return self._outcome(judged, self._limit_reached() or StopReason.MAX_ITERS)
         verdict = self.judge.within(judged.verdict, self._judged(ending.witness).verdict, epsilon)

@@ -110,7 +110,8 @@ def _corrected(judge: Judge, duals: DualPoint) -> Iterator[DualPoint]:
 
 def _without_noise(duals: DualPoint) -> Iterator[DualPoint]:
     """Zero the tiny duals. A variable that only inactive rows read has no other summands."""
-    stacked, x = duals.stacked, np.abs(duals.point.x)
+    stacked = duals.stacked
+    x = np.abs(duals.point.x)
     products = np.abs(duals.y) * stacked.row_scale_bounds(x + x.mean())
     for function, rows in stacked:
         products[rows] = function.inseparable_sums(products[rows])

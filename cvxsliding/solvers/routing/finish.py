@@ -49,7 +49,8 @@ def _barrier_first(model: Model, start: Start, context: Context, why: str) -> Pr
 
 def _multipliers_first(model: Model, start: Start, context: Context, why: str) -> Proposals:
     """Semismooth steps looked far cheaper. If they crawl or fail, the barrier still has a turn."""
-    planner, meter = context.planner(model), context.meter
+    planner = context.planner(model)
+    meter = context.meter
     plan = planner.best
     first_step = meter.newton_steps
     spent = 0.0

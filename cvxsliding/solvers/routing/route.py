@@ -103,7 +103,8 @@ def _supervised(
     rejections = 0
     for candidate in method.iterate():
         assert isinstance(candidate, Candidate)
-        start, estimate = start.after(candidate), candidate.estimate
+        start = start.after(candidate)
+        estimate = candidate.estimate
         kkt_error = estimate.kkt_error * strictness
         is_ready = not forecast.is_small or _is_sharp(candidate, kkt_error, context.tol)
         offered = replace(estimate, kkt_error=kkt_error if is_ready else np.inf)
@@ -132,7 +133,8 @@ def _is_sharp(candidate: Candidate, kkt_error: float, tol: float) -> bool:
 
 def _spectral_then_finish(row: Row, model: Model, start: Start, context: Context) -> Proposals:
     """The method goes on where the finish does not fit, and after the finish if that fails."""
-    planner, meter = context.planner(model), context.meter
+    planner = context.planner(model)
+    meter = context.meter
     forecast = Forecast(planner, planner.least_work <= CHEAP_WORK, _SPECTRAL_FRACTION)
     method = row.begin(model, start, context)
     running = Running(method.iterate())
