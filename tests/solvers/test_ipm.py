@@ -79,20 +79,20 @@ def test_a_cone_scales_its_dual_to_its_slack(cone):
     rng = np.random.default_rng(0)
     cone.start(rng.standard_normal(cone.size), np.ones(cone.size), 2.0)
     assert cone.s @ cone.y == pytest.approx(2.0 * cone.degree)
-    cone.linearise()
+    cone.update_scaling()
     np.testing.assert_allclose(cone.target(2.0, *np.zeros((2, cone.size))), cone.s, atol=1e-8)
 
     ds, dy = rng.standard_normal((2, cone.size))
-    length = 1 / cone.crowding(ds, dy, 0.01)
+    length = 1 / cone.inverse_max_step(ds, dy, 0.01)
     cone.advance((0.7 * length,) * 2, ds, dy, dy)
     assert (cone.violations(-cone.s) <= 0).all()
-    diagonal, edges = cone.linearise()
-    np.testing.assert_allclose(cone.scaled(cone.y), cone.s, atol=1e-8)
+    diagonal, edges = cone.update_scaling()
+    np.testing.assert_allclose(cone.apply_scaling(cone.y), cone.s, atol=1e-8)
 
     whole, size = np.diag(diagonal), cone.size
     whole[cone.edges()] = whole[cone.edges()[::-1]] = edges
     further = whole[:size, size:] / diagonal[size:] @ whole[size:, :size]
-    expected = cone.turned(cone.scaled(cone.turned(dy, is_back=True)))
+    expected = cone.turned(cone.apply_scaling(cone.turned(dy, is_back=True)))
     np.testing.assert_allclose((whole[:size, :size] - further) @ dy, expected, atol=1e-8)
 
 

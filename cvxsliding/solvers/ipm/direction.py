@@ -168,12 +168,12 @@ class Search:
             if exact is not None and part.is_cone:
                 ds = exact[at]
             else:
-                ds = -(1 + 2 * tau) * part.s - part.scaled(dy)
+                ds = -(1 + 2 * tau) * part.s - part.apply_scaling(dy)
                 ds += targets[number] if targets else 0.0
             direction.pairs.append((ds, dy))
         crowding = max(1 + tau, 1e-12, 1 + 2 * tau - kappa / path.kappa)
         for part, (ds, dy) in zip(self.parts[::-1], direction.pairs[::-1], strict=True):
-            crowding = part.crowding(ds, dy, crowding)
+            crowding = part.inverse_max_step(ds, dy, crowding)
         direction.longest = min(1 / (crowding - tau), 1.0)
         return direction
 

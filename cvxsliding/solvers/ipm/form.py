@@ -174,7 +174,9 @@ class ConicForm:
             if isinstance(part, Nonsymmetric) and self._near is not None:
                 part.turn()
         turning = [
-            (part, at) for part, at in self.pieces if isinstance(part, Cones) and part.is_turned
+            (part, at)
+            for part, at in self.pieces
+            if isinstance(part, Cones) and part.uses_eigenbasis
         ]
         if not turning:
             return []

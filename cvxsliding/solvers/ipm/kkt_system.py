@@ -36,7 +36,7 @@ class KKTSystem:
         strength: float,
         is_rough: bool = False,
     ) -> None:
-        """For what each part's `linearise` returns, with floors under the two diagonals."""
+        """For what each part's `update_scaling` returns, with floors under the two diagonals."""
         form, values, edge = self.form, self.matrix.values, self.matrix.size
         weights = join([d[: part.size] for part, (d, _) in zip(form.parts, scalings, strict=True)])
         for part, extras, (diagonal, edges) in zip(form.parts, self._extras, scalings, strict=True):

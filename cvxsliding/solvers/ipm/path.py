@@ -159,7 +159,10 @@ class Path:
 
     def _stable_direction(self) -> Direction:
         """The regularisation rises while that cures unstable factors, and falls if it hinders."""
-        scalings, allowed = [part.linearise() for part in self.parts], self.allowed(_SOLVE_ERROR)
+        scalings, allowed = (
+            [part.update_scaling() for part in self.parts],
+            self.allowed(_SOLVE_ERROR),
+        )
         best, strength, rates = None, self.strength, self.rates
         if self._is_rough and (rough := self._rough_direction(scalings, allowed)):
             return rough

@@ -77,7 +77,7 @@ class Polisher:
         """A Newton step that holds the tight sides as equalities, and ignores the idle ones."""
         path, form, at = self.path, self.form, self.form.linear
         x, y = self._exact(path.x, path.y)
-        scalings = [part.linearise() for part in form.parts]
+        scalings = [part.update_scaling() for part in form.parts]
         scalings[form.parts.index(form.intervals)] = form.intervals.weighted(
             np.where(self.is_idle, _CONTRAST, 1 / _CONTRAST)
         )

@@ -60,7 +60,7 @@ class ResumedBarrier(Method[StackedProgram]):
         rows, y = memory.start(self.model)
         lifted = Lifted(rows, memory.graphs)
         memory.graphs = lifted.graphs
-        if any(part.is_turned for part in lifted.graphs.cones):
+        if any(part.uses_eigenbasis for part in lifted.graphs.cones):
             return self.start
         point = lifted.extended(self.start.x, y, memory.lifted_point)
         barrier = WarmBarrier(lifted, memory.patterns[ResumedBarrier], point, self.meter)

@@ -132,7 +132,7 @@ class ConeSlacks:
         return float(self.part.s @ self.part.y)
 
     def linearise(self, point: Array, residual: Array, values: Array) -> None:
-        diagonal, edges = self.part.linearise()
+        diagonal, edges = self.part.update_scaling()
         residual[self._own] += self.part.s
         values[self._nodes] -= diagonal
         values[self._edges] = -edges
@@ -145,8 +145,8 @@ class ConeSlacks:
 
     def follow(self, step: Array) -> float:
         self._dy = step[self._own]
-        self._ds = self._shift - self.part.scaled(self._dy)
-        return self.part.crowding(self._ds, self._dy, 1.0)
+        self._ds = self._shift - self.part.apply_scaling(self._dy)
+        return self.part.inverse_max_step(self._ds, self._dy, 1.0)
 
     def advance(self, length: float) -> None:
         self.part.advance((length, length), self._ds, self._dy, self._dy)
@@ -159,4 +159,4 @@ class ConeSlacks:
         residual[self._own] += self._held
 
     def follow_held(self, step: Array, point: Array) -> None:
-        self._held = self._held - self.part.scaled(step[self._own])
+        self._held = self._held - self.part.apply_scaling(step[self._own])

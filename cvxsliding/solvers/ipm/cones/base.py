@@ -26,7 +26,7 @@ class BarrierCone(ABC):
     work_per_row = 1.0
     """Against that of an interval."""
     edge_count = 0
-    is_cone = is_turned = False
+    is_cone = uses_eigenbasis = False
     """The rows of a turned part enter the system in a frame in which W is diagonal."""
     error = 0.0
     """What the last step lost to the curvature of a function, in units of the objective."""
@@ -42,11 +42,11 @@ class BarrierCone(ABC):
         """For each row, how far -z is outside the cone; negative inside."""
 
     @abstractmethod
-    def linearise(self) -> tuple[Array, Array]:
+    def update_scaling(self) -> tuple[Array, Array]:
         """The diagonal of W with that of the further unknowns, and the values of the edges."""
 
     @abstractmethod
-    def scaled(self, dy: Array) -> Array:
+    def apply_scaling(self, dy: Array) -> Array:
         """W dy."""
 
     @abstractmethod
@@ -54,7 +54,7 @@ class BarrierCone(ABC):
         """s + shift for a step to the centre at mu, corrected for the curvature of (ds, dy)."""
 
     @abstractmethod
-    def crowding(self, ds: Array, dy: Array, least: float) -> float:
+    def inverse_max_step(self, ds: Array, dy: Array, least: float) -> float:
         """One over the step to the boundary, but no less than `least`."""
 
     def edges(self) -> tuple[Array, Array]:
@@ -62,7 +62,7 @@ class BarrierCone(ABC):
         return _NO_EDGES, _NO_EDGES
 
     def turned(self, rows: Array, is_back: bool = False) -> Array:
-        """Rows in the frame to which the result of `linearise` refers, or duals back from it."""
+        """Rows in the frame to which the result of `update_scaling` refers, or duals back from it."""
         return rows
 
     def pooled(self, units: Array) -> Array:
@@ -134,7 +134,7 @@ class Cones(BarrierCone):
         return table
 
     def edges(self) -> tuple[Array, Array]:
-        if self.is_turned:
+        if self.uses_eigenbasis:
             return super().edges()
         rows = self.table(np.arange(self.size))
         first, second = np.triu_indices(self.width, 1)

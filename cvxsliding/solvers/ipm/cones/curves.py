@@ -52,20 +52,20 @@ class Curves(BarrierCone):
     def value(self, z: Array) -> float:
         return float(self.function.values(self.z).sum() + self.y @ (z - self.z))
 
-    def linearise(self) -> tuple[Array, Array]:
+    def update_scaling(self) -> tuple[Array, Array]:
         bend = self.function.curvature(self.z, self.s, self.z, self.y).diagonal
         # Under a faint weight, the row's own dual says what is natural.
         largest = np.maximum(self._natural, self._margins / (np.abs(self.y) + TINY**0.4))
         self._w = clip(1 / bend, self._natural / _WIDEST_RANGE, largest * _WIDEST_RANGE)
         return self._w, self.s[:0]
 
-    def scaled(self, dy: Array) -> Array:
+    def apply_scaling(self, dy: Array) -> Array:
         return self._w * dy
 
     def target(self, mu: float, ds: Array, dy: Array) -> Array:
         return self.s
 
-    def crowding(self, ds: Array, dy: Array, least: float) -> float:
+    def inverse_max_step(self, ds: Array, dy: Array, least: float) -> float:
         return least
 
     def trusts(self, length: float, dy: Array) -> bool:

@@ -131,16 +131,16 @@ class Intervals(BarrierCone):
         slacks = self.on_rows(self.s)
         return slacks - self.softness * self._duals if self.is_soft else slacks
 
-    def linearise(self) -> tuple[Array, Array]:
+    def update_scaling(self) -> tuple[Array, Array]:
         self._ratios = self.s / self.y
         return self.weighted(None)
 
     def weighted(self, factors: Array | None) -> tuple[Array, Array]:
-        """The result of `linearise`, with each side's share of W times a factor."""
+        """The result of `update_scaling`, with each side's share of W times a factor."""
         diagonal = self._gathered(self._ratios if factors is None else self._ratios * factors, 1.0)
         return diagonal + self.softness if self.is_soft else diagonal, diagonal[:0]
 
-    def scaled(self, dy: Array) -> Array:
+    def apply_scaling(self, dy: Array) -> Array:
         return self._ratios * dy
 
     def target(self, mu: float, ds: Array, dy: Array) -> Array:
@@ -151,7 +151,7 @@ class Intervals(BarrierCone):
         mus = mu * self._weights
         return np.maximum(clip(products, mus / 10, 10 * mus) - products, -10 * mus) / self.y
 
-    def crowding(self, ds: Array, dy: Array, least: float) -> float:
+    def inverse_max_step(self, ds: Array, dy: Array, least: float) -> float:
         if not self.degree:
             return least
         return max(least, -(ds / self.s).min(), -(dy / self.y).min())

@@ -106,7 +106,7 @@ class Nonsymmetric(Cones):
 
     def turn(self) -> None:
         """From now on. It costs a decomposition for each cone and step."""
-        self.is_turned, self.edge_count = True, 0
+        self.uses_eigenbasis, self.edge_count = True, 0
         self._frames = np.tile(np.eye(3), (self.groups, 1, 1))
 
     def _diagonalised(self, roots: Array) -> tuple[Array, Array]:
@@ -115,7 +115,7 @@ class Nonsymmetric(Cones):
         return self._diagonal, self._diagonal[:0]
 
     def turned(self, rows: Array, is_back: bool = False) -> Array:
-        if not self.is_turned:
+        if not self.uses_eigenbasis:
             return rows
         return np.einsum(
             "nij,jn->in" if is_back else "nji,jn->in", self._frames, self.table(rows)
@@ -124,7 +124,7 @@ class Nonsymmetric(Cones):
     def turned_table(self, table: Array, owners: Array) -> Array:
         return np.einsum("pji,pj->pi", self._frames[owners], table)
 
-    def linearise(self) -> tuple[Array, Array]:
+    def update_scaling(self) -> tuple[Array, Array]:
         s, y = self.table(self.s), self.table(self.y)
         self._expand_barrier(y)
         mu, shadow = dots(s, y) / 3, self._shadow(s)
@@ -135,7 +135,7 @@ class Nonsymmetric(Cones):
         weights = np.array([3 * mu, distance, dots(axis, self._inverse_hessian(axis)) / mu])
         blur = EPSILON * dots(np.abs(s), np.abs(y))
         is_central = ~(distance > _CENTRAL * mu + _CLEAR * blur)
-        if self.is_turned:
+        if self.uses_eigenbasis:
             roots = np.concatenate([vectors / np.sqrt(weights)[:, None], 0 * vectors[:2]])
             return self._diagonalised(
                 np.where(is_central, np.sqrt(mu) * self._hessian_roots(y), roots)
@@ -147,8 +147,8 @@ class Nonsymmetric(Cones):
         self._scaling = scaling
         return scaling[[0, 1, 2], [0, 1, 2]].ravel(), scaling[[0, 0, 1], [1, 2, 2]].ravel()
 
-    def scaled(self, dy: Array) -> Array:
-        if self.is_turned:
+    def apply_scaling(self, dy: Array) -> Array:
+        if self.uses_eigenbasis:
             inner = self.table(self._diagonal) * np.einsum(
                 "nji,jn->in", self._coframes, self.table(dy)
             )
@@ -174,7 +174,7 @@ class Nonsymmetric(Cones):
             result[2] -= normal * face
         return result
 
-    def crowding(self, ds: Array, dy: Array, least: float) -> float:
+    def inverse_max_step(self, ds: Array, dy: Array, least: float) -> float:
         rung = 0
         for holds, point, step in (
             (self._holds_slacks, self.s, ds),

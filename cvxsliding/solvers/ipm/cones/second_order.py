@@ -40,7 +40,7 @@ class SecondOrder(Cones):
         y[0] *= -1
         self.s, self.y = s.ravel(), y.ravel()
 
-    def linearise(self) -> tuple[Array, Array]:
+    def update_scaling(self) -> tuple[Array, Array]:
         s, y = self.table(self.s), self.table(self.y)
         self._roots = s_root, y_root = _determinant_roots(s), _determinant_roots(y)
         self._units = s, y = s / s_root, y / y_root
@@ -64,7 +64,7 @@ class SecondOrder(Cones):
         diagonal = np.concatenate([self.on_entries(self._square), -up, down])
         return diagonal, np.concatenate([(up * rising).ravel(), (down * falling).ravel()])
 
-    def scaled(self, dy: Array) -> Array:
+    def apply_scaling(self, dy: Array) -> Array:
         table = self.table(dy)
         result = 2 * dots(self._w, table) * self._w + table
         result[0] -= 2 * table[0]
@@ -80,7 +80,7 @@ class SecondOrder(Cones):
         quotient[0] = head
         return (_boosted(self._w, quotient, 1.0) / self._roots[1]).ravel()
 
-    def crowding(self, ds: Array, dy: Array, least: float) -> float:
+    def inverse_max_step(self, ds: Array, dy: Array, least: float) -> float:
         for unit, root, step in zip(self._units, self._roots, (ds, dy), strict=True):
             centred = _boosted(unit, self.table(step), -1.0)
             least = max(least, ((_norms(centred) - centred[0]) / root).max())

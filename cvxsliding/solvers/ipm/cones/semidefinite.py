@@ -10,7 +10,7 @@ from cvxsliding.solvers.ipm.cones.base import Cones, diagonalised
 class Semidefinite(Cones):
     """Each cone is a packed lower triangle. W maps X to R R' X R R', and R' Y R is diagonal."""
 
-    is_turned = True
+    uses_eigenbasis = True
 
     def __init__(self, groups: int, order: int) -> None:
         super().__init__(groups, order * (order + 1) // 2)
@@ -39,7 +39,7 @@ class Semidefinite(Cones):
         self.s = self._packed(vectors * values @ _flip(vectors))
         self.y = self._packed(vectors * (mu / values) @ _flip(vectors))
 
-    def linearise(self) -> tuple[Array, Array]:
+    def update_scaling(self) -> tuple[Array, Array]:
         s_root, y_root = (np.linalg.cholesky(self._matrices(v)) for v in (self.s, self.y))
         left, self._middle, right = np.linalg.svd(_flip(y_root) @ s_root)
         unit = 1 / np.sqrt(self._middle)[:, None]
@@ -58,7 +58,7 @@ class Semidefinite(Cones):
         frames = self.frames if self.groups == 1 else self.frames[owners]
         return pack(_flip(frames) @ unpack(table, self.order) @ frames).reshape(table.shape)
 
-    def scaled(self, dy: Array) -> Array:
+    def apply_scaling(self, dy: Array) -> Array:
         inner = self._diagonal * self._congruent(dy, self._coframes)
         return self._congruent(inner, _flip(self._coframes))
 
@@ -74,7 +74,7 @@ class Semidefinite(Cones):
         quotient = wanted / (self._middle[:, None] + self._middle[:, :, None])
         return self._packed(self._root @ quotient @ _flip(self._root))
 
-    def crowding(self, ds: Array, dy: Array, least: float) -> float:
+    def inverse_max_step(self, ds: Array, dy: Array, least: float) -> float:
         unit = 1 / np.sqrt(self._middle[:, None] * self._middle[:, :, None])
         steps = np.array(self._centred(ds, dy)) * unit
         return max(least, -np.linalg.eigvalsh(steps).min()) if np.isfinite(steps).all() else np.inf
