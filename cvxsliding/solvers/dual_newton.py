@@ -16,7 +16,7 @@ from cvxsliding.model.model import Model
 from cvxsliding.operators.base import PANEL_ENTRIES, SPARSE_DENSITY
 from cvxsliding.solvers.base import Context, Iteration, Method, Start
 from cvxsliding.solvers.proposals import Candidate
-from cvxsliding.solvers.residuals import Evidence, ResidualEstimator
+from cvxsliding.solvers.residuals import PrimalDualPoint, ResidualEstimator
 
 _MOST_ROWS, _MOST_ENTRIES = 2000, 2e7
 # Newton's method that has not arrived by then is crawling along a face, or has no solution to find.
@@ -173,7 +173,7 @@ class DualNewton(Method[Model]):
             now.slope, np.where(y <= self._least, -np.inf, 0), np.where(y >= self._most, np.inf, 0)
         )
         subgradient = f.cost + f.ridge * (x - f.centre) + (now.shifted - x) / self._step
-        evidence = Evidence(x, z, y, self._plain_value(x), subgradient, 1e-3)
+        evidence = PrimalDualPoint(x, z, y, self._plain_value(x), subgradient, 1e-3)
         duals = partial(self.model.duals, y, now.shifted, self._step)
         return Candidate(x, duals, self._estimator.estimate(evidence), "dual Newton")
 

@@ -20,7 +20,7 @@ _CALLS_BETWEEN_MEASURES = 10
 
 
 @dataclass
-class Evidence:
+class PrimalDualPoint:
     """A point, a pair (z, y) for the stacked blocks, and what the rest of the objective adds."""
 
     x: Array
@@ -30,7 +30,7 @@ class Evidence:
     other_subgradient: Array
     curvature: float
     """The least curvature to reckon with, in the gauge's metric."""
-    other_mismatch: float = 0.0
+    other_complementarity: float = 0.0
     products: tuple[Array, Array] | None = None
     """The blocks' image of x and their adjoint of y, if the method has just computed them."""
 
@@ -60,7 +60,7 @@ class ResidualEstimator:
             self._floor += f.cost @ f.centre - self._gain(f.cost, f.centre, f.ridge)
         self._calls = 0
 
-    def estimate(self, evidence: Evidence, fresh: bool = False) -> ResidualEstimate:
+    def estimate(self, evidence: PrimalDualPoint, fresh: bool = False) -> ResidualEstimate:
         """Sizes change slowly, so they are measured afresh only now and then, and before a pass."""
         fresh = fresh or self._calls % _CALLS_BETWEEN_MEASURES == 0
         self._calls += 1
@@ -76,7 +76,7 @@ class ResidualEstimator:
     def _gain(self, slope: Array, x: Array, convexity: Array) -> float:
         return float(separable_gains(slope, convexity, self._lower - x, self._upper - x).sum())
 
-    def _measure(self, evidence: Evidence) -> None:
+    def _measure(self, evidence: PrimalDualPoint) -> None:
         """The sizes of the summands, which set what counts as violation, as zero and as noise."""
         f, x, squares = self.model.f, evidence.x, self.blocks.operator.squares
         offset = np.abs(self.blocks.offset)
@@ -92,9 +92,11 @@ class ResidualEstimator:
         noise = self._summands + np.sqrt(f.diagonal * self._stored / len(x))
         self._residual_noise = 4 * self._precision * noise
 
-    def _errors(self, evidence: Evidence) -> _Errors:
+    def _errors(self, evidence: PrimalDualPoint) -> _Errors:
         x, z, y, blocks = evidence.x, evidence.z, evidence.y, self.blocks
-        errors = _Errors(evidence.other_value, evidence.other_subgradient, evidence.other_mismatch)
+        errors = _Errors(
+            evidence.other_value, evidence.other_subgradient, evidence.other_complementarity
+        )
         if blocks is self.model.h:  # a prox that searches for a multiplier may miss it
             errors.violation = self.model.chi.violation(x)
         if not blocks:
@@ -114,7 +116,7 @@ class ResidualEstimator:
             errors.mismatch += np.abs(gaps).sum()
         return errors
 
-    def _weigh(self, evidence: Evidence, errors: _Errors) -> ResidualEstimate:
+    def _weigh(self, evidence: PrimalDualPoint, errors: _Errors) -> ResidualEstimate:
         x, objective, tolerances = evidence.x, float(errors.objective), self.tolerances
         height = max(objective - self._floor, 0.0)
         scale = min(abs(objective), max(height, abs(objective) / MOST_CONSTANT_EXCUSE))

@@ -14,7 +14,7 @@ from cvxsliding.solvers.base import Context, DescentMethod, Start
 from cvxsliding.solvers.first_order.data_terms import curvature_bound
 from cvxsliding.solvers.first_order.gram_metric import GramMetric
 from cvxsliding.solvers.proposals import Candidate
-from cvxsliding.solvers.residuals import Evidence, ResidualEstimator
+from cvxsliding.solvers.residuals import PrimalDualPoint, ResidualEstimator
 
 # Below both of these, true Newton steps cost little more, and give more digits.
 _FEWEST_ENTRIES, _FEWEST_COLUMNS = 100_000, 500
@@ -56,7 +56,7 @@ class LBFGS(DescentMethod):
         while np.isfinite(value):
             x = self.x
             estimate = self._estimator.estimate(
-                Evidence(x, nothing, nothing, value, gradient, flattest)
+                PrimalDualPoint(x, nothing, nothing, value, gradient, flattest)
             )
             yield Candidate(x, lambda: ({}, np.zeros(len(self.x))), estimate, "quasi-newton")
 

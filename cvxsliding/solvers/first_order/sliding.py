@@ -10,19 +10,15 @@ from cvxsliding.model.domains import interior_start, losses_with_domain, with_lo
 from cvxsliding.model.model import Model
 from cvxsliding.operators.base import CALL_WORK
 from cvxsliding.solvers.base import Context, DescentMethod, Start
+from cvxsliding.solvers.first_order.acceleration import LIPSCHITZ_DECAY, LIPSCHITZ_GROWTH
 from cvxsliding.solvers.proposals import Candidate, ResidualEstimate
-from cvxsliding.solvers.residuals import Evidence, ResidualEstimator
+from cvxsliding.solvers.residuals import PrimalDualPoint, ResidualEstimator
 from cvxsliding.solvers.routing.inner_loops import inner_loop
 
 _FEWEST_INNER_STEPS, _MOST_INNER_STEPS = 3, 200
 # Between those, one inner loop may cost this share of the whole Newton finish.
 _INNER_SHARE = 0.02
 _LEAST_STIFFNESS = 1e-8
-# The stiffness grows this much after a step that meets more curvature. Within that factor the step
-# is kept, since any factor below 2 still descends, and taking it back would waste its gradient.
-GROWTH = 1.5
-# And it falls to this share after a step that meets less.
-EASING = 0.88
 # A local metric is replaced once its logarithm has moved by the first as a root mean square,
 # or risen by the second anywhere.
 _MOST_DRIFT, _MOST_RISE = 0.5, 2.0
@@ -129,7 +125,7 @@ class AdaptiveSliding(DescentMethod):
             )
             if not np.isfinite(value):  # the step has left a domain
                 curvature = np.inf if not np.isfinite(curvature) else max(curvature, 4 * stiffness)
-            if not curvature <= GROWTH * stiffness and stiffness < 1e100:
+            if not curvature <= LIPSCHITZ_GROWTH * stiffness and stiffness < 1e100:
                 stiffness = curvature if curvature < 100 * stiffness else 100 * stiffness
                 continue
             along = (new_gradient - gradient) @ advance / (advance @ (metric * advance) + TINY)
@@ -152,16 +148,18 @@ class AdaptiveSliding(DescentMethod):
                 low, low_gradient = new, new_gradient
             x, gradient = new, new_gradient
             if curvature > stiffness * (1 + 1e-9):
-                stiffness *= GROWTH
+                stiffness *= LIPSCHITZ_GROWTH
             elif inner.steps < self.most_inner_steps:
-                stiffness = max(EASING * stiffness, curvature, _LEAST_STIFFNESS)
+                stiffness = max(LIPSCHITZ_DECAY * stiffness, curvature, _LEAST_STIFFNESS)
 
     def _candidate(
         self, x: Array, value: float, gradient: Array, shifted: Array, step: Array, curvature: float
     ) -> Candidate:
         model, y = self.model, self.inner.y
         subgradient = gradient + (shifted - x) / step
-        evidence = Evidence(x, self.inner.z, y, value + model.chi.value(x), subgradient, curvature)
+        evidence = PrimalDualPoint(
+            x, self.inner.z, y, value + model.chi.value(x), subgradient, curvature
+        )
         evidence.products = self.inner.products
         return Candidate(
             x, partial(model.duals, y, shifted, step), self.estimator.estimate(evidence), "sliding"

@@ -9,7 +9,7 @@ from cvxsliding.model.model import Duals, Model
 from cvxsliding.operators.explicit import Selection
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.proposals import Candidate
-from cvxsliding.solvers.residuals import Evidence, ResidualEstimator
+from cvxsliding.solvers.residuals import PrimalDualPoint, ResidualEstimator
 from cvxsliding.solvers.semismooth.planning import TYPICAL_STEPS, SystemPlanner
 
 # About the least that a Newton system resolves, and so what the gauge assumes.
@@ -76,7 +76,7 @@ class StackedModel:
         z = np.where(np.abs(z) <= 1e-15 * self.image_sizes, 0.0, z)
         ((value, gradient),) = self.quadratic.evaluate(x)
         estimate = self.estimator.estimate(
-            Evidence(x, z, y, value, gradient, _LEAST_CURVATURE), fresh=True
+            PrimalDualPoint(x, z, y, value, gradient, _LEAST_CURVATURE), fresh=True
         )
         return Candidate(x, lambda: self.split_duals(y), estimate, phase, is_second_order=True)
 

@@ -14,7 +14,7 @@ from cvxsliding.model.losses import loss_for
 from cvxsliding.model.model import Duals, Model
 from cvxsliding.solvers.base import Context, DescentMethod, Start
 from cvxsliding.solvers.proposals import Candidate
-from cvxsliding.solvers.residuals import Evidence, ResidualEstimator
+from cvxsliding.solvers.residuals import PrimalDualPoint, ResidualEstimator
 from cvxsliding.solvers.working_set.blocks import CoordinateBlocks
 from cvxsliding.solvers.working_set.column_pool import is_dense
 from cvxsliding.solvers.working_set.proximal_newton import ProximalNewton
@@ -74,7 +74,9 @@ class BasisPursuit(DescentMethod):
             estimator = estimator or ResidualEstimator(model, h, lasso.metric, tol)
             value = solved.estimate.objective - lasso.fits.value
             slope = lasso.residual - h.operator.adjoint(y)
-            estimate = estimator.estimate(Evidence(self.x, 0 * y, y, value, slope, 1.0), fresh=True)
+            estimate = estimator.estimate(
+                PrimalDualPoint(self.x, 0 * y, y, value, slope, 1.0), fresh=True
+            )
             violation = estimate.primal_residual
             yield Candidate(self.x, partial(self._duals, solved, y), estimate, "sweeps")
             if np.count_nonzero(lasso.cells.in_use(self.x)) > _MOST_NONZEROS * h.size:

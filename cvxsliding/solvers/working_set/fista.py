@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxsliding.arrays import TINY, Array
 from cvxsliding.operators.base import CALL_WORK
-from cvxsliding.solvers.first_order.sliding import EASING, GROWTH
+from cvxsliding.solvers.first_order.acceleration import LIPSCHITZ_DECAY, LIPSCHITZ_GROWTH
 from cvxsliding.solvers.working_set.blocks import Penalty
 from cvxsliding.solvers.working_set.quadratic import RestrictedQuadratic
 from cvxsliding.solvers.working_set.restricted import LONGEST_STEP, RestrictedLoop
@@ -82,7 +82,7 @@ class FISTA(RestrictedLoop):
         bent, pushed = self._bent(advance), self._diagonal * move
         slopes, length = self._slopes + bent, move @ pushed
         curvature = (slopes - self._low_slopes) @ move / (length + TINY)
-        if curvature > GROWTH * stiffness:
+        if curvature > LIPSCHITZ_GROWTH * stiffness:
             self._stiffness = curvature
             return stiffness**2 * length
         self._age = self._age + 1 if pushed @ advance >= 0 else self._age // 3
@@ -90,7 +90,11 @@ class FISTA(RestrictedLoop):
         self.x, self._slopes = new, slopes
         self._low, self._low_slopes = new + momentum * advance, slopes + momentum * bent
         is_stiffer = curvature > stiffness
-        self._stiffness = GROWTH * stiffness if is_stiffer else max(EASING * stiffness, curvature)
+        self._stiffness = (
+            LIPSCHITZ_GROWTH * stiffness
+            if is_stiffer
+            else max(LIPSCHITZ_DECAY * stiffness, curvature)
+        )
         return stiffness**2 * length
 
     def _bent(self, move: Array) -> Array:

@@ -19,7 +19,7 @@ from cvxsliding.operators.base import CALL_WORK
 from cvxsliding.solvers.base import Context, DescentMethod, Start
 from cvxsliding.solvers.first_order.data_terms import DataTerms
 from cvxsliding.solvers.proposals import Candidate
-from cvxsliding.solvers.residuals import Evidence, ResidualEstimator
+from cvxsliding.solvers.residuals import PrimalDualPoint, ResidualEstimator
 from cvxsliding.solvers.working_set.blocks import CoordinateBlocks, Penalty
 from cvxsliding.solvers.working_set.column_pool import ColumnPool
 from cvxsliding.solvers.working_set.coordinate_descent import CoordinateDescent
@@ -113,7 +113,9 @@ class ProximalNewton(DescentMethod):
         value = f.constant + (f.cost @ (x + f.centre) + pull @ (x - f.centre)) / 2
         value += self.fits.value + model.chi.value(x)
         nothing, self.residual = np.zeros(0), (x - near) / self._step
-        estimate = self._estimator.estimate(Evidence(x, nothing, nothing, value, self.residual, 1))
+        estimate = self._estimator.estimate(
+            PrimalDualPoint(x, nothing, nothing, value, self.residual, 1)
+        )
         if estimate.kkt_error <= 1 and model.chi.blocks and not f.ridge.all():
             # The judge's proof compares the largest residual with the slope of the penalty.
             slope = np.abs((shifted - near) / self._step).max()

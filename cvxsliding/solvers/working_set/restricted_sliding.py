@@ -18,7 +18,7 @@ from cvxsliding.solvers.base import Context, Iteration, Method, Start
 from cvxsliding.solvers.cache import SolveCache
 from cvxsliding.solvers.first_order.sliding import sliding_metric
 from cvxsliding.solvers.proposals import Candidate, Proposal
-from cvxsliding.solvers.residuals import Evidence, ResidualEstimator
+from cvxsliding.solvers.residuals import PrimalDualPoint, ResidualEstimator
 from cvxsliding.solvers.working_set.support import solve_on_support
 from cvxsliding.splitting.assignment import Assignment
 
@@ -105,7 +105,7 @@ class WorkingSetSliding(Method[Model]):
             near, penalty = prox(shifted), chi.value(x)
             slope = (shifted - near) / step
             mismatch = abs(penalty - chi.value(near) - slope @ (x - near))
-            evidence = Evidence(
+            evidence = PrimalDualPoint(
                 x, nothing, nothing, value + penalty, gradient + slope, 1.0, mismatch
             )
             duals, estimate = (
