@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from cvxsliding import jit, native_memory
 from cvxsliding.memory import memory_budget
 from cvxsliding.operators.entries import Entries
-from cvxsliding.solvers.linalg.factors import Interior
+from cvxsliding.solvers.linalg.factors import SparseLDL
 from tests.helpers import assert_matches_clarabel, clarabel, minimise
 
 
@@ -44,7 +44,7 @@ def test_dense_forms_are_joined_as_sparse_blocks(monkeypatch):
 
 
 def test_an_update_of_a_sparse_factor_reports_a_zero_pivot():
-    interior = Interior(np.arange(2), np.array([0]), np.array([1]), np.array([2]))
+    interior = SparseLDL(np.arange(2), np.array([0]), np.array([1]), np.array([2]))
     interior.factor(np.array([2.0, 2.0, 1.0]))
     with pytest.raises(np.linalg.LinAlgError, match="pivot"):
         interior.factor(np.ones(3))

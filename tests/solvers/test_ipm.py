@@ -52,11 +52,11 @@ def test_rough_gram_matrices_serve_only_where_they_can(scale, steps, monkeypatch
 
     def recording(panel, weights):
         uses.append(panel)
-        return symmetric.rough_gram(panel, weights)
+        return symmetric.inexact_gram(panel, weights)
 
     exact = steps(classifier(scale), value=(value := clarabel(classifier(1.0))))
-    monkeypatch.setattr(symmetric.Symmetric, "repays_roughness", True)
-    monkeypatch.setattr(bordered, "rough_gram", recording)
+    monkeypatch.setattr(symmetric.SymmetricMatrix, "repays_inexact_gram", True)
+    monkeypatch.setattr(bordered, "inexact_gram", recording)
     assert steps(classifier(scale), value=value) <= exact + 1
     assert len(uses) > exact / 2 if scale == 1 else len(uses) == 1  # the squares overflow
 

@@ -15,7 +15,7 @@ from cvxsliding.solvers.linalg import fill
 from cvxsliding.solvers.linalg.bordered import factoriser
 from cvxsliding.solvers.linalg.partition import Partition, densified
 from cvxsliding.solvers.linalg.refinement import refined
-from cvxsliding.solvers.linalg.symmetric import Panel, Symmetric
+from cvxsliding.solvers.linalg.symmetric import Panel, SymmetricMatrix
 from cvxsliding.solvers.semismooth.linear_systems import DenseSystem
 
 
@@ -54,7 +54,7 @@ def quasi_definite(rng, coupling):
     whole = np.diag(diagonal)
     whole[rows, columns] = whole[columns, rows] = entries.data
     values = np.concatenate([diagonal, entries.data])
-    return Symmetric(width + height, rows, columns, values, is_positive), whole
+    return SymmetricMatrix(width + height, rows, columns, values, is_positive), whole
 
 
 @pytest.mark.parametrize("by_ports", [True, False])
@@ -83,7 +83,7 @@ def test_a_bordered_solve_with_panels_and_a_block(by_ports, density, dtype, monk
     monkeypatch.setattr(Partition, "is_port_by_port", by_ports)
     b, factor = rng.standard_normal(90), factoriser(Partition(matrix, is_border))
     np.testing.assert_allclose(whole @ factor(matrix.values)(b), b, atol=1e-10)
-    matrix.whole.read(matrix.values)
+    matrix.csr.read(matrix.values)
     np.testing.assert_allclose(matrix.apply(b), whole @ b, atol=1e-10)
 
 
@@ -100,7 +100,7 @@ def test_a_matrix_is_read_anew_where_it_changes():
         matrix.values[:93] *= rng.uniform(1, 2, 93)
         np.fill_diagonal(whole, matrix.values[:90])
         whole[ends] = whole[ends[::-1]] = matrix.values[90:]
-        np.testing.assert_array_equal(matrix.whole.read(matrix.values).toarray(), whole)
+        np.testing.assert_array_equal(matrix.csr.read(matrix.values).toarray(), whole)
         np.testing.assert_allclose(whole @ interior.factor(matrix.values)(b), b, atol=1e-9)
 
 
@@ -109,7 +109,7 @@ def test_long_sparse_rows_become_a_panel():
     matrix, whole = quasi_definite(rng, sp.random(1200, 150, 0.5, random_state=0))
     moved, b = densified(matrix), rng.standard_normal(len(whole))
     assert [panel.array.shape for panel in moved.panels] == [(1200, 150)] and not len(moved.rows)
-    moved.whole.read(moved.values)
+    moved.csr.read(moved.values)
     np.testing.assert_allclose(moved.apply(b), whole @ b, atol=1e-10)
 
 

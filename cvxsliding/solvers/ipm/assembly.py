@@ -11,11 +11,11 @@ from cvxsliding.solvers.linalg.partition import (
     INLINED_ENTRY_WORK,
     SPARSE_FLOP_WORK,
     Partition,
-    best_layout,
+    best_partition,
     dense_work,
     densified,
 )
-from cvxsliding.solvers.linalg.symmetric import Panel, Symmetric
+from cvxsliding.solvers.linalg.symmetric import Panel, SymmetricMatrix
 
 
 def laid_out(form: ConicForm) -> Partition:
@@ -29,10 +29,10 @@ def laid_out(form: ConicForm) -> Partition:
         )
         if inlined < dense_work(matrix, border) + 2e5 * len(matrix.panels) ** 2:
             matrix = _assembled(form, multiplied_out(form.rows).compact())
-    return best_layout(densified(matrix))
+    return best_partition(densified(matrix))
 
 
-def _assembled(form: ConicForm, rows: Affine) -> Symmetric:
+def _assembled(form: ConicForm, rows: Affine) -> SymmetricMatrix:
     """The nodes are the unknowns, the rows that are not folded, and the parts' further ones."""
     size, kept = form.size, form.first_single
     is_free = np.ones(size, dtype=bool)
@@ -70,7 +70,7 @@ def _assembled(form: ConicForm, rows: Affine) -> Symmetric:
         for nodes, block in form.quadratic.blocks
         if (keep := is_free[nodes]).any()
     ]
-    return Symmetric(
+    return SymmetricMatrix(
         extra,
         np.concatenate([*firsts, entries.columns, edges.rows]),
         np.concatenate([*seconds, size + entries.rows, edges.columns]),

@@ -23,7 +23,7 @@ from cvxsliding.solvers.ipm.cones.nonsymmetric import Nonsymmetric
 from cvxsliding.solvers.ipm.eigenbasis import TurnedRows, fit_for_turning
 from cvxsliding.solvers.ipm.lifting import Lifting, squared, without_chains
 from cvxsliding.solvers.ipm.quadratic import QuadraticObjective
-from cvxsliding.solvers.linalg.symmetric import spread
+from cvxsliding.solvers.linalg.symmetric import transpose_times
 
 # A graph with more unknowns than this for each entry, as of a wide SLOPE, is left to other methods.
 _MOST_PER_ENTRY = 12
@@ -211,11 +211,13 @@ class ConicForm:
         for block, reading in self._readings.items():
             dual = written[reading.rows]
             if reading.mixing is not None:
-                dual = spread(reading.mixing, dual, len(block.offset))
+                dual = transpose_times(reading.mixing, dual, len(block.offset))
                 dual = dual + (0.0 if is_direction else reading.constant)
             duals[block] = dual
         assert self._bounds.mixing is not None
-        return duals, spread(self._bounds.mixing, written[self._bounds.rows], self.model.size) + 0.0
+        return duals, transpose_times(
+            self._bounds.mixing, written[self._bounds.rows], self.model.size
+        ) + 0.0
 
     def duals(self, y: Array, unbalanced: Array, is_direction: bool = False) -> Duals:
         """The bounds of the fixed variables take what is unbalanced there."""

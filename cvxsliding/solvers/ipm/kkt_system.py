@@ -53,7 +53,7 @@ class KKTSystem:
         top = form.quadratic.sparse_diagonal + self._folded(self.single_values)
         top[form.fixed] = 1.0
         values[: self.size], values[self.dual_nodes] = top, -weights
-        self.matrix.whole.read(values)
+        self.matrix.csr.read(values)
         exact = values[: self.matrix.size].copy()
         floors = self._floors(
             top + form.quadratic.diagonal - form.quadratic.sparse_diagonal, weights, rates, strength
@@ -64,7 +64,7 @@ class KKTSystem:
             self._is_interval, np.maximum(weights, floor), weights * (1 + _PIVOT_MARGIN) + floor
         )
         self._added = values[: self.matrix.size] - exact
-        self.matrix.is_rough = is_rough
+        self.matrix.is_inexact = is_rough
         self.solve = self._factor(values)
 
     def _floors(

@@ -9,6 +9,7 @@ import numpy as np
 from cvxsliding.arrays import TINY, Array, clip
 from cvxsliding.judge.tolerances import REDUCED
 from cvxsliding.model.model import Duals, Model
+from cvxsliding.solvers.auxiliary_models import recession_model
 from cvxsliding.solvers.base import Context, Iteration, Method, Proposals, Start
 from cvxsliding.solvers.ipm import certificates
 from cvxsliding.solvers.ipm.costs import BarrierPlan, barrier_plan
@@ -23,7 +24,6 @@ from cvxsliding.solvers.proposals import (
     ResidualEstimate,
     SearchStep,
 )
-from cvxsliding.solvers.recession import model_of_rays
 
 # The last steps gain two digits each, so the judge is asked only with this much to spare.
 _SPARE = 0.03
@@ -151,7 +151,7 @@ class Barrier(Method[Model]):
 
     def _rays(self, x: Array) -> Proposals:
         """Beside a curved function, a path runs off too slowly to show its direction."""
-        model = model_of_rays(self.model, self._metric)
+        model = recession_model(self.model, self._metric)
         context = replace(self.context, tol=_RAY_TOL)
         if not (model and Barrier.applies(model, self.start, context)):
             return

@@ -63,7 +63,7 @@ class Path:
         self.kappa = units.primal * units.dual
         self.first_extent, self.first_force = units.primal, units.dual
         self._steady_steps, self._is_hindered = 0, False
-        self._is_rough = system.matrix.repays_roughness
+        self._is_rough = system.matrix.repays_inexact_gram
         self.strength, self.needs_refining = _FIRST_STRENGTH, False
         self.tilt, self.steps, self._remaining = np.zeros(form.size), 0, [1.0]
         self._evaluate()

@@ -9,7 +9,7 @@ from cvxsliding.arrays import Array, Matrix, consecutive_slices
 from cvxsliding.operators.entries import Entries
 from cvxsliding.solvers.linalg.factors import Solve, dense_factor
 from cvxsliding.solvers.linalg.partition import Partition
-from cvxsliding.solvers.linalg.symmetric import View, gram, rough_gram, spread, times
+from cvxsliding.solvers.linalg.symmetric import View, gram, inexact_gram, times, transpose_times
 
 # Above this share of nonzeros, a product with a dense array is faster through BLAS.
 _DENSE_SHARE = 0.05
@@ -115,8 +115,8 @@ class Bordered:
         kept = self._grams.get(number)
         if kept is None or not np.array_equal(kept[0], weights):
             matrix, sign = self.layout.matrix, np.sign(weights.sum())
-            if matrix.is_rough:
-                return sign * rough_gram(matrix.panels[number], np.abs(weights))
+            if matrix.is_inexact:
+                return sign * inexact_gram(matrix.panels[number], np.abs(weights))
             kept = weights, sign * gram(array, np.abs(weights))
             self._grams[number] = kept
         return kept[1]
@@ -143,7 +143,7 @@ class Bordered:
         ports = self._outward.matrix @ vector
         result = ports[self.slices[0]]
         for array, border, at in zip(self.arrays, self.maps, self.slices[1:], strict=True):
-            result += spread(border, times(array.T, ports[at]), len(result))
+            result += transpose_times(border, times(array.T, ports[at]), len(result))
         return result
 
     def factor(self, values: Array) -> Solve:

@@ -21,7 +21,7 @@ Solve = Callable[[Array], Array]
 _MOST_TRIAL_FLOPS = 4e9
 
 
-class Interior:
+class SparseLDL:
     """An LDL' factorisation whose ordering and pattern are found once."""
 
     def __init__(

@@ -10,8 +10,8 @@ from cvxsliding.arrays import Array
 from cvxsliding.caching import cached_property
 from cvxsliding.operators.base import CALL_WORK, DENSE_ENTRY_WORK, FLOP_WORK
 from cvxsliding.operators.entries import Entries
-from cvxsliding.solvers.linalg.factors import Interior
-from cvxsliding.solvers.linalg.symmetric import Panel, Symmetric
+from cvxsliding.solvers.linalg.factors import SparseLDL
+from cvxsliding.solvers.linalg.symmetric import Panel, SymmetricMatrix
 
 SPARSE_FLOP_WORK = 0.3
 """Per squared column count of a sparse factor."""
@@ -34,7 +34,7 @@ class Partition:
     A *port* is a line of a panel or a node of the border: whatever the interior is coupled to.
     """
 
-    matrix: Symmetric
+    matrix: SymmetricMatrix
     is_border: Array
 
     def __post_init__(self) -> None:
@@ -55,8 +55,8 @@ class Partition:
         return self.place[first], self.place[second], self.matrix.size + at
 
     @cached_property
-    def sparse_part(self) -> Interior:
-        return Interior(self.interior, *self.edges(0), self.matrix.source)
+    def sparse_part(self) -> SparseLDL:
+        return SparseLDL(self.interior, *self.edges(0), self.matrix.source)
 
     @cached_property
     def is_diagonal(self) -> bool:
@@ -160,24 +160,24 @@ class Partition:
         return float(entries)
 
 
-def dense_work(matrix: Symmetric, border: int) -> float:
+def dense_work(matrix: SymmetricMatrix, border: int) -> float:
     """What a border of this size costs at least."""
     grams = sum(p.array.size * (FLOP_WORK * p.array.shape[1] + 1) for p in matrix.panels)
     return 100 * CALL_WORK + grams + border**2 * (FLOP_WORK * border / 2 + 8)
 
 
-def _hubs(matrix: Symmetric) -> Array:
+def _hubs(matrix: SymmetricMatrix) -> Array:
     """The most crowded nodes. They may be few, where the merely crowded are too many."""
     return (matrix.degrees >= _CROWDED) & (matrix.degrees**2 >= matrix.size)
 
 
-def _ordering_work(matrix: Symmetric) -> float:
+def _ordering_work(matrix: SymmetricMatrix) -> float:
     """Each step's share of finding an order, which is quadratic in all but the highest degrees."""
     degrees = matrix.degrees[matrix.degrees**2 <= 100 * matrix.size].astype(float)
     return _ORDERING_WORK * float(degrees @ degrees)
 
 
-def densified(matrix: Symmetric) -> Symmetric:
+def densified(matrix: SymmetricMatrix) -> SymmetricMatrix:
     """With the edges between hubs and long lines in a panel, if BLAS takes those faster."""
     is_hub = _hubs(matrix)
     sides = [is_hub & (matrix.is_positive == sign) for sign in (True, False)]
@@ -210,7 +210,7 @@ def densified(matrix: Symmetric) -> Symmetric:
     )
 
 
-def best_layout(matrix: Symmetric) -> Partition:
+def best_partition(matrix: SymmetricMatrix) -> Partition:
     """The cheapest of a few borders. Each holds at least what the dense parts need."""
     needed = np.zeros(matrix.size, dtype=bool)
     for panel in matrix.panels:

@@ -37,7 +37,7 @@ class Panel:
 
 
 @dataclass(eq=False)
-class Symmetric:
+class SymmetricMatrix:
     """The pattern is fixed. The diagonal and the first few edges change from step to step."""
 
     size: int
@@ -52,11 +52,11 @@ class Symmetric:
     panels: list[Panel] = field(default_factory=list)
     blocks: list[tuple[Array, Array]] = field(default_factory=list)
     """Nodes, and a constant dense matrix on them."""
-    is_rough: bool = False
+    is_inexact: bool = False
     """Whether the next factorisation may take the Gram matrices of the panels roughly."""
 
     @property
-    def repays_roughness(self) -> bool:
+    def repays_inexact_gram(self) -> bool:
         return not any(panel.is_changing for panel in self.panels) and any(
             panel.array.shape[1] >= _NARROWEST_ROUGH and panel.array.size >= _CHUNK_ENTRIES / 2
             for panel in self.panels
@@ -71,7 +71,7 @@ class Symmetric:
         return Source(self.values, self.size + self.changing)
 
     @cached_property
-    def whole(self) -> "View":
+    def csr(self) -> "View":
         nodes, edges = np.arange(self.size), self.size + np.arange(len(self.rows))
         return View(
             np.concatenate([nodes, self.rows, self.columns]),
@@ -82,11 +82,13 @@ class Symmetric:
         )
 
     def apply(self, vector: Array) -> Array:
-        """The product, with the values as `whole` last read them."""
-        result = self.whole.matrix @ vector
+        """The product, with the values as `csr` last read them."""
+        result = self.csr.matrix @ vector
         for panel in self.panels:
-            result += spread(panel.ports, times(panel.array, panel.border.apply(vector)), self.size)
-            result += spread(
+            result += transpose_times(
+                panel.ports, times(panel.array, panel.border.apply(vector)), self.size
+            )
+            result += transpose_times(
                 panel.border, times(panel.array.T, panel.ports.apply(vector)), self.size
             )
         for nodes, block in self.blocks:
@@ -132,7 +134,7 @@ class View:
         return self.matrix
 
 
-def spread(entries: Entries, vector: Array, size: int) -> Array:
+def transpose_times(entries: Entries, vector: Array, size: int) -> Array:
     """The product with the transpose."""
     picked = vector if entries.one_per_row else vector[entries.rows]
     return np.bincount(entries.columns, entries.values * picked, size)
@@ -176,7 +178,7 @@ def gram(array: Array, weights: Array, precision: type = float) -> Array:
     return unit * total
 
 
-def rough_gram(panel: Panel, weights: Array) -> Array:
+def inexact_gram(panel: Panel, weights: Array) -> Array:
     """Early weights are alike, and single precision will do. Late ones are mostly negligible."""
     shares = weights * panel.line_squares
     ordered = np.sort(shares)

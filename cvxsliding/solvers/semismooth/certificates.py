@@ -9,9 +9,9 @@ from cvxsliding.model.blocks import Blocks
 from cvxsliding.model.model import Model
 from cvxsliding.model.proximable import Proximable
 from cvxsliding.model.smooth import Smooth
+from cvxsliding.solvers.auxiliary_models import recession_model
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.proposals import FarkasCertificate, Proposal, Ray, SearchStep
-from cvxsliding.solvers.recession import model_of_rays
 from cvxsliding.solvers.semismooth.multipliers import MultiplierMethod, Round
 from cvxsliding.solvers.semismooth.planning import SystemPlanner
 from cvxsliding.solvers.semismooth.stacked_model import StackedModel
@@ -67,7 +67,7 @@ def side_searches(model: Model, meter: Meter) -> Iterator[Proposal]:
 
 def _rays(model: Model, meter: Meter, x: Array) -> Iterator[Proposal]:
     f, metric = model.f, model.scales.metric
-    if (rays := model_of_rays(model, metric)) is None:
+    if (rays := recession_model(model, metric)) is None:
         return
     blocks = rays.h
     forces = f.cost**2 + blocks.operator.squares.adjoint(

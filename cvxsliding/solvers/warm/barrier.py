@@ -62,7 +62,7 @@ class WarmBarrier:
         is_diagonal = hessian.rows == hessian.columns
         self._values[hessian.rows[is_diagonal]] = hessian.values[is_diagonal]
         self._values[self._duals] = -lifted.softness
-        self._matrix = self.pattern.whole.read(self._values)
+        self._matrix = self.pattern.csr.read(self._values)
 
     def _choose_units(self) -> Array:
         """They regularise the factors and weigh the residuals. Returns the steps of the rows."""

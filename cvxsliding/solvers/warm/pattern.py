@@ -4,8 +4,8 @@ import numpy as np
 
 from cvxsliding.arrays import Array
 from cvxsliding.caching import cached_property
-from cvxsliding.solvers.linalg.factors import Interior
-from cvxsliding.solvers.linalg.symmetric import Symmetric, View
+from cvxsliding.solvers.linalg.factors import SparseLDL
+from cvxsliding.solvers.linalg.symmetric import SymmetricMatrix, View
 
 # Beyond this, the finish's dense blocks repay the cost of splitting and planning again.
 _MOST_FLOPS = 2e7
@@ -18,13 +18,13 @@ class Pattern:
 
     def __init__(self, size: int, rows: Array, columns: Array) -> None:
         self.size, self._rows, self._columns = size, rows, columns
-        interior = Interior(np.arange(size), rows, columns, size + np.arange(len(rows)))
+        interior = SparseLDL(np.arange(size), rows, columns, size + np.arange(len(rows)))
         counts = np.zeros(0) if interior.is_diagonal else interior.column_counts()
         self.factor, self.is_cheap = interior.factor, bool(counts @ counts <= _MOST_FLOPS)
 
     @cached_property
-    def whole(self) -> View:
-        return Symmetric(self.size, self._rows, self._columns, np.zeros(0), np.zeros(0)).whole
+    def csr(self) -> View:
+        return SymmetricMatrix(self.size, self._rows, self._columns, np.zeros(0), np.zeros(0)).csr
 
     def has(self, size: int, rows: Array, columns: Array) -> bool:
         is_alike = size == self.size and np.array_equal(rows, self._rows)

@@ -16,7 +16,7 @@ from cvxsliding.program import Term
 _WIDEST_DECOMPOSED = 3000
 
 
-def model_of_rays(model: Model, metric: Array) -> Model | None:
+def recession_model(model: Model, metric: Array) -> Model | None:
     """The slope at infinity plus a squared norm, or None if the objective has a floor.
 
     That problem is strongly convex, and its solution is zero unless there is a ray.
