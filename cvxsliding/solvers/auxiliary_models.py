@@ -16,7 +16,7 @@ from cvxsliding.functions.square import Square
 from cvxsliding.model.blocks import Block, Blocks
 from cvxsliding.model.model import Model
 from cvxsliding.model.proximable import Proximable
-from cvxsliding.model.smooth import Smooth
+from cvxsliding.model.smooth import Smooth, Tally
 from cvxsliding.operators.composite import product
 from cvxsliding.operators.explicit import explicit
 from cvxsliding.program import Term
