@@ -61,7 +61,7 @@ class Driver:
     def use_convexity(self, modulus: float) -> None:
         """Let the judge rely on a proven modulus of strong convexity of f."""
         moduli = np.zeros(self.split.merged.size)
-        moduli[self.split.live] = modulus
+        moduli[self.split.presolve.live] = modulus
         self.judge = Judge(self.split.merged, self.options.tol, moduli)
 
     def run(self, route: Generator[Proposal, Rejection | None, object]) -> Outcome:
@@ -221,7 +221,7 @@ class Driver:
         return Outcome(OPTIMAL, verdict, resumed.dual_residual)
 
     def _on_certificate(self, proposal: FarkasCertificate) -> Outcome | None:
-        certificate = self.split.conflict(proposal.x, proposal.duals)
+        certificate = self.split.farkas_certificate(proposal.x, proposal.duals)
         return self._infeasibility.consider(certificate, self._steps)
 
     def _on_ray(self, ray: Ray) -> Outcome | None:

@@ -15,10 +15,11 @@ from cvxsliding.functions.epigraph import Epigraph
 from cvxsliding.functions.euclidean import Norm2
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.square import Square
-from cvxsliding.model.blocks import Block
+from cvxsliding.model.blocks import Block, Blocks
 from cvxsliding.model.budget import Budget
 from cvxsliding.model.isotonic import MonotoneChains
 from cvxsliding.model.losses import loss_for
+from cvxsliding.model.model import Model
 from cvxsliding.model.proximable import (
     Differences,
     DomainStage,
@@ -27,7 +28,7 @@ from cvxsliding.model.proximable import (
     Proximable,
     slopes_of,
 )
-from cvxsliding.model.smooth import Smooth
+from cvxsliding.model.smooth import Smooth, Tally
 from cvxsliding.operators.entries import Entries
 from cvxsliding.program import Program, Term
 
@@ -40,12 +41,15 @@ _FEWEST_LINKS = 128
 class Assignment:
     """The record of which groups of a merged program's terms f and chi have claimed."""
 
-    def __init__(self, program: Program, has_one_step: bool = False) -> None:
-        """With `has_one_step`, chi's prox must be exact for the same step in all coordinates."""
+    def __init__(self, program: Program, as_published: bool, tally: Tally) -> None:
+        """With `as_published`, chi is what the paper allows.
+
+        Its prox is then exact for one step in all coordinates, and nonsmooth penalties go to h.
+        """
         self.program = program
         self.size = program.size
-        self._has_one_step = has_one_step
-        self.unclaimed = {term: np.ones(term.function.groups, bool) for term in program.terms}
+        self._as_published = as_published
+        self._unclaimed = {term: np.ones(term.function.groups, bool) for term in program.terms}
         self.origins: dict[Block, tuple[Term, Array]] = {}
         """The term from which each block comes, and its rows there."""
         self.ridge_terms: list[Term] = []
@@ -56,22 +60,22 @@ class Assignment:
         for term in program.terms:
             if not term.function.is_spectral:
                 self._claim_domain_stage(term, self._taken)
+        f = self._smooth(tally)
+        chi = self._proximable()
+        h = Blocks([block for term in program.terms for block in self._rest(term)], self.size)
+        self.model = Model(f, h, chi)
 
     def _claim(self, term: Term, groups: Array) -> Block:
-        self.unclaimed[term][groups] = False
+        self._unclaimed[term][groups] = False
         block = Block.of(term.restricted(groups), self.size)
         self.origins[block] = term, term.function.group_rows(groups)
         return block
 
     def _rest(self, term: Term) -> list[Block]:
-        groups = np.flatnonzero(self.unclaimed[term])
+        groups = np.flatnonzero(self._unclaimed[term])
         return [self._claim(term, groups)] if len(groups) else []
 
-    def remaining(self) -> list[Block]:
-        """Return the blocks of h: all that f and chi have not claimed."""
-        return [block for term in self.program.terms for block in self._rest(term)]
-
-    def smooth(self) -> Smooth:
+    def _smooth(self, tally: Tally) -> Smooth:
         """Return f. The squares of single variables add up to its ridge."""
         terms = [term for term in self.program.terms if term.function.is_smooth]
         ridge = np.zeros(self.size)
@@ -80,7 +84,7 @@ class Assignment:
         for term in (term for term in terms if isinstance(term.function, Square)):
             single = _singles(term)
             if len(single.rows):
-                self.unclaimed[term][single.rows] = False
+                self._unclaimed[term][single.rows] = False
                 self.ridge_terms.append(term.restricted(single.rows))
                 weights = term.function.smoothness()[single.rows] * single.values**2
                 targets = -term.argument.offset[single.rows] / single.values
@@ -90,13 +94,16 @@ class Assignment:
         centre = moments / fill_zeros(ridge)
         minimum = sum(w @ (targets - centre[columns]) ** 2 / 2 for columns, w, targets in squares)
         losses = [loss_for(block) for term in terms for block in self._rest(term)]
-        return Smooth(self.program.constant + minimum, self.program.cost, ridge, centre, losses)
+        constant = self.program.constant + minimum
+        return Smooth(constant, self.program.cost, ridge, centre, losses, tally)
 
-    def proximable(self, sets_only: bool) -> Proximable:
-        """Return chi. With `sets_only`, nonsmooth penalties are left for h, as in the paper."""
+    def _proximable(self) -> Proximable:
+        """Return chi, whose stages claim their terms in order of precedence."""
         terms = [term for term in self.program.terms if not term.function.is_smooth]
         constraints = [term for term in terms if term.function.is_constraint]
-        penalties = [] if sets_only else [term for term in terms if term not in constraints]
+        penalties = (
+            [] if self._as_published else [term for term in terms if term not in constraints]
+        )
         kinked = [t for t in penalties if isinstance(t.function, Piecewise) and t.function.is_kink]
         kinks = self._kinks(kinked[0]) if kinked else None
         for term in terms:
@@ -161,7 +168,7 @@ class Assignment:
 
         One step for all coordinates gives them only where the scales are equal.
         """
-        if not self._has_one_step:
+        if not self._as_published:
             return True
         return np.abs(scale) >= (1 - 4 * EPSILON) * function.pooled(np.abs(scale))
 
@@ -246,7 +253,7 @@ class Assignment:
 
     def _budget(self, constraints: list[Term], chi: Proximable) -> Budget | None:
         """Claim the last constraint left, if it is one linear row. All iterates then meet it."""
-        left = [term for term in constraints if self.unclaimed[term].any()]
+        left = [term for term in constraints if self._unclaimed[term].any()]
         if len(left) != 1 or any(block.function.is_constraint for block in chi.blocks):
             return None
         if any(stage.block.function.is_spectral for stage in chi.domain_stages):

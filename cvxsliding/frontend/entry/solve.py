@@ -43,8 +43,8 @@ class Solve:
         self.cache = _CACHES.setdefault(problem, SolveCache(ParseCache()))
         self.parsed = parse(problem, self.cache.parse)
         self.parsed.program.unit = unit
-        split = Split(self.parsed.program, options.algorithm != "auto", waits=True)
         self.meter = Meter(Tally(), started, options.time_limit)
+        split = Split(self.parsed.program, options.algorithm != "auto", self.meter.tally)
         self.table = ProgressTable() if options.verbose else None
         observers = [observer for observer in (self.table, options.callback) if observer]
         history = History(self.meter, observers, self.parsed.tree.sense)
@@ -85,8 +85,6 @@ class Solve:
 
     def _split(self) -> None:
         started = time.perf_counter()
-        self.split.complete()
-        self.split.model.f.tally = self.meter.tally
         self.cache.hand_over(self.split.model.f)
         self.start = self._start()
         self.setup_time += time.perf_counter() - started

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxsliding.arrays import Array
 from cvxsliding.functions.sorted_sum import SortedSum
-from cvxsliding.model.blocks import Block, Blocks
+from cvxsliding.model.blocks import Block
 from cvxsliding.model.losses import LeastSquares, Linearisation, QuadraticFormLoss, loss_for
 from cvxsliding.model.model import Model
 from cvxsliding.model.smooth import Smooth
@@ -219,11 +219,8 @@ def _restricted(model: Model, columns: Array, kept: SolveCache) -> Model:
         smooth.inherit(earlier)
     kept.working_set = columns, smooth
     terms = [part for block in chi.blocks for part in _restricted_penalty(block, number)]
-    assignment = Assignment(
-        Program(smooth.cost, 0.0, chi.lower[columns], chi.upper[columns], terms)
-    )
-    proximable = assignment.proximable(sets_only=False)
-    return Model(smooth, Blocks(assignment.remaining(), size), proximable)
+    program = Program(smooth.cost, 0.0, chi.lower[columns], chi.upper[columns], terms)
+    return replace(Assignment(program, as_published=False, tally=f.tally).model, f=smooth)
 
 
 def _restricted_penalty(block: Block, number: Array) -> list[Term]:
