@@ -69,6 +69,10 @@ class Blocks:
         """Return compute(function, rows) of all blocks, joined into one vector."""
         return join([compute(function, rows) for function, rows in self.functions])
 
+    def by_block(self, values: Array) -> dict[Block, Array]:
+        """Return each block's part of a stacked vector."""
+        return {block: values[rows] for block, rows in self.rows.items()}
+
     def pooled(self, values: Array) -> Array:
         return join([function.pooled(values[rows]) for function, rows in self.fused])
 

@@ -35,7 +35,7 @@ class Model:
     def duals(self, y: Array, shifted: Array, step: Array) -> Duals:
         """Return all duals, from h's dual y and the argument and step of chi's last prox."""
         of_chi, of_bounds = self.chi.duals(shifted, step)
-        return of_chi | {block: y[rows] for block, rows in self.h.rows.items()}, of_bounds
+        return of_chi | self.h.by_block(y), of_bounds
 
     def with_scales(self, scales: Scales) -> "Model":
         """Return the same model with these scales in place of estimated ones."""

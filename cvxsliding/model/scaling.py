@@ -54,9 +54,4 @@ def estimate_scales(f: Smooth, nonsmooth: Sequence[Block], lower: Array, upper: 
     duals = np.where(is_constraint, multipliers, slopes)
     rates = fill_zeros(rows.pooled(duals / image_sizes))
     metric = curvature + squares.adjoint(rates) + objective_changes / variances
-    return Scales(
-        sizes,
-        metric,
-        {block: image_sizes[at] for block, at in rows.rows.items()},
-        {block: rates[at] for block, at in rows.rows.items()},
-    )
+    return Scales(sizes, metric, rows.by_block(image_sizes), rows.by_block(rates))

@@ -10,7 +10,6 @@ import numpy as np
 
 from cvxsliding.arrays import EPSILON, Array, fill_zeros
 from cvxsliding.functions.balls import Ball
-from cvxsliding.functions.base import Function
 from cvxsliding.functions.epigraph import Epigraph
 from cvxsliding.functions.euclidean import Norm2
 from cvxsliding.functions.piecewise import Piecewise
@@ -31,6 +30,7 @@ from cvxsliding.model.proximable import (
 from cvxsliding.model.smooth import Smooth, Tally
 from cvxsliding.operators.entries import Entries
 from cvxsliding.program import Program, Term
+from cvxsliding.splitting.postsolve import marked
 
 # Below this many differences, loading the compiled prox takes longer than it can ever save.
 _FEWEST_DIFFERENCES = 128
@@ -155,22 +155,24 @@ class Assignment:
             fits &= (most == np.inf) & np.where(
                 function.interior_direction() > 0, least <= 0, least == -np.inf
             )
-        groups = _disjoint_groups(function, columns, fits & self._takes_steps(function, scale))
-        if len(groups):
-            rows = function.group_rows(groups)
-            self._taken[columns[rows]] = True
-            block = self._claim(term, groups)
+        if block := self._claim_groups(term, columns, scale, fits):
+            _, rows = self.origins[block]
             stage = DomainStage(block, columns[rows], scale[rows], lower[rows], upper[rows])
             self._domain_stages.append(stage)
 
-    def _takes_steps(self, function: Function, scale: Array) -> Array | bool:
-        """Mark the rows whose group gets the equal steps that its prox needs.
-
-        One step for all coordinates gives them only where the scales are equal.
-        """
-        if not self._as_published:
-            return True
-        return np.abs(scale) >= (1 - 4 * EPSILON) * function.pooled(np.abs(scale))
+    def _claim_groups(self, term: Term, columns: Array, scale: Array, fits: Array) -> Block | None:
+        """Claim the groups whose rows all fit, and read columns that no earlier row reads."""
+        function = term.function
+        if self._as_published:
+            # A prox needs equal steps across a group, which one step gives only to equal scales.
+            fits = fits & (np.abs(scale) >= (1 - 4 * EPSILON) * function.pooled(np.abs(scale)))
+        rows = np.flatnonzero(function.everywhere(fits))
+        is_first_use = marked(function.size, rows[_first_uses(columns[rows])])
+        groups = np.flatnonzero(function.grouped(is_first_use).all(axis=1))
+        if not len(groups):
+            return None
+        self._taken[columns[function.group_rows(groups)]] = True
+        return self._claim(term, groups)
 
     def _groups(self, term: Term, kinks: Kinks | None) -> list[Groups]:
         function = term.function
@@ -191,12 +193,10 @@ class Assignment:
             )
             commutes = is_euclidean & keeps_signs & (kinks.at[columns] == 0)
             fits &= (kinks.left == kinks.right)[columns] | commutes
-        groups = _disjoint_groups(function, columns, fits & self._takes_steps(function, scale))
-        if not len(groups):
-            return []
-        rows = function.group_rows(groups)
-        self._taken[columns[rows]] = True
-        return [Groups(self._claim(term, groups), columns[rows], scale[rows])]
+        if block := self._claim_groups(term, columns, scale, fits):
+            _, rows = self.origins[block]
+            return [Groups(block, columns[rows], scale[rows])]
+        return []
 
     def _are_neighbours(self, pairs: Entries, kinks: Kinks | None) -> Array:
         """Mark the rows of two entries that are a difference which a first stage may take.
@@ -304,11 +304,3 @@ def _by_row(single: Entries) -> tuple[Array, Array]:
     scale = np.zeros(single.height)
     columns[single.rows], scale[single.rows] = single.columns, single.values
     return columns, scale
-
-
-def _disjoint_groups(function: Function, columns: Array, fits: Array) -> Array:
-    """Return the groups whose rows all fit, and read columns that no earlier row reads."""
-    rows = np.flatnonzero(function.everywhere(fits))
-    is_first_use = np.zeros(function.size, dtype=bool)
-    is_first_use[rows[_first_uses(columns[rows])]] = True
-    return np.flatnonzero(function.grouped(is_first_use).all(axis=1))

@@ -4,7 +4,7 @@ Bounds that cross, and constant rows that fail, are relaxed here and not judged:
 rounding alone. The pass only names the duals that would be a Farkas certificate.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,15 +12,8 @@ from cvxsliding.arrays import Array, clip
 from cvxsliding.program import Answer, Program, Term, Undo
 from cvxsliding.splitting.postsolve import Remainder, first_of_each, linear_constraints
 
-
-@dataclass
-class BoundsReduction:
-    """The program with its new bounds, its postsolve step, and evidence of crossed bounds."""
-
-    program: Program
-    postsolve: Undo
-    crossings: list[dict[Term, Array]] = field(default_factory=list)
-    """Each of these duals may prove that the program before the pass is infeasible."""
+BoundsReduction = tuple[Program, Undo, list[dict[Term, Array]]]
+"""The pass also returns duals, each of which may prove that its input is infeasible."""
 
 
 def extract_bounds(program: Program) -> BoundsReduction | None:
@@ -47,7 +40,7 @@ def extract_bounds(program: Program) -> BoundsReduction | None:
     if excess.any():
         crossings.append(np.sign(excess) * (np.arange(len(excess)) == np.abs(excess).argmax()))
     bounded = replace(program, lower=lower, upper=upper, terms=remainder.others + remainder.own)
-    return BoundsReduction(bounded, postsolve, [{term: dual} for dual in crossings])
+    return bounded, postsolve, [{term: dual} for dual in crossings]
 
 
 def _largest_activity(term: Term, program: Program) -> Array:
@@ -63,7 +56,7 @@ def _uncrossed(program: Program) -> BoundsReduction | None:
     if not _cross(program.lower, program.upper).any():
         return None
     lower, upper = _relaxed(program.lower, program.upper, program)
-    return BoundsReduction(replace(program, lower=lower, upper=upper), lambda answer: None, [{}])
+    return replace(program, lower=lower, upper=upper), lambda answer: None, [{}]
 
 
 def _cross(lower: Array, upper: Array) -> Array:

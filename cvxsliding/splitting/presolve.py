@@ -68,9 +68,10 @@ class Presolve:
         return bool(reduction)
 
     def _extract_bounds(self) -> None:
-        if bounded := extract_bounds(self.program):
-            self._apply((bounded.program, bounded.postsolve))
-            self.crossings += [(bounded.postsolve, duals) for duals in bounded.crossings]
+        if reduction := extract_bounds(self.program):
+            self.program, step, crossings = reduction
+            self.steps.append(step)
+            self.crossings += [(step, duals) for duals in crossings]
 
 
 def _shifted(program: Program, shifts: dict[Term, Array]) -> Reduction:
