@@ -78,5 +78,5 @@ class Answer:
     bound_duals: Array
 
 
-Undo = Callable[[Answer], None]
+Postsolve = Callable[[Answer], None]
 """A postsolve step, which turns an answer in place into one to the program before a reduction."""

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from cvxsliding.arrays import Array, clip
-from cvxsliding.program import Answer, Program, Term, Undo
+from cvxsliding.program import Answer, Postsolve, Program, Term
 from cvxsliding.splitting.postsolve import Remainder, first_of_each, linear_constraints
 
-BoundsReduction = tuple[Program, Undo, list[dict[Term, Array]]]
+BoundsReduction = tuple[Program, Postsolve, list[dict[Term, Array]]]
 """The pass also returns duals, each of which may prove that its input is infeasible."""
 
 

@@ -13,10 +13,10 @@ from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.functions.sorted_sum import SortedSum
 from cvxsliding.functions.square import Square
 from cvxsliding.operators.affine import Affine
-from cvxsliding.program import Answer, Program, Term, Undo
+from cvxsliding.program import Answer, Postsolve, Program, Term
 
 
-def merge(program: Program) -> tuple[Program, Undo]:
+def merge(program: Program) -> tuple[Program, Postsolve]:
     """Return the merged program, whose arguments are all compact, and its postsolve step."""
     kinds: dict[Hashable, list[Term]] = {}
     for term in program.terms:

@@ -9,9 +9,9 @@ import numpy as np
 from cvxsliding.arrays import Array
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.operators.affine import Affine
-from cvxsliding.program import Answer, Program, Term, Undo
+from cvxsliding.program import Answer, Postsolve, Program, Term
 
-Reduction = tuple[Program, Undo] | None
+Reduction = tuple[Program, Postsolve] | None
 """A pass returns a simpler program with its postsolve step, or None where it does not apply."""
 
 # Removing a smaller fraction of the rows or columns of a kind changes no method's work.

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxsliding.arrays import Array, clip
-from cvxsliding.program import Answer, Program, Term, Undo
+from cvxsliding.program import Answer, Postsolve, Program, Term
 from cvxsliding.splitting.bounds import extract_bounds
 from cvxsliding.splitting.chordal import decompose_sparse_cones
 from cvxsliding.splitting.domain_boundary import remove_fixed_boundary_rows
@@ -37,9 +37,9 @@ class Presolve:
     def __init__(self, merged: Program, shifts: dict[Term, Array], as_published: bool) -> None:
         """`shifts` are added to the constants of some terms first, to relax them."""
         self.program = merged
-        self.steps: list[Undo] = []
+        self.steps: list[Postsolve] = []
         """The postsolve steps, which run from last to first."""
-        self.crossings: list[tuple[Undo, dict[Term, Array]]] = []
+        self.crossings: list[tuple[Postsolve, dict[Term, Array]]] = []
         """The step of each pass that relaxed crossed bounds, with duals that show the crossing."""
         self._apply(_shifted(merged, shifts))
         self._extract_bounds()
