@@ -45,8 +45,13 @@ def not_continuous(node: Node) -> UnsupportedProblemError:
     )
 
 
+def check_is_continuous(variable: Node) -> None:
+    if variable.attributes["boolean"] or variable.attributes["integer"]:
+        raise not_continuous(variable)
+
+
 def shorten(node: Node) -> str:
-    """A one-line rendering whose cost does not grow with the expression."""
+    """Return a one-line rendering, at a cost that does not grow with the expression."""
     text = _render(node, _DEEPEST)
     return text if len(text) <= _LONGEST_TEXT else text[: _LONGEST_TEXT - 3] + "..."
 
@@ -64,25 +69,27 @@ def _render(node: Node, depth: int) -> str:
     if name in _INVISIBLE or (name == "conj" and node.is_real()):
         return _render(node.args[0], depth)
     args = [node.f, node.args[0]] if name == "perspective" else arguments(node)
-    parts = [_render(arg, depth - 1) for arg in args[:3]] + ["..."] * (len(args) > 3)
-    tight = [
+    parts = [_render(arg, depth - 1) for arg in args[:3]]
+    if len(args) > 3:
+        parts.append("...")
+    operands = [
         f"({part})" if kind(arg) == "AddExpression" else part
         for arg, part in zip(args, parts, strict=False)
     ]
     if name in _INFIX:
-        loose = name in ("AddExpression", "Inequality", "Equality")
-        return _INFIX[name].join(parts if loose else tight).replace("+ -", "- ")
+        binds_weakly = name in ("AddExpression", "Inequality", "Equality")
+        return _INFIX[name].join(parts if binds_weakly else operands).replace("+ -", "- ")
     if name == "OperatorProduct":
-        return f"<{node.shape[0]}x{node.args[0].shape[0]} operator> @ {tight[0]}"
+        return f"<{node.shape[0]}x{node.args[0].shape[0]} operator> @ {operands[0]}"
     if name == "PSD":
-        return f"{tight[0]} >> 0"
+        return f"{operands[0]} >> 0"
     if name == "NegExpression":
-        return f"-{tight[0]}"
+        return f"-{operands[0]}"
     if name == "index":
         spans = (f"{k.start}" if k.stop == k.start + 1 else f"{k.start}:{k.stop}" for k in node.key)
-        return f"{tight[0]}[{', '.join(spans)}]"
+        return f"{operands[0]}[{', '.join(spans)}]"
     if name == "special_index":
-        return f"{tight[0]}[...]"
+        return f"{operands[0]}[...]"
     if name == "quad_over_lin" and parts[1] == "1":
         return f"sum_squares({parts[0]})"
     if name == "power":

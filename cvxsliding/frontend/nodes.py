@@ -10,16 +10,18 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 
 Node: TypeAlias = Any  # a CVXPY expression or constraint
 
+PRODUCTS = ("MulExpression", "multiply", "kron", "convolve", "conv")
+"""The kinds of node that are linear in each of two factors."""
 _NOT_ATOMS = (cp.Variable, cp.Parameter, cp.Constant, PartialProblem, cp.transforms.indicator)
 
 
 def kind(node: Node) -> str:
-    """The name under which the tables of rules know the node."""
+    """Return the name under which the tables of rules know the node."""
     return _kind_of_class(node.__class__)
 
 
 def arguments(node: Node) -> list[Node]:
-    """The nodes directly below. A nested problem has its objective, then its constraints."""
+    """Return the nodes directly below. A nested problem has its objective, then its constraints."""
     if kind(node) != "PartialProblem":
         return node.args
     (problem,) = node.args
@@ -31,7 +33,7 @@ def is_constraint(node: Node) -> bool:
 
 
 def defining_class(cls: type) -> type:
-    """The ancestor that gives a class its meaning.
+    """Return the ancestor that gives a class its meaning.
 
     A subclass that computes another value, as `log1p` does under `log`, is another atom.
     """
@@ -58,8 +60,10 @@ def _kind_of_class(cls: type) -> str:
 
 @functools.cache
 def _public_atoms() -> dict[type, str]:
-    """CVXPY promises its functions and not their classes, so each is called to see its class."""
-    x, X, c = cp.Variable(2), cp.Variable((2, 2)), np.ones(2)
+    """Return the kind of each class, found by calling CVXPY's functions, whose names are stable."""
+    x = cp.Variable(2)
+    X = cp.Variable((2, 2))
+    c = np.ones(2)
     of_vector = (
         "abs norm1 norm_inf max min huber logistic exp log_sum_exp log log1p entr cummax cumsum "
         "conj real imag"

@@ -14,7 +14,8 @@ came_by_default = ContextVar("came_by_default", default=False)
 
 
 @contextmanager
-def raised(flag: ContextVar[bool]) -> Iterator[None]:
+def flag_set(flag: ContextVar[bool]) -> Iterator[None]:
+    """Set the flag for the length of a `with` block."""
     token = flag.set(True)
     try:
         yield
@@ -23,7 +24,8 @@ def raised(flag: ContextVar[bool]) -> Iterator[None]:
 
 
 def stock_solvers() -> AbstractContextManager[None]:
-    return raised(wants_stock_solvers)
+    """Return a context in which `Problem.solve` is CVXPY's own, even under `as_default`."""
+    return flag_set(wants_stock_solvers)
 
 
 def stock_route() -> str:

@@ -41,6 +41,7 @@ _being_written: weakref.WeakValueDictionary[tuple[int, bool], StoredData] = (
 
 
 def save(holder: LinearMap | OperatorProduct) -> dict[str, Any]:
+    """Return the state to pickle: the user's data, and the fields that make a product a node."""
     inner = holder._map if isinstance(holder, LinearMap) else holder.linear_map
     is_transposed = False
     while isinstance(inner, Transpose):
@@ -65,6 +66,7 @@ def _node_fields(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def load(holder: LinearMap | OperatorProduct, state: dict[str, Any]) -> None:
+    """Keep the pickled state aside, for `get` to build the map from."""
     vars(holder).update(_node_fields(state), _pickled=state)
 
 
@@ -72,7 +74,8 @@ def get(holder: LinearMap | OperatorProduct, name: str) -> Any:
     """Serve as `__getattr__`, which fills in an unpickled object when a field is first missed."""
     fields = vars(holder)
     is_protocol = name.startswith("__")  # libraries look for these on any object
-    if not is_protocol and (state := fields.get("_pickled")):
+    state = fields.get("_pickled")
+    if state and not is_protocol:
         source, is_transposed = _origin(state)
         linear_map = source.linear_map.T if is_transposed else source.linear_map
         fresh = linear_map if isinstance(holder, LinearMap) else linear_map @ holder.args[0]

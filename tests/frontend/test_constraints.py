@@ -118,9 +118,9 @@ def test_l1_zeros_are_exact(shape):
     problem, x = lasso(*shape, weight=shape[0] / 2)
     solve(problem)
     design, target = regression(*shape)
-    pull = 2 * np.abs(design.T @ (design @ x.value - target)) / (shape[0] / 2)
-    assert (pull < 0.99).sum() > 5
-    assert (x.value[pull < 0.99] == 0).all()
+    gradient = 2 * np.abs(design.T @ (design @ x.value - target)) / (shape[0] / 2)
+    assert (gradient < 0.99).sum() > 5
+    assert (x.value[gradient < 0.99] == 0).all()
 
 
 def test_bounds_are_exact_beside_coupling_constraints():

@@ -184,7 +184,7 @@ def test_a_declared_form_may_be_semidefinite_to_single_precision(convert):
 
     declared = model(cp.quad_form(x, convert(rounded), assume_PSD=True))
     assert_optimum(declared, clarabel(model(cp.sum_squares(samples @ x))))
-    form = parse(declared, ParseCache()).context.lifts[0].term.function
+    form = parse(declared, ParseCache()).context.output.lifts[0].term.function
     matrix = sp.csr_array(form.matrix).toarray()
     assert (
         np.linalg.eigvalsh(matrix - form.diagonal_fraction * np.diag(matrix.diagonal()))[0] > -1e-12

@@ -193,12 +193,12 @@ def test_the_duals_of_an_infeasible_model_are_a_certificate(name, objective):
 
 
 @pytest.mark.parametrize("seed", range(20, 30))
-def test_idle_inequalities_get_no_negative_duals(seed):
+def test_inactive_inequalities_get_no_negative_duals(seed):
     random = np.random.default_rng(seed)
     x = cp.Variable(10)
-    rows, idle = random.standard_normal((6, 10)), random.standard_normal((4, 10))
+    rows, inactive = random.standard_normal((6, 10)), random.standard_normal((4, 10))
     weights = random.random(6)
-    limits = [rows @ x <= 1, weights @ rows @ x >= weights.sum() + 0.5, idle @ x <= 50]
+    limits = [rows @ x <= 1, weights @ rows @ x >= weights.sum() + 0.5, inactive @ x <= 50]
     solve(minimise(cp.norm(x - 1) + cp.max(x), *limits))
     assert_certificate(limits)
 

@@ -12,19 +12,21 @@ from typing import Any
 import cvxpy as cp
 
 from cvxsliding.frontend.entry import method
-from cvxsliding.frontend.stock_solvers import came_by_default, raised, wants_stock_solvers
+from cvxsliding.frontend.stock_solvers import came_by_default, flag_set, wants_stock_solvers
 
 # What a caller says about the problem or the output. All else is meant for its own solver.
 _KEPT = ("warm_start", "verbose", *method.MODES, *method.STOCK_KEYWORDS)
 
 
 @dataclass(eq=False)
-class _Block:
+class _DefaultBlock:
+    """One open `with as_default(...)` block."""
+
     options: dict[str, Any]
 
 
-_open_blocks: list[_Block] = []
-_own_block: ContextVar[_Block | None] = ContextVar("own_block", default=None)
+_open_blocks: list[_DefaultBlock] = []
+_own_block: ContextVar[_DefaultBlock | None] = ContextVar("own_block", default=None)
 _lock = threading.Lock()
 _stock_solve: Callable[..., Any] | None = None
 
@@ -38,7 +40,7 @@ def as_default(**options: Any) -> Iterator[None]:
     that was opened last.
     """
     outer = _current_block()
-    block = _Block((outer.options if outer else {}) | options)
+    block = _DefaultBlock((outer.options if outer else {}) | options)
     _check(block.options)
     _open(block)
     previous = _own_block.get()
@@ -52,18 +54,20 @@ def as_default(**options: Any) -> Iterator[None]:
 
 def _check(options: dict[str, Any]) -> None:
     others = dict(options)
-    if (gp := others.pop("gp", None)) not in (True, False, None):
+    gp = others.pop("gp", None)
+    if gp not in (True, False, None):
         raise ValueError(f"Option 'gp' must be True or False, but is {gp!r}.")
     method.checked_options(others)
 
 
-def _current_block() -> _Block | None:
-    blocks, own = _open_blocks.copy(), _own_block.get()
+def _current_block() -> _DefaultBlock | None:
+    blocks = _open_blocks.copy()
+    own = _own_block.get()
     return own if own in blocks else next(reversed(blocks), None)
 
 
-def _open(block: _Block) -> None:
-    """`Problem.solve` looks up `_solve` at each call that names no method, so that is replaced."""
+def _open(block: _DefaultBlock) -> None:
+    """Register a block, and replace `Problem._solve`, which `solve` calls if no method is named."""
     global _stock_solve
     with _lock:
         if not _open_blocks:
@@ -72,7 +76,7 @@ def _open(block: _Block) -> None:
         _open_blocks.append(block)
 
 
-def _close(block: _Block) -> None:
+def _close(block: _DefaultBlock) -> None:
     with _lock:
         _open_blocks.remove(block)
         if not _open_blocks:
@@ -89,7 +93,7 @@ def _redirected(stock_solve: Callable[..., Any]) -> Callable[..., Any]:
             return stock_solve(problem, *positional, **keywords)
         given = dict(zip(names, positional, strict=False)) | keywords
         kept = {name: given[name] for name in _KEPT if name in given}
-        with raised(came_by_default):
+        with flag_set(came_by_default):
             return method.solve(problem, **kept | block.options)
 
     vars(solve)["is_redirected"] = True  # for the advice in errors

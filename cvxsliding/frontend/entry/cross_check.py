@@ -24,11 +24,11 @@ _LARGEST_MATERIALISED = 4_000_000
 
 
 def cross_check(problem: cp.Problem, solver: str = cp.CLARABEL, **options: Any) -> Comparison:
-    """Our result beside a conic solver's. `options` go to `rf_sliding`; the problem is untouched.
+    """Return our result beside a conic solver's, and leave the problem as it is.
 
-    They agree when both find the same status, and for an optimum, values within ten times `tol`
-    at points that are feasible to the same accuracy. If either solver fails or stops short, the
-    comparison is `inconclusive`, which is no disagreement.
+    `options` go to `rf_sliding`. The two agree when both find the same status, and for an optimum,
+    values within ten times `tol` at points that are feasible to the same accuracy. If either solver
+    fails or stops short, the comparison is `inconclusive`, which is no disagreement.
     """
     if not isinstance(solver, str) or solver.upper() not in cp.installed_solvers():
         raise ValueError(
@@ -38,7 +38,8 @@ def cross_check(problem: cp.Problem, solver: str = cp.CLARABEL, **options: Any) 
     settings = Options.from_keywords(options)
     ours, our_point = _run(problem, SOLVER_NAME, method=METHOD, **options, **modes)
     theirs, their_point = _run(_with_matrices(problem), solver, solver=solver, **modes)
-    agrees = ours.status == theirs.status.removesuffix("_inaccurate") != cp.USER_LIMIT
+    their_status = theirs.status.removesuffix("_inaccurate")
+    agrees = ours.status == their_status and ours.status != cp.USER_LIMIT
     distance = np.nan
     if our_point is not None and their_point is not None:
         distance = float(np.linalg.norm(our_point - their_point))
@@ -51,7 +52,7 @@ def cross_check(problem: cp.Problem, solver: str = cp.CLARABEL, **options: Any) 
 
 
 def _why_inconclusive(ours: Run, theirs: Run) -> str | None:
-    """Only two firm answers can contradict each other."""
+    """Return why the runs cannot contradict each other, or None if both answers are firm."""
     if theirs.status == cp.SOLVER_ERROR:
         return f"{theirs.solver} failed. {theirs.error}"
     for run in (ours, theirs):
@@ -63,7 +64,7 @@ def _why_inconclusive(ours: Run, theirs: Run) -> str | None:
 
 
 def _run(problem: cp.Problem, name: str, **keywords: Any) -> tuple[Run, Array | None]:
-    """A cold solve of a new problem over the same expressions."""
+    """Solve a new problem over the same expressions from a cold start, and return its point too."""
     twin = cp.Problem(problem.objective, problem.constraints)
     nodes = post_order([twin.objective.args[0], *twin.constraints])
     variables = [node for node in nodes if kind(node) == "Variable"]
@@ -78,7 +79,9 @@ def _run(problem: cp.Problem, name: str, **keywords: Any) -> tuple[Run, Array | 
                 raise
             seconds = time.perf_counter() - started
             return Run(name, cp.SOLVER_ERROR, np.nan, seconds, np.nan, str(error)), None
-        seconds, point, violation = time.perf_counter() - started, None, np.nan
+        seconds = time.perf_counter() - started
+        point = None
+        violation = np.nan
         if twin.status in cp.settings.SOLUTION_PRESENT:
             solved = {v.id: v for v in variables if v.value is not None}
             point = join([dense(solved[key].value).ravel() for key in sorted(solved)])
@@ -90,7 +93,10 @@ def _run(problem: cp.Problem, name: str, **keywords: Any) -> tuple[Run, Array | 
 
 @contextlib.contextmanager
 def _values_set_aside(leaves: list[Node]) -> Iterator[None]:
-    """Some atoms hold variables outside their arguments, so a problem cannot be copied."""
+    """Clear the leaves' values, and restore them afterwards.
+
+    Some atoms hold variables outside their arguments, so a problem cannot be copied instead.
+    """
     values = [leaf._value for leaf in leaves]
     try:
         for leaf in leaves:
@@ -102,6 +108,7 @@ def _values_set_aside(leaves: list[Node]) -> Iterator[None]:
 
 
 def _violation(constraint: Node, size: float) -> float:
+    """Return the constraint's violation, relative to its sides or to `size` if that is larger."""
     sides = [np.abs(dense(side.value)) for side in constraint.args]
     scale = max(size, *(side.max(initial=0.0, where=np.isfinite(side)) for side in sides))
     try:
@@ -111,17 +118,16 @@ def _violation(constraint: Node, size: float) -> float:
 
 
 def _with_matrices(problem: cp.Problem) -> cp.Problem:
-    """The problem with each matrix-free operator formed, and the nodes above it rebuilt."""
+    """Return the problem with each matrix-free operator formed, and the nodes above it rebuilt."""
+    roots = [problem.objective, *problem.constraints]
     rebuilt: dict[int, Node] = {}
-    for node in post_order([problem.objective, *problem.constraints]):
+    for node in post_order(roots):
         args = [rebuilt.get(id(arg), arg) for arg in node.args]
         if isinstance(node, OperatorProduct):
             rebuilt[id(node)] = _materialised(node, args[0])
         elif any(id(arg) in rebuilt for arg in node.args):
             rebuilt[id(node)] = node.copy(args)
-    objective, *constraints = (
-        rebuilt.get(id(root), root) for root in [problem.objective, *problem.constraints]
-    )
+    objective, *constraints = (rebuilt.get(id(root), root) for root in roots)
     return cp.Problem(objective, constraints)
 
 

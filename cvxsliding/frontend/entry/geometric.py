@@ -8,7 +8,7 @@ from cvxpy.error import DGPError
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
 
-from cvxsliding.frontend.errors import not_continuous, shorten
+from cvxsliding.frontend.errors import check_is_continuous, shorten
 from cvxsliding.frontend.nodes import Node
 from cvxsliding.frontend.parsing.evaluation import parameter_value, post_order
 from cvxsliding.frontend.parsing.tree import reserve_ids
@@ -17,12 +17,13 @@ from cvxsliding.program import Program
 
 
 class LogLogProblem:
-    """The convex problem, by CVXPY's own change of variables."""
+    """The convex problem in u = log x, by CVXPY's own change of variables."""
 
     def __init__(self, problem: cp.Problem) -> None:
         _check(problem)
         reserve_ids([*problem.variables(), *problem.parameters(), *problem.constraints])
-        self.original, reduction = problem, Dgp2Dcp()
+        self.original = problem
+        reduction = Dgp2Dcp()
         self.problem, inverse = reduction.apply(problem)
         self._logarithms: dict[Node, Node] = reduction.canon_methods._variables
         for variable, logarithm in self._logarithms.items():
@@ -32,17 +33,17 @@ class LogLogProblem:
 
     def name_sources(self, program: Program) -> None:
         """Credit each term to the objective or the constraint that the user wrote."""
-        goals = self.original.objective.args[0], self.problem.objective.args[0]
+        objectives = self.original.objective.args[0], self.problem.objective.args[0]
         owners = {
             id(node): written
-            for written, image in (goals, *self._constraints)
+            for written, image in (objectives, *self._constraints)
             for node in post_order([image])
         }
         for term in program.terms:
             term.sources = [owners.get(id(source), source) for source in term.sources]
 
     def solve(self, run: Callable[[cp.Problem, float], object]) -> float:
-        """`run` takes a convex problem and the unit of its objective's error."""
+        """Solve by `run`, which takes a convex problem and the scale of its objective's error."""
         for variable, logarithm in self._logarithms.items():
             if variable.value is not None:
                 logarithm.save_value(np.log(variable.value))
@@ -55,7 +56,7 @@ class LogLogProblem:
         return self.original.value
 
     def _store(self) -> None:
-        """The duals stay those of the convex problem, as with stock solvers."""
+        """Write the result back. As with stock solvers, the duals are the convex problem's."""
         original, solved = self.original, self.problem
         primal, dual = {}, {}
         has_point = solved.status in cp.settings.SOLUTION_PRESENT
@@ -66,9 +67,10 @@ class LogLogProblem:
             if image.dual_value is not None:
                 dual[constraint.id] = image.dual_value
             constraint.dual_variables[0].save_value(image.dual_value)
-        # Some atoms are rewritten with bounds on their values, which need not be tight.
+        # Some atoms are rewritten with bounds on their values, which need not be active.
         value = np.float64(original.objective.value if has_point else np.exp(solved.value))
-        original._value, original._status = value, solved.status
+        original._value = value
+        original._status = solved.status
         original._solution = Solution(solved.status, value, primal if has_point else {}, dual, {})
         for name in ("_solver_stats", "_compilation_time", "_solve_time"):
             setattr(original, name, getattr(solved, name))
@@ -87,8 +89,7 @@ def _check(problem: cp.Problem) -> None:
     for parameter in problem.parameters():
         parameter_value(parameter)
     for variable in problem.variables():
-        if variable.attributes["boolean"] or variable.attributes["integer"]:
-            raise not_continuous(variable)
+        check_is_continuous(variable)
     for part in (problem.objective, *problem.constraints):
         if not part.is_dgp():
             culprit = part.args[0] if part is problem.objective else part

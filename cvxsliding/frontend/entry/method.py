@@ -19,7 +19,7 @@ from cvxsliding.options import Options
 
 
 class _MethodName(str):
-    """Pickled by reference, so that a worker process imports the package and so registers it."""
+    """A name that pickles by reference, so that a worker process imports and registers us."""
 
     def __reduce_ex__(self, protocol: object) -> str:
         return "METHOD"
@@ -38,6 +38,7 @@ _NEEDS = {"nlp": "a nonlinear solver such as IPOPT", "requires_grad": "the packa
 
 
 def checked_options(keywords: dict[str, Any]) -> Options:
+    """Return the options, after a check that their fallback is installed."""
     options = Options.from_keywords(keywords)
     if options.fallback and options.fallback.upper() not in cp.installed_solvers():
         raise ValueError(
@@ -48,6 +49,7 @@ def checked_options(keywords: dict[str, Any]) -> Options:
 
 
 def solve(problem: cp.Problem, *positional: Any, **keywords: Any) -> float:
+    """Solve the problem, and hand it to the fallback if it is unsupported or ends inaccurate."""
     if len(positional) > len(_POSITIONAL):
         raise TypeError(f"Only {', '.join(_POSITIONAL)} may be positional. Name the other options.")
     keywords = dict(zip(_POSITIONAL, positional, strict=False)) | keywords

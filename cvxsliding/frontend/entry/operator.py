@@ -34,17 +34,19 @@ class OperatorProduct(AffAtom):
     """
 
     def __init__(self, x: Node, linear_map: Operator, gives_complex: bool = False) -> None:
-        self.linear_map, self.gives_complex = linear_map, gives_complex
+        self.linear_map = linear_map
+        self.gives_complex = gives_complex
         super().__init__(x)
 
     def get_data(self) -> list[object]:
         return [self.linear_map, self.gives_complex]
 
     def validate_arguments(self) -> None:
-        """`LinearMap` has checked the shape, and complex arguments are welcome."""
+        """Accept any argument: `LinearMap` has checked the shape, and it may be complex."""
 
     def shape_from_args(self) -> tuple[int, ...]:
-        return (self.linear_map.shape[0] // (1 + self.gives_complex), *self.args[0].shape[1:])
+        height = self.linear_map.shape[0]
+        return (height // 2 if self.gives_complex else height, *self.args[0].shape[1:])
 
     def is_complex(self) -> bool:
         return self.gives_complex or self.args[0].is_complex()
@@ -69,7 +71,8 @@ class OperatorProduct(AffAtom):
         return np.column_stack([self._apply(column) for column in columns]).reshape(self.shape)
 
     def _apply(self, column: Array) -> Array:
-        apply, is_complex = self.linear_map.apply, self.args[0].is_complex()
+        apply = self.linear_map.apply
+        is_complex = self.args[0].is_complex()
         if self.gives_complex:
             given = column.astype(complex).view(float) if is_complex else column.real.astype(float)
             return np.ascontiguousarray(apply(given)).view(complex)
@@ -84,7 +87,7 @@ class OperatorProduct(AffAtom):
 
 
 class LinearMap:
-    """What `operator` returns. It multiplies CVXPY expressions from the left."""
+    """The linear map that `operator` returns, which multiplies CVXPY expressions from the left."""
 
     def __init__(self, linear_map: Operator) -> None:
         self._map = linear_map
@@ -99,7 +102,8 @@ class LinearMap:
         return self.T
 
     def __matmul__(self, x: Any) -> cp.Expression:
-        x, (height, width) = x if isinstance(x, cp.Expression) else cp.Constant(x), self.shape
+        x = x if isinstance(x, cp.Expression) else cp.Constant(x)
+        height, width = self.shape
         if len(x.shape) not in (1, 2) or x.shape[0] != width:
             raise ValueError(
                 f"Shape mismatch: a {height}x{width} operator cannot multiply {shorten(x)}, of "
@@ -112,11 +116,15 @@ class LinearMap:
 
 
 class ComplexMap(LinearMap):
-    """It gets complex inputs only if the model has them, so `rmatvec` may return a real part."""
+    """A linear map with complex values.
+
+    It gets complex inputs only if the model has them, so `rmatvec` may return a real part.
+    """
 
     def __init__(self, source: Any) -> None:
         super().__init__(ComplexExternal(source, takes_complex=False))
-        self._source, self.shape = source, (self._map.shape[0] // 2, self._map.shape[1])
+        self._source = source
+        self.shape = (self._map.shape[0] // 2, self._map.shape[1])
 
     @cached_property
     def _on_complex(self) -> Operator:

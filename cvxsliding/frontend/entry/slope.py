@@ -7,7 +7,7 @@ from cvxsliding.frontend.errors import shorten
 
 
 def slope(x: cp.Expression, weights: object) -> cp.Expression:
-    """The SLOPE penalty: the largest weight times the largest |x_i|, and so on down.
+    """Return the SLOPE penalty: the largest weight times the largest |x_i|, and so on down.
 
     `weights` holds one nonnegative value for each entry of x, in nonincreasing order. The result
     is an ordinary CVXPY expression, which conic solvers take too.

@@ -30,7 +30,7 @@ def describe_ending(problem: cp.Problem) -> str:
 
 
 def warn_of_inaccuracy(problem: cp.Problem, remark: str = "") -> None:
-    """The opening words are CVXPY's, since users filter on them."""
+    """Warn of an inaccurate ending. The opening words are CVXPY's, since users filter on them."""
     reason = problem.solver_stats.extra_stats.stop_reason
     sentences = ["Solution may be inaccurate.", describe_ending(problem), ending(reason).advice]
     if reason in _WORTH_A_FALLBACK and not is_matrix_free(problem):

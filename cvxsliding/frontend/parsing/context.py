@@ -3,148 +3,110 @@
 import copy
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxsliding.arrays import Array, Matrix
-from cvxsliding.frontend.errors import shorten
 from cvxsliding.frontend.nodes import Node, is_constraint, kind
-from cvxsliding.frontend.parsing.lifts import RunningLift
-from cvxsliding.frontend.parsing.quad_form import checked_form
-from cvxsliding.frontend.parsing.tree import AFFINE, CONCAVE, CONVEX, Tree
-from cvxsliding.frontend.parsing.variables import Slot
+from cvxsliding.frontend.parsing.curvature import AFFINE, dcp_curvature
+from cvxsliding.frontend.parsing.lifts import Lift, RunningLift
+from cvxsliding.frontend.parsing.matrices import MatrixCache
+from cvxsliding.frontend.parsing.tree import Tree
+from cvxsliding.frontend.parsing.variables import ColumnLayout
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.piecewise import Piecewise
-from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.operators.affine import Affine
-from cvxsliding.operators.base import Operator
-from cvxsliding.operators.explicit import Dense, explicit
 from cvxsliding.program import Definition, Term
 
-DualValues = Callable[[Mapping[Term, Array]], list[Matrix]]
-"""From the duals of the terms to the value of each of a constraint's dual variables."""
+Duals = Mapping[Term, Array]
+DualValues = Callable[[Duals], list[Matrix]]
+"""The map from the duals of the terms to the value of each of a constraint's dual variables."""
+ApplyRule = Callable[["Context", Node], None]
+"""A function that parses a node whose arguments are parsed."""
 
 
 @dataclass
-class Lift:
-    """A nonlinear atom, which the expressions above it see as placeholder columns of x."""
+class ParseOutput:
+    """What the rules have produced so far, from which `assemble` makes the program."""
 
-    term: Term
-    start: int
-    _last: tuple[bytes, Term | None] | None = None
-
-    @property
-    def columns(self) -> slice:
-        return slice(self.start, self.start + self.term.function.groups)
-
-    def weighted(self, weights: Array) -> Term | None:
-        """The sum of the groups whose weight is positive. The same weights give the same term."""
-        key, last = weights.tobytes(), self._last
-        if last is None or last[0] != key:
-            groups, term = np.flatnonzero(weights > 0), None
-            if len(groups):
-                part = self.term.restricted(groups)
-                term = Term(part.function.scaled(weights[groups]), part.argument, part.sources)
-            self._last = last = key, term
-        return last[1]
+    constraints: list[Term] = field(default_factory=list)
+    """The terms of all constraints, whether written or implied."""
+    lifts: list[Lift] = field(default_factory=list)
+    running_lifts: list[RunningLift] = field(default_factory=list)
+    eliminated: list[Array] = field(default_factory=list)
+    """The placeholders that a constraint has replaced by their functions."""
+    definitions: list[Definition] = field(default_factory=list)
+    with_domain: set[int] = field(default_factory=set)
+    """The `id()` of each atom that has a value only on a domain."""
+    approximated: list[Node] = field(default_factory=list)
+    """The atoms whose terms may differ from their values on purpose."""
 
 
 class Context:
-    """Nodes are known by their `id()`. `apply_rule` parses one whose arguments are parsed."""
+    """The affine map of each parsed node, by its `id()`, and the terms collected on the way."""
 
-    def __init__(self, tree: Tree, apply_rule: Callable[["Context", Node], None]) -> None:
-        self.tree, self.apply_rule = tree, apply_rule
-        self.width = 0
-        self.slots: dict[int, Slot] = {}
-        """By CVXPY's `id` of the variable."""
+    def __init__(self, tree: Tree, apply_rule: ApplyRule) -> None:
+        self.tree = tree
+        self.apply_rule = apply_rule
+        self.columns = ColumnLayout(tree.variables)
+        self.matrices = MatrixCache(tree, {})
+        self.output = ParseOutput()
         self.affines: dict[int, Affine] = {}
         self.imaginary_parts: dict[int, Affine] = {}
         self.curved: dict[int, int] = {}
-        self.lifts: list[Lift] = []
-        self.running_lifts: list[RunningLift] = []
-        self.bounded: list[Array] = []
-        """The placeholders that a constraint has replaced by their functions."""
-        self.domains: list[Term] = []
-        """The terms of all constraints, whether written or implied."""
-        self.confined: set[int] = set()
-        """The atoms that have a value only on a domain."""
-        self.approximated: list[Node] = []
-        """The atoms whose terms may differ from their values on purpose."""
-        self.definitions: list[Definition] = []
+        """The curvature, CONVEX or CONCAVE, of each node that is not affine."""
         self.dual_values: dict[int, DualValues] = {}
         self._positions: dict[tuple[int, ...], Array] = {}
-        self._kept: dict[tuple[object, ...], Operator | QuadraticForm | None] = {}
-        self._transient = dict(self._kept)
-        for variable in tree.variables:
-            self._place(variable)
-        self.user_slots, self.user_width = list(self.slots.values()), self.width
-        self._ends = np.array([slot.stop for slot in self.user_slots])
 
-    def fork(self) -> "Context":
-        """A copy that can parse more, and leaves this one as it is."""
+    def fork(self, apply_rule: ApplyRule | None = None) -> "Context":
+        """Return a copy that can parse more, and leaves this one as it is."""
         twin = copy.copy(self)
-        for name, value in vars(self).items():
-            if not name.startswith("_") and isinstance(value, dict | list | set):
-                setattr(twin, name, value.copy())
-        twin.tree, twin._transient = self.tree.fork(), {}
+        twin.tree = self.tree.fork()
+        twin.apply_rule = apply_rule or self.apply_rule
+        twin.columns = self.columns.fork()
+        twin.matrices = self.matrices.fork(twin.tree)
+        twin.output = ParseOutput(*map(copy.copy, vars(self.output).values()))
+        for table in ("affines", "imaginary_parts", "curved", "dual_values"):
+            setattr(twin, table, getattr(self, table).copy())
         return twin
 
     def parse(self, nodes: list[Node]) -> None:
         """Parse nodes of the tree, which come after their arguments."""
-        tree = self.tree
-        tree.evaluate_constants(nodes)
-        varying = [node for node in nodes if not tree.is_constant(node)]
+        self.tree.evaluate_constants(nodes)
+        varying = [node for node in nodes if not self.tree.is_constant(node)]
         for node in varying:
             if kind(node) == "Variable":
-                self._place(node)
+                slot = self.columns.place(node)
+                self.affines[id(node)] = slot.affine
+                if slot.imaginary:
+                    self.imaginary_parts[id(node)] = slot.imaginary
             elif not is_constraint(node):
-                self._find_curvature(node)
+                curvature = dcp_curvature(node, self.tree, self.curved, self.matrices)
+                if curvature != AFFINE:
+                    self.curved[id(node)] = curvature
         for node in varying:
             self.apply_rule(self, node)
 
     def include(self, roots: list[Node], source: Node) -> None:
         """Parse expressions and constraints that a rule has made up for the user's `source`."""
-        lifts, domains = len(self.lifts), len(self.domains)
+        first_lift = len(self.output.lifts)
+        first_constraint = len(self.output.constraints)
         self.parse(self.tree.add(roots, temporary=True))
-        for term in self.domains[domains:] + [lift.term for lift in self.lifts[lifts:]]:
+        lifted = [lift.term for lift in self.output.lifts[first_lift:]]
+        for term in self.output.constraints[first_constraint:] + lifted:
             term.sources = [source]
 
-    def stand_in(self, node: Node) -> Node:
-        """A variable that is another name for a parsed expression, and hides its curvature."""
-        is_nonneg = node.is_nonneg()
-        variable = cp.Variable(node.shape, nonneg=is_nonneg)
+    def alias(self, node: Node) -> Node:
+        """Return a variable that stands for a parsed expression, and hides its curvature."""
+        variable = cp.Variable(node.shape, nonneg=node.is_nonneg())
         self.tree.add([variable], temporary=True)
         self.affines[id(variable)] = self.affine(node)
         return variable
 
-    def _place(self, variable: Node) -> None:
-        if variable.id not in self.slots:
-            self.slots[variable.id] = Slot(variable, self.width)
-            self.width = self.slots[variable.id].stop
-        slot = self.slots[variable.id]
-        self.affines[id(variable)] = slot.affine
-        if slot.imaginary:
-            self.imaginary_parts[id(variable)] = slot.imaginary
-
-    def _find_curvature(self, node: Node) -> None:
-        curvature = self.tree.curvature(node, self.curved, self._curvature_of_form)
-        if not curvature:
-            raise cp.DCPError(
-                f"Problem does not follow DCP rules: {shorten(node)} is neither convex nor "
-                "concave by those rules. Rewrite it, or declare the signs of its Parameters."
-            )
-        if curvature != AFFINE:
-            self.curved[id(node)] = curvature
-
-    def _curvature_of_form(self, node: Node) -> int:
-        form = self.form(node)
-        return AFFINE if form is None else CONVEX if form.weight[0] > 0 else CONCAVE
-
     def affine(self, node: Node) -> Affine:
-        """The entries of a parsed expression, or their real parts, in row-major order."""
+        """Return the entries of a parsed expression, or their real parts, in row-major order."""
         if id(node) not in self.affines:
             self.affines[id(node)] = Affine.constant(self.tree.array(node).real.ravel())
         return self.affines[id(node)]
@@ -158,11 +120,8 @@ class Context:
         constant = self.tree.constants.get(id(node))
         return id(node) in self.imaginary_parts if constant is None else constant.dtype.kind == "c"
 
-    def variable_numbers(self, columns: Array) -> Array:
-        """For each column, the place of the user's variable that it belongs to, or one beyond."""
-        return np.searchsorted(self._ends, columns, side="right")
-
     def positions(self, shape: tuple[int, ...]) -> Array:
+        """Return the array of that shape which holds each entry's row-major position."""
         if shape not in self._positions:
             self._positions[shape] = np.arange(math.prod(shape)).reshape(shape)
         return self._positions[shape]
@@ -173,75 +132,36 @@ class Context:
         index = self.positions(node.shape) + np.zeros(shape, dtype=np.intp)
         return self.affine(node).take(index.ravel())
 
-    def reading(self, replacements: dict[int, Affine]) -> "Context":
-        """A view for a linear rule, in which some nodes have other entries."""
+    def view(self, affines: dict[int, Affine]) -> "Context":
+        """Return a context for a linear rule, in which the nodes have these affine maps."""
         view = copy.copy(self)
-        view.affines = replacements
+        view.affines = affines
         return view
 
-    def new_columns(self, count: int) -> Affine:
-        self.width += count
-        return Affine.selecting(np.arange(self.width - count, self.width))
-
     def finite(self, rows: Affine, node: Node) -> Affine:
+        """Return the rows, or raise an error that names the node if their data is not finite."""
         if not (rows.is_finite() and np.isfinite(rows.offset).all()):
-            raise self.tree.reject_non_finite(node)
+            raise self.tree.non_finite_error(node)
         return rows
 
     def lift(self, function: Function, argument: Affine, node: Node) -> Affine:
-        """Placeholders for the value of each group of function(argument)."""
-        self.lifts.append(Lift(Term(function, self.finite(argument, node), [node]), self.width))
-        return self.new_columns(function.groups)
+        """Return new placeholder columns, one for each group of function(argument)."""
+        term = Term(function, self.finite(argument, node), [node])
+        self.output.lifts.append(Lift(term, self.columns.width))
+        return self.columns.new(function.groups)
 
-    def require(self, constraint: Function, argument: Affine, node: Node) -> Term:
-        """Add the constraint that the argument lies in a set."""
-        self.domains.append(confining(constraint, self.finite(argument, node), [node]))
-        return self.domains[-1]
-
-    def _remembered(self, constant: Node, purpose: object, make: Callable[[], Matrix]) -> Matrix:
-        store = self._transient if self.tree.has_parameters(constant) else self._kept
-        if (id(constant), purpose) not in store:
-            store[id(constant), purpose] = make()
-        return store[id(constant), purpose]
-
-    def operator(self, constant: Node, transposed: bool, user: Node) -> Operator:
-        """A constant vector or matrix as a real linear map, where a vector is a row."""
-
-        def make() -> Operator:
-            matrix = self.tree.matrix(constant)
-            matrix = (
-                matrix.reshape(1, -1) if matrix.ndim == 1 else matrix.T if transposed else matrix
-            )
-            operator = explicit(side_by_side(matrix) if self.is_complex(constant) else matrix)
-            # Scaling needs the column norms anyway, so this check costs no pass of its own.
-            if isinstance(operator, Dense) and not np.isfinite(operator.column_squares).all():
-                raise self.tree.reject_non_finite(user)
-            return operator
-
-        return self._remembered(constant, transposed, make)
-
-    def form(self, node: Node) -> QuadraticForm | None:
-        """The function z'Pz of a `quad_form`, with weight -1 if that is concave; None for zero."""
-        purpose = "complex form" if node.args[0].is_complex() else "form"
-        return self._remembered(node.args[1], purpose, lambda: checked_form(self.tree, node))
+    def require(self, indicator: Function, argument: Affine, node: Node) -> Term:
+        """Add the constraint that the argument lies in the indicator's set, and return its term."""
+        term = constraint_term(indicator, self.finite(argument, node), [node])
+        self.output.constraints.append(term)
+        return term
 
 
-def confining(constraint: Function, rows: Affine, sources: list[object]) -> Term:
-    """A program's linear constraints say row <= 0 or row == 0, so row >= 0 is turned round."""
-    if isinstance(constraint, Piecewise) and (is_turned := constraint.upper < np.inf).any():
-        lower = np.where(is_turned, 0.0, constraint.lower)
-        constraint = replace(Piecewise.nonpositive(rows.size), lower=lower)
-        rows = rows.scaled(np.where(is_turned, -1.0, 1.0))
-    return Term(constraint, rows, sources)
-
-
-def side_by_side(matrix: Matrix) -> Matrix:
-    """A complex matrix with each column, or else each row, followed by its imaginary part.
-
-    For a dense one this is how it lies in memory, so nothing is copied.
-    """
-    if sp.issparse(matrix):
-        return sp.kron(matrix.real, [[1, 0]], "csr") + sp.kron(matrix.imag, [[0, 1]], "csr")
-    if matrix.flags.f_contiguous and not matrix.flags.c_contiguous:
-        return matrix.T.view(float).T
-    return np.ascontiguousarray(matrix).view(float)
+def constraint_term(indicator: Function, rows: Affine, sources: list[object]) -> Term:
+    """Return the term of a constraint. A program has no row >= 0, so that becomes -row <= 0."""
+    if isinstance(indicator, Piecewise) and (indicator.upper < np.inf).any():
+        is_negated = indicator.upper < np.inf
+        lower = np.where(is_negated, 0.0, indicator.lower)
+        indicator = replace(Piecewise.nonpositive(rows.size), lower=lower)
+        rows = rows.scaled(np.where(is_negated, -1.0, 1.0))
+    return Term(indicator, rows, sources)

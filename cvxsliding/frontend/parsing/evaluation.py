@@ -16,8 +16,9 @@ _READ_LATER_ARGUMENTS = ("Hstack", "Vstack", "Concatenate", "quad_over_lin")
 
 
 def post_order(roots: Iterable[Node], known: Container[int] = ()) -> list[Node]:
-    """Every node once, after its arguments. It stops at the nodes whose id is `known`."""
-    order, seen = [], set()
+    """Return every node once, after its arguments, and stop at those whose id is `known`."""
+    order = []
+    seen = set()
     pending = [(None, iter(roots))]
     while pending:
         for node in pending[-1][1]:
@@ -33,39 +34,44 @@ def post_order(roots: Iterable[Node], known: Container[int] = ()) -> list[Node]:
     return order[:-1]
 
 
+def has_sparsity(node: Node) -> bool:
+    """Return whether the node is a leaf with the attribute `sparsity`."""
+    return getattr(node, "sparse_idx", None) is not None
+
+
 def parameter_value(node: Node) -> Matrix:
-    """The value of an expression without variables."""
-    is_sparse = getattr(node, "sparse_idx", None) is not None
-    value = node.value_sparse if is_sparse else node.value
+    """Return the value of an expression without variables."""
+    value = node.value_sparse if has_sparsity(node) else node.value
     if value is None:
         raise ParameterError(
             f"The Parameter in {shorten(node)} has no value. Set its .value before solving."
         )
-    return value.tocsc() if is_sparse and value.ndim == 2 else value
+    return value.tocsc() if has_sparsity(node) and value.ndim == 2 else value
 
 
-class Formula:
-    """One atom's value from those of its arguments, with every choice made beforehand.
+def scalar_value(node: Node) -> float:
+    return float(dense(parameter_value(node)).item())
+
+
+class Evaluator:
+    """The function from the values of an atom's arguments to its own, prepared once.
 
     Outside the atom's domain, or where only a solve can tell, the value is not finite.
     """
 
     def __init__(self, node: Node, keep_sparse: bool = False) -> None:
-        name, self.node, self.shape = kind(node), node, node.shape
+        name = kind(node)
+        self.node = node
         self.inputs = [id(arg) for arg in arguments(node) if not is_constraint(arg)]
         self._takes_sparse = keep_sparse or name in _TAKE_SPARSE
-        self._keeps_sparse = keep_sparse and len(self.shape) == 2
-        if name in _OWN_VALUES:
-            self._compute: Callable[[list[Matrix]], Matrix] = functools.partial(
-                _OWN_VALUES[name], node
-            )
-        elif is_empty(node):
-            self._compute = functools.partial(_zeros, node)
+        self._keeps_sparse = keep_sparse
+        if name in _OWN_VALUES or is_empty(node):
+            self._compute = functools.partial(_OWN_VALUES.get(name, _zeros), node)
         else:
             self._compute = node.numeric
             for datum in node.get_data() or ():
                 if hasattr(datum, "args"):
-                    parameter_value(datum)
+                    parameter_value(datum)  # raises if a Parameter has no value
 
     def __call__(self, values: list[Matrix]) -> Matrix:
         if not self._takes_sparse:
@@ -73,16 +79,16 @@ class Formula:
         try:
             value = self._compute(values)
         except np.linalg.LinAlgError:
-            return np.full(self.shape, np.nan)
-        return _tidied(self.node, value, self.shape, self._keeps_sparse)
+            return np.full(self.node.shape, np.nan)
+        return _conformed(self.node, value, self._keeps_sparse)
 
 
-def _tidied(node: Node, value: Matrix, shape: tuple[int, ...], keep_sparse: bool) -> Matrix:
-    """Some atoms, and sparse operands, give a shape or a type that the next atom misreads."""
+def _conformed(node: Node, value: Matrix, keep_sparse: bool) -> Matrix:
+    """Give a value the node's shape and type, which some atoms and sparse operands do not."""
     if isinstance(value, np.ndarray | np.generic):
-        value = np.asarray(value).reshape(shape)
-    elif not (keep_sparse and sp.issparse(value)):
-        value = dense(value).reshape(shape)
+        value = np.asarray(value).reshape(node.shape)
+    elif not (keep_sparse and len(node.shape) == 2 and sp.issparse(value)):
+        value = dense(value).reshape(node.shape)
     return value.real if value.dtype.kind == "c" and node.is_real() else value
 
 
@@ -94,23 +100,22 @@ def evaluate(
         if id(node) in known or is_constraint(node):
             continue
         if kind(node) in ("Constant", "Parameter"):
-            is_kept = keep_sparse and len(node.shape) == 2
-            known[id(node)] = _tidied(node, parameter_value(node), node.shape, is_kept)
+            known[id(node)] = _conformed(node, parameter_value(node), keep_sparse)
         else:
-            formula = Formula(node, keep_sparse)
-            known[id(node)] = formula([known[key] for key in formula.inputs])
+            evaluator = Evaluator(node, keep_sparse)
+            known[id(node)] = evaluator([known[key] for key in evaluator.inputs])
     return known
 
 
 def is_empty(node: Node) -> bool:
-    """Whether an atom has no entries, or reduces over none."""
+    """Return whether an atom has no entries, or reduces over none."""
     if 0 in node.shape:
         return True
     return 0 in node.args[0].shape and kind(node) not in _READ_LATER_ARGUMENTS
 
 
 def selected_positions(node: Node) -> Array:
-    """The row-major positions that a list or a mask selected when the expression was written.
+    """Return the row-major positions that a list or a mask selected when the node was made.
 
     The node's `key` is the user's own list, which may have changed since.
     """
@@ -129,13 +134,14 @@ def _special_index(node: Node, values: list[Matrix]) -> Array:
     positions = selected_positions(node)
     if not (sp.issparse(values[0]) and positions.size):
         return dense(values[0]).ravel()[positions]
-    matrix, (rows, columns) = sp.csr_array(values[0]), np.divmod(positions, values[0].shape[1])
+    matrix = sp.csr_array(values[0])
+    rows, columns = np.divmod(positions, matrix.shape[1])
     is_block = positions.ndim == 2 and (rows == rows[:, :1]).all() and (columns == columns[0]).all()
     return matrix[rows[:, 0]][:, columns[0]] if is_block else matrix[rows.ravel(), columns.ravel()]
 
 
 def _matrix_product(node: Node, values: list[Matrix]) -> Matrix:
-    """Older versions of CVXPY multiply a sparse array entry by entry."""
+    """Return left @ right. Older versions of CVXPY multiply a sparse array entry by entry."""
     left, right = values
     if not (left.shape and right.shape):
         return left * right
@@ -152,7 +158,8 @@ def _quotient(node: Node, values: list[Matrix]) -> Matrix:
 
 
 def _quad_over_lin(node: Node, values: list[Matrix]) -> Array:
-    entries, axis, denominator = dense(values[0]), getattr(node, "axis", None), values[1].sum()
+    entries, denominator = dense(values[0]), values[1].sum()
+    axis = getattr(node, "axis", None)
     if axis is None or not entries.ndim:
         total = np.vdot(entries, entries).real
     else:
@@ -171,7 +178,7 @@ def _matrix_frac(node: Node, values: list[Matrix]) -> Array:
 
 
 def _perspective(node: Node, values: list[Matrix]) -> Array:
-    """CVXPY's own evaluation would write to the user's variables."""
+    """Return s f(x / s). CVXPY's own evaluation would write to the user's variables."""
     scale = values[0].item()
     if not scale > 0:
         return np.array(np.nan)
@@ -182,7 +189,7 @@ def _perspective(node: Node, values: list[Matrix]) -> Array:
 
 
 def _lambda_sum_largest(node: Node, values: list[Matrix]) -> Matrix:
-    """CVXPY 1.6 fails on the sum of all eigenvalues."""
+    """Return the sum of the k largest eigenvalues. CVXPY 1.6 fails on the sum of all."""
     if node.k >= node.args[0].shape[-1]:
         return np.trace(values[0], axis1=-2, axis2=-1).real
     return node.numeric(values)

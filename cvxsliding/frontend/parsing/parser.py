@@ -1,4 +1,9 @@
-"""From a CVXPY problem to a flat list of terms."""
+"""The parser's entry point, which turns a CVXPY problem into a flat list of terms.
+
+The nodes are visited in post order (`tree.py`). A rule (`rules/dispatch.py`) gives each node an
+affine map of x, in which a nonlinear atom is a set of placeholder columns (`lifts.py`). Then
+`assembly.py` resolves the placeholders, and builds the `Program`.
+"""
 
 import contextlib
 import gc
@@ -20,12 +25,24 @@ from cvxsliding.program import Program
 class ParseCache:
     """What is kept from one solve to the next: the parse of all that no Parameter can change."""
 
-    fixed: Context | None = None
-    steady: Replay | None = None
+    _kept: tuple[Context, Replay] | None = None
+
+    def context(self, problem: cp.Problem) -> Context:
+        """Return a new context in which every node without Parameters is parsed."""
+        if self._kept is None:
+            fixed = Context(Tree(problem), apply_rule)
+            fixed.parse(fixed.tree.fixed)
+            self._kept = fixed, Replay(fixed.tree)
+        fixed, replay = self._kept
+        context = fixed.fork(replay.apply_rule)
+        replay.find_unchanged(context.tree)
+        return context
 
 
 @dataclass
 class Parsed:
+    """A program, and the context that leads from it back to the user's expressions."""
+
     context: Context
     program: Program
 
@@ -35,18 +52,18 @@ class Parsed:
 
     @property
     def slots(self) -> list[Slot]:
-        """One for each of the user's variables."""
-        return self.context.user_slots
+        """The slot of each of the user's variables."""
+        return self.context.columns.user_slots
 
     @property
     def is_approximate(self) -> bool:
         """Whether the terms of some atom may differ from its value on purpose."""
-        return bool(self.context.approximated)
+        return bool(self.context.output.approximated)
 
 
 @contextlib.contextmanager
-def _without_collections() -> Iterator[None]:
-    """A parse makes many small objects and no garbage, so searching for cycles only costs time."""
+def _garbage_collection_paused() -> Iterator[None]:
+    """Pause the search for cycles, since a parse makes many small objects and no garbage."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -56,16 +73,9 @@ def _without_collections() -> Iterator[None]:
             gc.enable()
 
 
-@_without_collections()
-def parse(problem: cp.Problem, reusable: ParseCache) -> Parsed:
-    """Only the nodes above a Parameter are parsed anew for each solve."""
-    if reusable.fixed is None:
-        fixed = Context(Tree(problem), apply_rule)
-        fixed.parse(fixed.tree.fixed)
-        reusable.fixed = fixed
-    context = reusable.fixed.fork()
-    reusable.steady = steady = reusable.steady or Replay(context.tree, apply_rule)
-    steady.compare(context.tree)
-    context.apply_rule = steady.apply_rule
+@_garbage_collection_paused()
+def parse(problem: cp.Problem, cache: ParseCache) -> Parsed:
+    """Return the problem's program. Only the nodes above a Parameter are parsed anew each time."""
+    context = cache.context(problem)
     context.parse(context.tree.changing)
     return Parsed(context, assemble(context))

@@ -24,30 +24,33 @@ _TIMES_I = np.array([[0.0, -1.0], [1.0, 0.0]])
 
 
 def checked_form(tree: Tree, node: Node) -> QuadraticForm | None:
-    """The form in real entries, a complex one's two parts side by side. None if it is zero."""
+    """Return the form in real entries, or None if it is zero.
+
+    The real and the imaginary part of each complex entry lie side by side.
+    """
     vector, constant = node.args
     if not tree.is_constant(constant):
         raise cp.DCPError(f"Problem does not follow DCP rules: {shorten(node)} is cubic.")
     matrix = _real_form(tree.matrix(constant), vector.is_complex())
     if not np.isfinite(matrix @ np.ones(matrix.shape[1])).all():
-        raise tree.reject_non_finite(node)
+        raise tree.non_finite_error(node)
     matrix = symmetric_part(matrix)
     diagonal = matrix.diagonal()
     sign = -1.0 if diagonal.sum() < 0 and not _declares(constant, "is_psd") else 1.0
-    share = diagonal_fraction(matrix, sign) if diagonal.any() else None
-    if share is not None:
-        return QuadraticForm(np.array([sign]), len(diagonal), matrix, share)
+    fraction = diagonal_fraction(matrix, sign) if diagonal.any() else None
+    if fraction is not None:
+        return QuadraticForm(np.array([sign]), len(diagonal), matrix, fraction)
     relative, absolute = _tolerances(constant)
     if abs(matrix).sum(axis=1).max(initial=0.0) <= absolute:
         return None
-    mended = repaired(sign * matrix, relative, absolute)
-    if mended is None:
+    semidefinite = repaired(sign * matrix, relative, absolute)
+    if semidefinite is None:
         raise cp.DCPError(
             f"The matrix of {shorten(node)} is not positive semidefinite: it has a negative "
             "eigenvalue beyond rounding, so the problem is not convex. Clip its eigenvalues "
             "at zero or add a multiple of the identity."
         )
-    return QuadraticForm(np.array([sign]), len(diagonal), sign * mended, 0.0)
+    return QuadraticForm(np.array([sign]), len(diagonal), sign * semidefinite, 0.0)
 
 
 def _real_form(matrix: Matrix, is_for_complex: bool) -> Matrix:
@@ -58,12 +61,15 @@ def _real_form(matrix: Matrix, is_for_complex: bool) -> Matrix:
 
 
 def _declares(node: Node, claim: str) -> bool:
-    """Whether a wrap such as `psd_wrap` makes the claim. Asking CVXPY might run an eigensolver."""
+    """Return whether a wrap such as `psd_wrap` makes the claim, without CVXPY's eigensolver."""
     return kind(node) == "Wrap" and claim in vars(type(node)) and getattr(node, claim)()
 
 
 def _tolerances(constant: Node) -> tuple[float, float]:
-    """A matrix that the user declares semidefinite may be so only to single precision."""
+    """Return the relative and the absolute tolerance for a negative eigenvalue.
+
+    A matrix that the user declares semidefinite may be so only to single precision.
+    """
     nodes = post_order([constant])
     if any(kind(n) == "Parameter" and (n.attributes["PSD"] or n.attributes["NSD"]) for n in nodes):
         return SINGLE_ROUNDING, _PARAMETER_TOLERANCE

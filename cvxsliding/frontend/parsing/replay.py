@@ -1,6 +1,9 @@
-"""Linear nodes and constraints above Parameters that keep their values, as most limits do."""
+"""A cache of the parse of linear nodes and constraints whose Parameters keep their values.
 
-from collections.abc import Callable
+Most limits do so from one solve to the next. What such a node's rule adds to the context is
+recorded when its Parameters first repeat, and replayed from then on.
+"""
+
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +12,9 @@ from cvxsliding.arrays import Array
 from cvxsliding.frontend.nodes import Node, kind
 from cvxsliding.frontend.parsing.context import Context
 from cvxsliding.frontend.parsing.rules.affine import AFFINE_RULES
+from cvxsliding.frontend.parsing.rules.dispatch import apply_rule
 from cvxsliding.frontend.parsing.tree import Tree
+from cvxsliding.program import Term
 
 # A user's operator may change without any Parameter.
 _KINDS = {*AFFINE_RULES, "Equality", "Inequality"} - {"OperatorProduct"}
@@ -18,17 +23,22 @@ _MOST_ENTRIES = 100_000
 
 
 class _Effect(NamedTuple):
-    """What parsing a node added to the context's tables and lists, by their names."""
+    """What parsing one node added to the context."""
 
-    entries: dict[str, Any]
-    tails: dict[str, list[Any]]
+    entries: list[Any]
+    """The node's entry in each of the `_tables`, or None."""
+    constraints: list[Term]
+    eliminated: list[Array]
+
+
+def _tables(context: Context) -> list[dict[int, Any]]:
+    return [context.affines, context.imaginary_parts, context.dual_values]
 
 
 class Replay:
-    """The effect of such a node is recorded when its Parameters first repeat, and then replayed."""
+    """The Parameter values of the last solve, and the recorded effects that still hold."""
 
-    def __init__(self, tree: Tree, apply_rule: Callable[[Context, Node], None]) -> None:
-        self._apply_rule = apply_rule
+    def __init__(self, tree: Tree) -> None:
         leaves = [node for node in tree.changing if kind(node) == "Parameter"]
         self._parameters = [node for node in leaves if node.size <= _MOST_ENTRIES]
         self._inputs = {
@@ -37,47 +47,55 @@ class Replay:
             if kind(node) in _KINDS
         }
         self._values: dict[int, Array] = {}
-        self._steady: set[int] = set()
+        self._unchanged: set[int] = set()
         self._effects: dict[int, _Effect] = {}
 
-    def compare(self, tree: Tree) -> None:
-        """With the last solve. The tree gets our copy of each value that is the same."""
+    def find_unchanged(self, tree: Tree) -> None:
+        """Compare the Parameters with the last solve, and drop the effects that are out of date."""
         tree.evaluate_constants(self._parameters)
-        earlier, values, steady = self._values, {}, set()
+        values = {}
+        unchanged = set()
         for key in map(id, self._parameters):
-            if not isinstance(value := tree.constants[key], np.ndarray):
+            value = tree.constants[key]
+            if not isinstance(value, np.ndarray):
                 continue
-            old = earlier.get(key)
+            old = self._values.get(key)
             if old is not None and old.dtype == value.dtype and old.tobytes() == value.tobytes():
                 # An effect may be a view of the value, and the user may write into their array.
+                # So the tree gets our copy.
                 values[key] = tree.constants[key] = old
-                steady.add(key)
+                unchanged.add(key)
             else:
                 values[key] = value.copy()
         for key, inputs in self._inputs.items():
-            if inputs <= steady:
-                steady.add(key)
-        effects = {key: effect for key, effect in self._effects.items() if key in steady}
-        self._values, self._steady, self._effects = values, steady, effects
+            if inputs <= unchanged:
+                unchanged.add(key)
+        self._values = values
+        self._unchanged = unchanged
+        self._effects = {key: effect for key, effect in self._effects.items() if key in unchanged}
 
     def apply_rule(self, context: Context, node: Node) -> None:
-        if (key := id(node)) not in self._steady:
-            self._apply_rule(context, node)
-        elif (effect := self._effects.get(key)) is None:
-            self._record(context, node)
+        """Parse a node, by its recorded effect if there is one."""
+        if id(node) not in self._unchanged:
+            apply_rule(context, node)
+        elif effect := self._effects.get(id(node)):
+            for table, entry in zip(_tables(context), effect.entries, strict=True):
+                if entry is not None:
+                    table[id(node)] = entry
+            context.output.constraints.extend(effect.constraints)
+            context.output.eliminated.extend(effect.eliminated)
         else:
-            for name, entry in effect.entries.items():
-                getattr(context, name)[key] = entry
-            for name, tail in effect.tails.items():
-                getattr(context, name).extend(tail)
+            self._record(context, node)
 
     def _record(self, context: Context, node: Node) -> None:
-        fields, key, width = vars(context), id(node), context.width
-        lengths = {name: len(one) for name, one in fields.items() if isinstance(one, list)}
-        self._apply_rule(context, node)
-        if context.width == width:  # new columns would be numbered otherwise in another parse
-            tables = "affines", "imaginary_parts", "dual_values"
-            self._effects[key] = _Effect(
-                {name: fields[name][key] for name in tables if key in fields[name]},
-                {name: tail for name, start in lengths.items() if (tail := fields[name][start:])},
+        width = context.columns.width
+        first_constraint = len(context.output.constraints)
+        first_eliminated = len(context.output.eliminated)
+        apply_rule(context, node)
+        # New columns would be numbered otherwise in another parse.
+        if context.columns.width == width:
+            self._effects[id(node)] = _Effect(
+                [table.get(id(node)) for table in _tables(context)],
+                context.output.constraints[first_constraint:],
+                context.output.eliminated[first_eliminated:],
             )

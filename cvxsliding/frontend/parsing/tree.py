@@ -1,11 +1,11 @@
-"""A problem's expressions: their order, the values of their constants and their curvature.
+"""A problem's expressions: their order, what they depend on, and the values of their constants.
 
 CVXPY's own traversals recurse, revisit shared subtrees, and test the matrix of a quadratic form
 with an eigensolver that is slow and rejects valid singular matrices. These do none of that.
 """
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import cvxpy as cp
 import numpy as np
@@ -13,19 +13,17 @@ from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 from cvxsliding.arrays import Array, Matrix, dense
 from cvxsliding.frontend.errors import shorten, unsupported
-from cvxsliding.frontend.nodes import Node, arguments, is_constraint, kind
-from cvxsliding.frontend.parsing.evaluation import Formula, evaluate, post_order
+from cvxsliding.frontend.nodes import PRODUCTS, Node, arguments, is_constraint, kind
+from cvxsliding.frontend.parsing.evaluation import Evaluator, evaluate, post_order
 
-# What a subtree contains, as bits.
+# These bits say what a subtree contains.
 VARIABLES, PARAMETERS = 1, 2
-# What it is.
-CONVEX, CONCAVE, AFFINE = 1, 2, 3
 
-_PRODUCTS = ("MulExpression", "multiply", "DivExpression", "kron", "convolve", "conv")
 # These have a value only as part of a solve, even where their arguments are constant.
 _NEVER_CONSTANT = ("indicator", "PartialProblem", "SuppFuncAtom")
 # The nodes of which loops make thousands. They hold no expression beside their arguments.
-_WITHOUT_DATA = {"index", "AddExpression", "NegExpression", "Equality", "Inequality", *_PRODUCTS}
+_ARITHMETIC = ("AddExpression", "NegExpression", "DivExpression", *PRODUCTS)
+_WITHOUT_DATA = {"index", "Equality", "Inequality", *_ARITHMETIC}
 
 
 class Tree:
@@ -42,8 +40,8 @@ class Tree:
         in_objective = self.add([self.objective])
         self.nodes = in_objective + self.add(self.constraints)
         self.objective_variables = [node for node in in_objective if kind(node) == "Variable"]
-        self.objective_formulas = [
-            Formula(node)
+        self.objective_evaluators = [
+            Evaluator(node)
             for node in in_objective
             if not (self.is_constant(node) or is_constraint(node) or kind(node) == "Variable")
         ]
@@ -53,17 +51,19 @@ class Tree:
         reserve_ids(self._leaves.values())
 
     def fork(self) -> "Tree":
-        """A copy that can take the values of Parameters, and more nodes."""
+        """Return a copy that can take the values of Parameters, and more nodes."""
         twin = copy.copy(self)
-        twin.contents, twin.constants = dict(self.contents), dict(self.constants)
-        twin._leaves, twin._held = dict(self._leaves), [self._held]
+        twin.contents = dict(self.contents)
+        twin.constants = dict(self.constants)
+        twin._leaves = dict(self._leaves)
+        twin._held = [self._held]
         return twin
 
     def add(self, roots: Iterable[Node], temporary: bool = False) -> list[Node]:
-        """The nodes that are new, in post order. Nothing is kept for `temporary` ones."""
+        """Return the new nodes in post order. Nothing is cached for `temporary` ones."""
         nodes = post_order(roots, self.contents)
         for node in nodes:
-            self.contents[id(node)] = self._contents(node) | PARAMETERS * temporary
+            self.contents[id(node)] = self._contents(node) | (PARAMETERS if temporary else 0)
         self._held += nodes
         return nodes
 
@@ -82,10 +82,11 @@ class Tree:
         if name in _WITHOUT_DATA:
             return contents
         # Like a Parameter, a user's operator may change between solves.
-        return contents | PARAMETERS * (name == "OperatorProduct" or _holds_parameters(node))
+        may_change = name == "OperatorProduct" or _holds_parameters(node)
+        return contents | PARAMETERS if may_change else contents
 
     def _check_identity(self, leaf: Node) -> None:
-        """CVXPY knows a leaf by its `id`, which its unpickled copies share."""
+        """Refuse two leaves that differ but share CVXPY's `id`, as unpickled ones can."""
         first: Node = self._leaves.setdefault(leaf.id, leaf)
         if first.shape != leaf.shape or kind(first) != kind(leaf):
             raise ValueError(
@@ -96,7 +97,9 @@ class Tree:
     def evaluate_constants(self, nodes: list[Node]) -> None:
         for node in filter(self.is_constant, nodes):
             first = self._leaves[node.id] if kind(node) == "Parameter" else node
-            self.constants[id(node)] = evaluate([first], self.constants, True)[id(first)]
+            self.constants[id(node)] = evaluate([first], self.constants, keep_sparse=True)[
+                id(first)
+            ]
 
     def is_constant(self, node: Node) -> bool:
         return not self.contents[id(node)] & VARIABLES
@@ -105,36 +108,15 @@ class Tree:
         return bool(self.contents[id(node)] & PARAMETERS)
 
     def matrix(self, node: Node) -> Matrix:
-        """The value of a constant, dense or sparse, real or complex, uncopied."""
+        """Return the value of a constant, dense or sparse, real or complex, without a copy."""
         value = self.constants[id(node)]
         return value.astype(complex if value.dtype.kind == "c" else float, copy=False)
 
     def array(self, node: Node) -> Array:
         return dense(self.matrix(node)).reshape(node.shape)
 
-    def curvature(self, node: Node, curved: dict[int, int], of_form: Callable[[Node], int]) -> int:
-        """By the DCP rules, given the arguments that are `curved`. `of_form` judges a quad_form."""
-        name = kind(node)
-        if name == "indicator":
-            return CONVEX
-        if name == "PartialProblem":
-            (problem,) = node.args
-            own = CONCAVE if isinstance(problem.objective, cp.Maximize) else CONVEX
-            return own & curved.get(id(problem.objective.args[0]), AFFINE)
-        if name in _PRODUCTS:
-            is_linear = any(map(self.is_constant, node.args[name == "DivExpression" :]))
-            own = AFFINE if is_linear else 0
-        elif name == "QuadForm":
-            own = of_form(node)
-        else:
-            own = CONVEX * node.is_atom_convex() | CONCAVE * node.is_atom_concave()
-        for position, arg in enumerate(node.args):
-            if inner := curved.get(id(arg)):
-                own &= inner * node.is_incr(position) | (AFFINE - inner) * node.is_decr(position)
-        return own
-
-    def reject_non_finite(self, root: Node) -> ValueError:
-        """The error for an expression whose numbers turned out not to be finite."""
+    def non_finite_error(self, root: Node) -> ValueError:
+        """Return the error for an expression whose numbers turned out not to be finite."""
         culprit = root
         for node in post_order(arguments(root)):
             value = self.constants.get(id(node))
@@ -149,7 +131,7 @@ class Tree:
 
 
 def reserve_ids(nodes: Iterable[Node]) -> None:
-    """A problem from another process may hold ids that CVXPY would give to our new variables."""
+    """Keep CVXPY from giving our new variables the ids of a problem from another process."""
     first_free = max((node.id + 1 for node in nodes), default=0)
     # No call lies between reading and writing, so no other thread can draw an id in between.
     if ID_COUNTER.count < first_free:
@@ -157,6 +139,6 @@ def reserve_ids(nodes: Iterable[Node]) -> None:
 
 
 def _holds_parameters(node: Node) -> bool:
-    """Whether there are any beside the arguments, as in an exponent or a threshold."""
+    """Return whether a node has Parameters beside its arguments, as in an exponent."""
     data = [node.f] if kind(node) == "perspective" else node.get_data() or ()
     return any(hasattr(datum, "args") and datum.parameters() for datum in data)

@@ -1,18 +1,19 @@
 """Where each CVXPY variable sits in the stacked vector x."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxsliding.arrays import Array, Matrix, dense
-from cvxsliding.frontend.errors import not_continuous, shorten, unsupported
+from cvxsliding.frontend.errors import check_is_continuous, shorten, unsupported
 from cvxsliding.frontend.nodes import Node
-from cvxsliding.frontend.parsing.evaluation import parameter_value
+from cvxsliding.frontend.parsing.evaluation import has_sparsity, parameter_value
 from cvxsliding.operators.affine import Affine
 
 
-class _Part(NamedTuple):
+class _Component(NamedTuple):
     """The real or the imaginary part: entry present[i] is signs[i] * x[columns[i]]."""
 
     present: Array
@@ -25,13 +26,13 @@ class _Part(NamedTuple):
 
 
 class Slot:
-    """One variable. Mirrored entries share a column, and structural zeros have none."""
+    """The columns of one variable. Mirrored entries share one, and structural zeros have none."""
 
     def __init__(self, variable: Node, start: int) -> None:
-        if variable.attributes["boolean"] or variable.attributes["integer"]:
-            raise not_continuous(variable)
+        check_is_continuous(variable)
         _check_is_ordered(variable)
-        self.variable, self.start = variable, start
+        self.variable = variable
+        self.start = start
         self._real, self._imaginary = self._lay_out()
         self.columns = self._real.columns
         self.affine = self._real.affine(variable.size)
@@ -41,23 +42,24 @@ class Slot:
 
     @property
     def definiteness(self) -> int:
-        """1 for a positive semidefinite variable, -1 for a negative one, otherwise 0."""
+        """The sign of a semidefinite variable: 1 for PSD, -1 for NSD, and otherwise 0."""
         return bool(self.variable.attributes["PSD"]) - bool(self.variable.attributes["NSD"])
 
-    def _lay_out(self) -> tuple[_Part, _Part | None]:
+    def _lay_out(self) -> tuple[_Component, _Component | None]:
+        """Return the real part, and the imaginary part if there is one."""
         attributes = self.variable.attributes
         present = self._pattern()
         if attributes["symmetric"] or attributes["hermitian"] or self.definiteness:
             return self._lay_out_mirrored(present)
         numbers = np.arange(len(present))
         if attributes["imag"]:
-            return _Part(present[:0], numbers[:0]), _Part(present, self.start + numbers)
+            return _Component(present[:0], numbers[:0]), _Component(present, self.start + numbers)
         if attributes["complex"]:  # side by side, so that a modulus reads one run of x
             columns = self.start + 2 * numbers
-            return _Part(present, columns), _Part(present, columns + 1)
-        return _Part(present, self.start + numbers), None
+            return _Component(present, columns), _Component(present, columns + 1)
+        return _Component(present, self.start + numbers), None
 
-    def _lay_out_mirrored(self, present: Array) -> tuple[_Part, _Part | None]:
+    def _lay_out_mirrored(self, present: Array) -> tuple[_Component, _Component | None]:
         """The imaginary part is symmetric if X = X', and skew if X = X^H, as a definite X is."""
         variable = self.variable
         attributes = variable.attributes
@@ -74,19 +76,19 @@ class Slot:
         return real, skew._replace(signs=np.sign(mirror[off] - off).astype(float))
 
     def _pattern(self) -> Array:
+        """Return the row-major positions of the entries that are no structural zeros."""
         variable = self.variable
         if variable.attributes["diag"]:
             return np.arange(0, variable.size, variable.shape[0] + 1)
-        if getattr(variable, "sparse_idx", None) is not None:
-            return np.unique(
-                np.arange(variable.size).reshape(variable.shape)[tuple(variable.sparse_idx)]
-            )
+        if has_sparsity(variable):
+            positions = np.arange(variable.size).reshape(variable.shape)
+            return np.unique(positions[tuple(variable.sparse_idx)])
         return np.arange(variable.size)
 
-    def _entries(self, value: Matrix, part: _Part) -> Array:
+    def _entries(self, value: Matrix, part: _Component) -> Array:
         return np.broadcast_to(dense(value), self.variable.shape).ravel()[part.present]
 
-    def restrict(self, lower: Array, upper: Array) -> None:
+    def tighten_bounds(self, lower: Array, upper: Array) -> None:
         """Tighten the bounds of x by the variable's attributes."""
         attributes = self.variable.attributes
         if attributes["nonneg"] or attributes["pos"]:
@@ -111,9 +113,8 @@ class Slot:
             tighten.at(bounds, self.columns, values.real.astype(float))
 
     def read_start(self, x: Array) -> None:
-        variable = self.variable
-        is_sparse = getattr(variable, "sparse_idx", None) is not None
-        value = variable.value_sparse if is_sparse else variable.value
+        """Copy the variable's value into x, if it has one."""
+        value = self.variable.value_sparse if has_sparsity(self.variable) else self.variable.value
         if value is None:
             return
         for part, read in ((self._real, np.real), (self._imaginary, np.imag)):
@@ -129,11 +130,45 @@ class Slot:
         return flat.reshape(self.variable.shape)
 
     def stored_value(self, x: Array) -> Matrix:
-        """The value in the form that stock solvers store."""
+        """Return the value in the form that stock solvers store."""
         value = self.value(x)
-        return (
-            sp.diags_array(value.diagonal().copy()) if self.variable.attributes["diag"] else value
-        )
+        is_diagonal = self.variable.attributes["diag"]
+        return sp.diags_array(value.diagonal().copy()) if is_diagonal else value
+
+
+class ColumnLayout:
+    """The columns of x: those of the user's variables, and then those that the rules add."""
+
+    def __init__(self, variables: list[Node]) -> None:
+        self.width = 0
+        self.slots: dict[int, Slot] = {}
+        """The slot of each variable, by CVXPY's `id`."""
+        for variable in variables:
+            self.place(variable)
+        self.user_slots = list(self.slots.values())
+        self.user_width = self.width
+        self._ends = np.array([slot.stop for slot in self.user_slots])
+
+    def fork(self) -> "ColumnLayout":
+        twin = copy.copy(self)
+        twin.slots = dict(self.slots)
+        return twin
+
+    def place(self, variable: Node) -> Slot:
+        """Return the variable's slot, which is appended if it has none yet."""
+        if variable.id not in self.slots:
+            self.slots[variable.id] = Slot(variable, self.width)
+            self.width = self.slots[variable.id].stop
+        return self.slots[variable.id]
+
+    def new(self, count: int) -> Affine:
+        """Append columns that belong to no variable, and return the map that selects them."""
+        self.width += count
+        return Affine.selecting(np.arange(self.width - count, self.width))
+
+    def variable_numbers(self, columns: Array) -> Array:
+        """Return the index in `user_slots` for each column, or their count for an added one."""
+        return np.searchsorted(self._ends, columns, side="right")
 
 
 def _check_is_ordered(variable: Node) -> None:
@@ -147,6 +182,7 @@ def _check_is_ordered(variable: Node) -> None:
             )
 
 
-def _mirrored(present: Array, mirror: Array, start: int) -> _Part:
+def _mirrored(present: Array, mirror: Array, start: int) -> _Component:
+    """Return a component in which each entry shares its column with its mirror image."""
     numbers = np.unique(np.minimum(present, mirror[present]), return_inverse=True)[1]
-    return _Part(present, start + numbers)
+    return _Component(present, start + numbers)

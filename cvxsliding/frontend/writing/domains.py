@@ -14,43 +14,48 @@ from cvxsliding.frontend.writing.point import UserPoint
 from cvxsliding.functions.half_line import NEXT_TO_ZERO
 from cvxsliding.operators.affine import Affine
 
+_MOST_MOVES = 6
 # Each move aims this many times further inside than the last.
-_MOST_MOVES, _GROWTH = 6, 3.0
-_MOST_PRODUCTS = 100
+_GROWTH = 3.0
+_MOST_LSMR_ITERATIONS = 100
 
 
 def moved_inside(point: UserPoint, lower: Array, upper: Array) -> Array | None:
-    """A point within the limits at which each atom has a value, if x is none and one is near."""
+    """Return a nearby point within the bounds at which every atom has a value.
+
+    The result is None if x is such a point already, or if none is found.
+    """
     lower, upper = np.minimum(lower, point.x), np.maximum(upper, point.x)
     atoms: dict[int, Node] = {}
     for move in range(_MOST_MOVES):
-        if not (undefined := _undefined_atoms(point)):
+        undefined = _undefined_atoms(point)
+        if not undefined:
             return point.x if move else None
         atoms |= {id(atom): atom for atom in undefined}
-        limits = [limit.expr for atom in atoms.values() for limit in _linear_limits(atom)]
-        misses = join([miss.ravel() for miss in point.values(limits)])
-        if not (misses >= 0).any():
+        limits = [limit.expr for atom in atoms.values() for limit in _domain_inequalities(atom)]
+        violations = join([value.ravel() for value in point.values(limits)])
+        if not (violations >= 0).any():
             break
-        step = _inward(_rows(point.parsed, limits), misses, point.x, _GROWTH**move)
+        step = _inward_step(_rows(point.parsed, limits), violations, point.x, _GROWTH**move)
         point = UserPoint(point.parsed, clip(point.x + step, lower, upper))
     return None
 
 
 def _undefined_atoms(point: UserPoint) -> list[Node]:
-    """Those of real, affine arguments."""
+    """Return the atoms with real, affine arguments that have no finite value at the point."""
     context = point.parsed.context
-    if not context.confined:
+    if not context.output.with_domain:
         return []
     atoms = [
         node
         for node in context.tree.nodes
-        if id(node) in context.confined
+        if id(node) in context.output.with_domain
         and not any(id(arg) in context.curved or context.is_complex(arg) for arg in node.args)
     ]
     return [a for a, v in zip(atoms, point.values(atoms), strict=True) if not np.isfinite(v).all()]
 
 
-def _linear_limits(atom: Node) -> list[Node]:
+def _domain_inequalities(atom: Node) -> list[Node]:
     return [one for one in atom._domain() if kind(one) == "Inequality" and one.variables()]
 
 
@@ -60,24 +65,26 @@ def _rows(parsed: Parsed, limits: list[Node]) -> Affine:
     return Affine.stacked([context.affine(limit) for limit in limits]).compact()
 
 
-def _inward(rows: Affine, misses: Array, x: Array, factor: float) -> Array:
-    """The least move, relative to each entry of x, that takes all rows near the edge inside.
+def _inward_step(rows: Affine, violations: Array, x: Array, factor: float) -> Array:
+    """Return the least-norm step, relative to each |x_j|, that takes rows near the edge inside.
 
-    So units do not matter, and a zero stays unless a row reads nothing else.
+    So the scale of a variable does not matter, and a zero stays unless a row reads nothing else.
     """
     operator = rows.operator(len(x))
-    reads_only_zeros = (misses >= 0) & (operator.squares.apply(x * x) == 0)
-    units = np.abs(x) + (operator.squares.adjoint(1.0 * reads_only_zeros) > 0) * NEXT_TO_ZERO
-    lengths = np.sqrt(operator.squares.apply(units**2))
-    lengths[lengths == 0] = np.inf
-    distances = np.where(lengths < np.inf, misses / lengths, -np.inf)
+    reads_only_zeros = (violations >= 0) & (operator.squares.apply(x * x) == 0)
+    may_leave_zero = operator.squares.adjoint(reads_only_zeros.astype(float)) > 0
+    column_scale = np.abs(x) + np.where(may_leave_zero, NEXT_TO_ZERO, 0.0)
+    row_norms = np.sqrt(operator.squares.apply(column_scale**2))
+    row_norms[row_norms == 0] = np.inf
+    distances = np.where(row_norms < np.inf, violations / row_norms, -np.inf)
     depth = factor * (max(distances.max(), 0.0) + EPSILON)
-    scale = (distances > -_GROWTH * depth) / lengths
+    is_near_edge = distances > -_GROWTH * depth
+    row_scale = is_near_edge / row_norms
     system = LinearOperator(
         operator.shape,
-        lambda u: scale * operator.apply(units * u),
-        lambda y: units * operator.adjoint(scale * y),
+        lambda u: row_scale * operator.apply(column_scale * u),
+        lambda y: column_scale * operator.adjoint(row_scale * y),
         dtype=float,
     )
-    wanted = np.where(scale > 0, np.minimum(-1 - distances / depth, 0.0), 0.0)
-    return depth * units * lsmr(system, wanted, maxiter=_MOST_PRODUCTS)[0]
+    target = np.where(row_scale > 0, np.minimum(-1 - distances / depth, 0.0), 0.0)
+    return depth * column_scale * lsmr(system, target, maxiter=_MOST_LSMR_ITERATIONS)[0]

@@ -15,17 +15,17 @@ from cvxsliding.frontend.nodes import Node
 
 
 @dataclass(frozen=True)
-class _Layout:
+class _DualLayout:
     shape: tuple[int, int]
     positions: list[Array]
-    """For each dual variable, where its entries lie in the flattened array."""
+    """The positions of each dual variable's entries in the flattened array."""
 
 
 class DualPacker:
-    """It probes once for each kind and shape of cone, since a loop may make thousands alike."""
+    """A cache of the layout for each kind and shape of cone, of which a loop may make thousands."""
 
     def __init__(self) -> None:
-        self._layouts: dict[tuple[object, ...], _Layout | None] = {}
+        self._layouts: dict[tuple[object, ...], _DualLayout | None] = {}
 
     def pack(self, constraint: Node, duals: list[Matrix]) -> Matrix:
         """Return the array that the constraint splits into `duals`, or None if there is none."""
@@ -34,7 +34,8 @@ class DualPacker:
         key = type(constraint), getattr(constraint, "axis", None), *map(np.shape, duals)
         if key not in self._layouts:
             self._layouts[key] = _find_layout(constraint, [np.size(dual) for dual in duals])
-        if (layout := self._layouts[key]) is None:
+        layout = self._layouts[key]
+        if layout is None:
             return None
         packed = np.empty(layout.shape, np.result_type(*duals))
         for positions, dual in zip(layout.positions, duals, strict=True):
@@ -42,7 +43,7 @@ class DualPacker:
         return packed
 
 
-def _find_layout(constraint: Node, sizes: list[int]) -> _Layout | None:
+def _find_layout(constraint: Node, sizes: list[int]) -> _DualLayout | None:
     """Try a row for each cone, and then a column for each."""
     cones = min(size for size in sizes if size) if any(sizes) else 1
     width = sum(sizes) // cones
@@ -52,7 +53,7 @@ def _find_layout(constraint: Node, sizes: list[int]) -> _Layout | None:
         except (ValueError, IndexError):
             continue
         if [part.size for part in positions] == sizes:
-            return _Layout(shape, positions)
+            return _DualLayout(shape, positions)
     return None
 
 

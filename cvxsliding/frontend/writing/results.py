@@ -21,7 +21,10 @@ SOLVER_NAME = "RF_SLIDING"
 
 
 def reported_value(point: UserPoint, judged: float = np.nan) -> float:
-    """Where CVXPY cannot evaluate the objective, the program's counts, best as it was `judged`."""
+    """Return the objective as CVXPY evaluates it, or where it cannot, the program's value.
+
+    That is the value which the judge found, `judged`, if it is finite.
+    """
     if np.isfinite(point.objective):
         return point.objective
     own = judged if np.isfinite(judged) else _program_value(point.parsed.program, point.x)
@@ -29,7 +32,7 @@ def reported_value(point: UserPoint, judged: float = np.nan) -> float:
 
 
 def _program_value(program: Program, x: Array) -> float:
-    """It reads 0 * log(0) as 0, and takes an atom that has no formula from its cones."""
+    """Return the program's objective, in which 0 * log(0) is 0 and no atom needs a formula."""
     total = program.cost @ x + program.constant
     for term in program.terms:
         if not term.function.is_constraint:
@@ -55,7 +58,8 @@ def store(
     for variable in parsed.tree.variables:
         variable.save_value(primal[variable.id])
     dual = _store_duals(parsed, answer, is_certificate=x is None)
-    problem._value, problem._status = np.float64(value), status
+    problem._value = np.float64(value)
+    problem._status = status
     problem._solution = Solution(status, value, {} if x is None else primal, dual, {})
     problem._solver_stats = SolverStats(SOLVER_NAME, times[1], times[0], len(stats.history), stats)
     problem._compilation_time, problem._solve_time = times
@@ -84,7 +88,8 @@ def _store_duals(parsed: Parsed, answer: Answer | None, is_certificate: bool) ->
     for constraint, values in zip(constraints, duals, strict=True):
         for variable, y in zip(constraint.dual_variables, values, strict=True):
             variable.save_value(y)
-        if (packed := packer.pack(constraint, values)) is not None:
+        packed = packer.pack(constraint, values)
+        if packed is not None:
             dual_vars[constraint.id] = packed
     return dual_vars
 

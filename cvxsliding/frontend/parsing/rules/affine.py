@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from cvxsliding.arrays import Array
 from cvxsliding.frontend.nodes import Node
 from cvxsliding.frontend.parsing.context import Context
-from cvxsliding.frontend.parsing.evaluation import Formula, selected_positions
+from cvxsliding.frontend.parsing.evaluation import Evaluator, selected_positions
 from cvxsliding.operators.affine import INLINE_ENTRIES, Affine
 from cvxsliding.operators.entries import Entries
 from cvxsliding.operators.structured import Convolution, RunningSum, along_axis
@@ -18,7 +18,7 @@ Rule = Callable[[Context, Node], Affine]
 
 
 def reduced_axes(node: Node) -> tuple[int, ...]:
-    """The axes of its first argument that an atom reduces over."""
+    """Return the axes of its first argument that an atom reduces over."""
     dimensions = len(node.args[0].shape)
     axis = getattr(node, "axis", None)
     if axis is None or not dimensions:
@@ -32,13 +32,13 @@ def _take(affine: Affine, index: Array) -> Affine:
     return affine if unchanged else affine.take(index)
 
 
-def _same(context: Context, node: Node) -> Affine:
+def _argument(context: Context, node: Node) -> Affine:
     return context.affine(node.args[0])
 
 
 def _gather(context: Context, node: Node) -> Affine:
-    """The atom only rearranges entries, so its effect on their positions is its map."""
-    return _take(_same(context, node), node.numeric([context.positions(node.args[0].shape)]))
+    """Return the map of an atom that only rearranges entries, by applying it to their positions."""
+    return _take(_argument(context, node), node.numeric([context.positions(node.args[0].shape)]))
 
 
 def _stack(context: Context, node: Node) -> Affine:
@@ -50,20 +50,20 @@ def _stack(context: Context, node: Node) -> Affine:
 
 def _diagonal_matrix(context: Context, node: Node) -> Affine:
     target = np.diagonal(context.positions(node.shape), getattr(node, "k", 0))
-    return _same(context, node).moved(target, node.size)
+    return _argument(context, node).moved(target, node.size)
 
 
 def _trace(context: Context, node: Node) -> Affine:
     diagonals = np.diagonal(context.positions(node.args[0].shape), axis1=-2, axis2=-1)
     target = np.arange(node.size).repeat(diagonals.shape[-1])
-    return _same(context, node).take(diagonals.ravel()).moved(target, node.size)
+    return _argument(context, node).take(diagonals.ravel()).moved(target, node.size)
 
 
 def sum_over_axes(affine: Affine, node: Node) -> Affine:
     if node.size == 1:
         return affine.summed()
-    shape, axes = node.args[0].shape, reduced_axes(node)
-    kept = [1 if axis in axes else length for axis, length in enumerate(shape)]
+    shape = node.args[0].shape
+    kept = [1 if axis in reduced_axes(node) else length for axis, length in enumerate(shape)]
     target = np.broadcast_to(np.arange(node.size).reshape(kept), shape)
     return affine.moved(target.ravel(), node.size)
 
@@ -73,22 +73,19 @@ def _add(context: Context, node: Node) -> Affine:
 
 
 def factors(context: Context, node: Node) -> tuple[Node, Node, bool]:
-    """The constant factor of a product, the other one, and whether the constant comes first."""
+    """Return a product's constant factor, the other one, and whether the constant comes first."""
     first, second = node.args
     return (first, second, True) if context.tree.is_constant(first) else (second, first, False)
 
 
 def _multiply(context: Context, node: Node) -> Affine:
     constant, other, _ = factors(context, node)
-    return context.broadcast(other, node.shape).scaled(
-        context.broadcast(constant, node.shape).offset
-    )
+    factor = context.broadcast(constant, node.shape).offset
+    return context.broadcast(other, node.shape).scaled(factor)
 
 
 def _divide(context: Context, node: Node) -> Affine:
-    divisor = context.broadcast(node.args[1], node.shape).offset
-    if not np.isfinite(divisor).all():
-        raise context.tree.reject_non_finite(node)
+    divisor = context.finite(context.broadcast(node.args[1], node.shape), node).offset
     return context.broadcast(node.args[0], node.shape).scaled(1 / divisor)
 
 
@@ -97,7 +94,7 @@ def _data(context: Context, constant: Node) -> Array:
 
 
 def is_by_reference(context: Context, product: Node) -> bool:
-    """Whether the matrix of a product becomes an operator, rather than a list of entries."""
+    """Return whether the matrix of a product becomes an operator, and not a list of entries."""
     constant, other, _ = factors(context, product)
     if not (other.shape and 0 < len(constant.shape) <= 2):
         return False
@@ -117,13 +114,14 @@ def _matrix_product(context: Context, node: Node) -> Affine:
         positions = context.positions(other.shape)
         entries = _product_entries(_data(context, constant), positions, on_left)
         return context.affine(other).mixed(entries)
-    core, axis = context.operator(constant, not on_left, node), contracted_axis(other, on_left)
+    core = context.matrices.operator(constant, not on_left, node)
+    axis = contracted_axis(other, on_left)
     return context.affine(other).through(along_axis(core, other.shape, axis))
 
 
 def _product_entries(values: Array, positions: Array, on_left: bool) -> Entries:
-    """Every multiplication of a matrix product, under NumPy's rules for vectors and batches."""
-    if values.ndim <= 2 and positions.ndim == 1:  # what loops are full of
+    """Return the coefficients of a matrix product, by NumPy's rules for vectors and batches."""
+    if values.ndim <= 2 and positions.ndim == 1:  # the common case in a loop
         matrix = np.atleast_2d(values if on_left else values.T)
         rows, columns = np.divmod(np.arange(matrix.size), len(positions))
         return Entries(rows, columns, matrix.flatten(), len(matrix))
@@ -140,7 +138,7 @@ def _product_entries(values: Array, positions: Array, on_left: bool) -> Entries:
 
 def _kron(context: Context, node: Node) -> Affine:
     constant, other, on_left = factors(context, node)
-    order = 1 if on_left else -1
+    order = 1 if on_left else -1  # of the two factors
     index = np.kron(*[np.ones(constant.shape, np.intp), context.positions(other.shape)][::order])
     scale = np.kron(*[_data(context, constant), np.ones(other.shape)][::order])
     return context.affine(other).take(index.ravel()).scaled(scale.ravel())
@@ -148,53 +146,51 @@ def _kron(context: Context, node: Node) -> Affine:
 
 def _convolve(context: Context, node: Node) -> Affine:
     constant, other, _ = factors(context, node)
-    kernel = context.affine(constant).offset
-    if not np.isfinite(kernel).all():
-        raise context.tree.reject_non_finite(node)
+    kernel = context.finite(context.affine(constant), node).offset
     return context.affine(other).through(Convolution(kernel, other.size))
 
 
 def _cumsum(context: Context, node: Node) -> Affine:
-    shape, axes = node.args[0].shape, reduced_axes(node)
-    if len(axes) != 1:
-        shape, axes = (node.size,), (0,)
-    return _same(context, node).through(along_axis(RunningSum(shape[axes[0]]), shape, axes[0]))
+    axes = reduced_axes(node)
+    shape, axis = (node.args[0].shape, axes[0]) if len(axes) == 1 else ((node.size,), 0)
+    return _argument(context, node).through(along_axis(RunningSum(shape[axis]), shape, axis))
 
 
 def _external(context: Context, node: Node) -> Affine:
-    return _same(context, node).through(along_axis(node.linear_map, node.args[0].shape, 0))
+    return _argument(context, node).through(along_axis(node.linear_map, node.args[0].shape, 0))
 
 
-def probed(context: Context, node: Node) -> Affine:
-    """An affine atom without a rule, from its values at zero and at each unit vector."""
-    is_constant, formula = context.tree.is_constant, Formula(node)
+def probed_map(context: Context, node: Node) -> Affine:
+    """Return the map of an affine atom without a rule, from its values at 0 and unit vectors."""
+    is_constant = context.tree.is_constant
+    evaluator = Evaluator(node)
     values = [context.tree.array(a) if is_constant(a) else np.zeros(a.shape) for a in node.args]
-    origin = formula(values).ravel().astype(float)
+    origin = evaluator(values).ravel().astype(float)
     parts = [Affine.constant(origin)]
     for arg, value in zip(node.args, values, strict=True):
         if not is_constant(arg) and arg.size:
             columns = []
             for place in range(arg.size):
                 value.flat[place] = 1.0
-                columns.append(sp.csr_array(formula(values).ravel()[None] - origin))
+                columns.append(sp.csr_array(evaluator(values).ravel()[None] - origin))
                 value.flat[place] = 0.0
             parts.append(context.affine(arg).mixed(Entries.of(sp.vstack(columns).T)))
     return Affine.total(parts)
 
 
-_GATHERS = ("index", "transpose", "reshape", "diag_mat", "upper_tri")
-
 AFFINE_RULES: dict[str, Rule] = {
-    **dict.fromkeys(["real", "conj", "Wrap"], _same),
-    **dict.fromkeys(_GATHERS, _gather),
+    **dict.fromkeys(["real", "conj", "Wrap"], _argument),
+    **dict.fromkeys(["index", "transpose", "reshape", "diag_mat", "upper_tri"], _gather),
     **dict.fromkeys(["Hstack", "Vstack", "Concatenate"], _stack),
     **dict.fromkeys(["conv", "convolve"], _convolve),
-    "special_index": lambda context, node: _take(_same(context, node), selected_positions(node)),
-    "Promote": lambda context, node: _same(context, node).take(np.zeros(node.size, np.intp)),
+    "special_index": lambda context, node: _take(
+        _argument(context, node), selected_positions(node)
+    ),
+    "Promote": lambda context, node: _argument(context, node).take(np.zeros(node.size, np.intp)),
     "broadcast_to": lambda context, node: context.broadcast(node.args[0], node.shape),
-    "imag": lambda context, node: _same(context, node).scaled(0.0),
-    "NegExpression": lambda context, node: _same(context, node).scaled(-1.0),
-    "Sum": lambda context, node: sum_over_axes(_same(context, node), node),
+    "imag": lambda context, node: _argument(context, node).scaled(0.0),
+    "NegExpression": lambda context, node: _argument(context, node).scaled(-1.0),
+    "Sum": lambda context, node: sum_over_axes(_argument(context, node), node),
     "AddExpression": _add,
     "multiply": _multiply,
     "DivExpression": _divide,

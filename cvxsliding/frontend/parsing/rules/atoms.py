@@ -1,7 +1,7 @@
 """The function behind each nonlinear atom.
 
 A rule returns the atom's value as an affine map of placeholders. Whether a placeholder becomes a
-term of the objective or an epigraph variable is settled later, by how it is used.
+term of the objective or an epigraph variable is decided later, by how it is used.
 """
 
 import math
@@ -9,15 +9,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cvxsliding.arrays import EPSILON, Array, clip, dense
+from cvxsliding.arrays import EPSILON, Array, clip
 from cvxsliding.frontend.errors import shorten
 from cvxsliding.frontend.nodes import Node, kind
 from cvxsliding.frontend.parsing.context import Context
-from cvxsliding.frontend.parsing.evaluation import parameter_value
+from cvxsliding.frontend.parsing.curvature import CONVEX
+from cvxsliding.frontend.parsing.evaluation import scalar_value
 from cvxsliding.frontend.parsing.lifts import RunningLift
 from cvxsliding.frontend.parsing.rules.affine import Rule, reduced_axes, sum_over_axes
-from cvxsliding.frontend.parsing.rules.complex_values import Parts, parts_of
-from cvxsliding.frontend.parsing.tree import CONVEX
+from cvxsliding.frontend.parsing.rules.complex_values import ReIm, parts_of
 from cvxsliding.functions.euclidean import Norm2
 from cvxsliding.functions.exponential import Exp, LogSumExp
 from cvxsliding.functions.logistic import Logistic
@@ -35,7 +35,7 @@ _LOWEST_LEVEL = np.log(EPSILON)
 
 
 def _inside_abs(node: Node) -> tuple[Node, bool]:
-    """The first argument, or what it is the absolute value of."""
+    """Return the first argument without an `abs` around it, and whether there was one."""
     arg = node.args[0]
     return (arg.args[0], True) if kind(arg) == "abs" else (arg, False)
 
@@ -45,6 +45,7 @@ def _moduli(context: Context, node: Node, arg: Node) -> Affine:
 
 
 def _in_groups(context: Context, node: Node, arg: Node, rows: Affine) -> Affine:
+    """Reorder the rows of `arg` so that those behind each entry of the node lie side by side."""
     if node.size == 1:
         return rows
     axes = reduced_axes(node)
@@ -52,7 +53,7 @@ def _in_groups(context: Context, node: Node, arg: Node, rows: Affine) -> Affine:
 
 
 def _grouped(context: Context, node: Node, arg: Node) -> tuple[Array, int, Affine]:
-    """Unit weights, the width, and `arg` with the entries behind each output side by side.
+    """Return unit weights, the width of a group, and the rows of `arg` in groups.
 
     A complex entry counts by its modulus.
     """
@@ -60,11 +61,11 @@ def _grouped(context: Context, node: Node, arg: Node) -> tuple[Array, int, Affin
     return np.ones(node.size), arg.size // node.size, _in_groups(context, node, arg, rows)
 
 
-def _coordinates(context: Context, node: Node, arg: Node) -> tuple[Array, int, Affine]:
-    """The same for a Euclidean norm, to which a complex entry is two real ones."""
+def _grouped_coordinates(context: Context, node: Node, arg: Node) -> tuple[Array, int, Affine]:
+    """Return what `_grouped` does, but with a complex entry as two real ones, as in a 2-norm."""
     if not context.is_complex(arg):
         return _grouped(context, node, arg)
-    parts = Parts(*(_in_groups(context, node, arg, part) for part in parts_of(context, arg)))
+    parts = ReIm(*(_in_groups(context, node, arg, part) for part in parts_of(context, arg)))
     return np.ones(node.size), 2 * arg.size // node.size, parts.side_by_side()
 
 
@@ -78,6 +79,7 @@ def _absolute(context: Context, node: Node) -> Affine:
 
 
 def _maximum(context: Context, node: Node, sign: float = 1.0) -> Affine:
+    """Parse an elementwise maximum or, with sign -1, a minimum. max(a, b) is b + (a - b)_+."""
     args = sorted(node.args, key=context.tree.is_constant)
     pieces = [context.broadcast(arg, node.shape).scaled(sign) for arg in args]
     if len(pieces) == 2:
@@ -106,16 +108,16 @@ def _min(context: Context, node: Node) -> Affine:
 
 
 def _cummax(context: Context, node: Node) -> Affine:
-    positions, axes = context.positions(node.args[0].shape), reduced_axes(node)
+    positions = context.positions(node.args[0].shape)
+    axes = reduced_axes(node)
     lines = np.moveaxis(positions, axes[0], -1) if len(axes) == 1 else positions.ravel()
     rows = context.finite(context.affine(node.args[0]), node)
     if lines.shape[-1] == 1:
         return rows
     order = lines.ravel()
-    context.running_lifts.append(
-        RunningLift(rows.take(order), lines.shape[-1], context.width, [node])
-    )
-    return context.new_columns(rows.size).take(order.argsort())
+    lift = RunningLift(rows.take(order), lines.shape[-1], context.columns.width, [node])
+    context.output.running_lifts.append(lift)
+    return context.columns.new(rows.size).take(order.argsort())
 
 
 def _sorted_sum(context: Context, node: Node) -> Affine:
@@ -124,9 +126,7 @@ def _sorted_sum(context: Context, node: Node) -> Affine:
     if kind(node) == "sum_largest":
         levels = clip(float(node.k) - np.arange(width), 0.0, 1.0)
     else:
-        given = context.affine(node.args[1]).offset
-        if not np.isfinite(given).all():
-            raise context.tree.reject_non_finite(node)
+        given = context.finite(context.affine(node.args[1]), node).offset
         levels = np.sort(np.concatenate([given, np.zeros(width - len(given))]))[::-1]
     return context.lift(SortedSum(np.outer(weight, levels), width, absolute), affine, node)
 
@@ -134,7 +134,7 @@ def _sorted_sum(context: Context, node: Node) -> Affine:
 def _p_norm(context: Context, node: Node) -> Affine | None:
     if node.p < 1:
         return None
-    group = _coordinates if node.p == 2 else _grouped
+    group = _grouped_coordinates if node.p == 2 else _grouped
     weight, width, affine = group(context, node, _inside_abs(node)[0])
     if width == 1:
         return context.lift(Piecewise.uniform(node.size, -1.0, 1.0), affine, node)
@@ -143,7 +143,7 @@ def _p_norm(context: Context, node: Node) -> Affine | None:
 
 
 def _squares(context: Context, node: Node, arg: Node) -> Affine:
-    """The square of each entry of `arg`, looking through the atoms that a square makes smooth."""
+    """Return the square of each entry of `arg`, looking through atoms that it makes smooth."""
     name = kind(arg)
     if context.tree.is_constant(arg):
         return Affine.constant(np.abs(context.tree.array(arg)).ravel() ** 2)
@@ -153,7 +153,7 @@ def _squares(context: Context, node: Node, arg: Node) -> Affine:
     if name in ("abs", "NegExpression"):
         return _squares(context, node, arg.args[0])
     if name == "Pnorm" and arg.p == 2:
-        weight, width, affine = _coordinates(context, arg, _inside_abs(arg)[0])
+        weight, width, affine = _grouped_coordinates(context, arg, _inside_abs(arg)[0])
         return context.lift(Square(weight, width), affine, node)
     if name in ("maximum", "minimum") and len(arg.args) == 2:
         varying, level = sorted(arg.args, key=context.tree.is_constant)
@@ -174,16 +174,12 @@ def _quad_over_lin(context: Context, node: Node) -> Affine | None:
         return Affine.constant(np.zeros(node.size))
     if id(arg) in context.curved:
         return sum_over_axes(_squares(context, node, arg), node).scaled(1 / divisor)
-    weight, width, affine = _coordinates(context, node, arg)
+    weight, width, affine = _grouped_coordinates(context, node, arg)
     return context.lift(Square(weight / divisor, width), affine, node)
 
 
-def _number(constant: Node) -> float:
-    return float(dense(parameter_value(constant)).item())
-
-
 def _power(context: Context, node: Node) -> Affine | None:
-    p = _number(node.p)
+    p = scalar_value(node.p)
     if p == 0:
         return Affine.constant(np.ones(node.size))
     if p == 1:
@@ -199,16 +195,16 @@ def _power(context: Context, node: Node) -> Affine | None:
     whole_line = p % 2 == 0 if exact_cone else math.log2(p).is_integer()
     if not (absolute or whole_line or id(arg) in context.curved):
         negated = context.affine(arg).scaled(-1.0)
-        context.domains.append(Term(Piecewise.nonpositive(arg.size), negated, [node]))
+        context.output.constraints.append(Term(Piecewise.nonpositive(arg.size), negated, [node]))
     return context.lift(Power(np.ones(node.size), 1, p), context.affine(arg), node)
 
 
 def _quad_form(context: Context, node: Node) -> Affine:
-    form = context.form(node)
+    form = context.matrices.form(node)
     if form is None:
         return Affine.constant(np.zeros(1))
-    if not form.diagonal_fraction:  # it may have been mended
-        context.approximated.append(node)
+    if not form.diagonal_fraction:  # it may have been shifted to be semidefinite
+        context.output.approximated.append(node)
     arg = node.args[0]
     rows = parts_of(context, arg).side_by_side() if arg.is_complex() else context.affine(arg)
     return context.lift(form, rows, node).scaled(form.weight[0])
@@ -218,7 +214,7 @@ def _huber(context: Context, node: Node) -> Affine | None:
     arg = node.args[0]
     if not node.M.is_constant():
         return None
-    slope = 2 * _number(node.M)
+    slope = 2 * scalar_value(node.M)
     if not 0 <= slope < np.inf:
         raise ValueError(f"The threshold M of {shorten(node)} must be finite and not negative.")
     return context.lift(Piecewise.uniform(arg.size, -slope, slope, 0.5), context.affine(arg), node)

@@ -1,14 +1,14 @@
 """CVXPY's cone constraints as terms. The dual of a term lies in the polar cone, so signs flip."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 
 from cvxsliding.arrays import Array
 from cvxsliding.frontend.errors import shorten, unsupported
 from cvxsliding.frontend.nodes import Node, defining_class, kind
-from cvxsliding.frontend.parsing.context import Context, DualValues
+from cvxsliding.frontend.parsing.context import Context, Duals, DualValues
 from cvxsliding.frontend.parsing.evaluation import parameter_value
 from cvxsliding.frontend.parsing.rules.complex_values import parts_of, real_form
 from cvxsliding.functions import triangles
@@ -26,8 +26,6 @@ try:
     from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone as Quadratures
 except ImportError:  # its name in older versions
     from cvxpy.reductions.cone2cone.approximations import QuadApprox as Quadratures
-
-Duals = Mapping[Term, Array]
 
 
 def _points_by_cone(context: Context, points: Node, axis: int) -> Affine:
@@ -74,7 +72,7 @@ def _second_order(context: Context, constraint: Node) -> DualValues:
 
 
 def _rotated_second_order(context: Context, constraint: Node) -> DualValues:
-    """2 t u >= |x|^2 with t, u >= 0 is the cone |(x, (t - u) / sqrt 2)| <= (t + u) / sqrt 2."""
+    """Require 2 t u >= |x|^2 with t, u >= 0, as |(x, (t - u) / sqrt 2)| <= (t + u) / sqrt 2."""
     # Unreleased versions of CVXPY had x first, which the shapes alone cannot always reveal.
     if next(iter(inspect.signature(type(constraint)).parameters)).lower() == "x":
         raise unsupported(constraint, "this version of CVXPY does not order it as RSOC(t, u, X)")
@@ -98,8 +96,10 @@ def _rotated_second_order(context: Context, constraint: Node) -> DualValues:
 
 
 def _triples(context: Context, constraint: Node, cone: Function) -> DualValues:
+    """Require that the constraint's three arguments lie in a cone, entry by entry."""
     rows = interleaved(cone.groups, *map(context.affine, constraint.args))
-    term, shape = context.require(cone, rows, constraint), constraint.args[0].shape
+    term = context.require(cone, rows, constraint)
+    shape = constraint.args[0].shape
     return lambda duals: [-duals[term][place::3].reshape(shape) for place in range(3)]
 
 
@@ -127,23 +127,26 @@ def _power(context: Context, constraint: Node) -> DualValues:
 
 
 def _power_of_many(context: Context, constraint: Node) -> DualValues:
-    """A binary tree of cones in three dimensions.
+    """Require prod_i w_i^alpha_i >= |z|, as a binary tree of power cones in three dimensions.
 
     The factors are numbered first, then the mean of each pair of consecutive numbers. The last
     mean is z. Each number stands for one row in every cone of the constraint.
     """
     factors, z = constraint.args
-    count, flip = z.size, np.transpose if constraint.axis == 1 else np.asarray
+    count = z.size
+    flip = np.transpose if constraint.axis == 1 else np.asarray
     positions = flip(context.positions(factors.shape)).reshape(-1, count)
     weights = list(flip(_exponents(constraint)).reshape(-1, count))
     copies = 2 if len(positions) == 1 else 1  # a lone factor is the mean of two like itself
-    positions, weights = positions.repeat(copies, axis=0), weights * copies
+    positions = positions.repeat(copies, axis=0)
+    weights *= copies
     pairs = len(weights) - 1
     for pair in range(pairs):
         weights.append(weights[2 * pair] + weights[2 * pair + 1])
     leaves = context.affine(factors).take(positions.ravel())
-    nodes = Affine.stacked([leaves, context.new_columns((pairs - 1) * count), context.affine(z)])
-    rows, table = context.positions((len(weights), count)), np.array(weights)
+    nodes = Affine.stacked([leaves, context.columns.new((pairs - 1) * count), context.affine(z)])
+    table = np.array(weights)
+    rows = context.positions(table.shape)
     triples = np.stack([rows[:-1:2], rows[1::2], rows[pairs + 1 :]], axis=-1)
     cone = PowerCone((table[:-1:2] / table[pairs + 1 :]).ravel())
     term = context.require(cone, nodes.take(triples.ravel()), constraint)
@@ -159,15 +162,19 @@ def _power_of_many(context: Context, constraint: Node) -> DualValues:
 def require_semidefinite(
     context: Context, matrices: Node, source: Node, sign: float = 1.0
 ) -> DualValues:
-    """Of the symmetric part. A + iB is semidefinite when the real [[A, -B], [B, A]] is."""
-    order, is_complex = matrices.shape[-1], context.is_complex(matrices)
+    """Require that the symmetric part of sign * matrices is positive semidefinite.
+
+    A + iB is semidefinite when the real [[A, -B], [B, A]] is.
+    """
+    order = matrices.shape[-1]
+    is_complex = context.is_complex(matrices)
     rows = context.affine(matrices)
     if is_complex:
-        imaginary, size = context.imaginary(matrices), matrices.size
+        imaginary = context.imaginary(matrices)
         at = context.positions(matrices.shape)
-        blocks = np.block([[at, at + 2 * size], [at + size, at]])
+        blocks = np.block([[at, at + 2 * at.size], [at + at.size, at]])
         rows = Affine.stacked([rows, imaginary, imaginary.scaled(-1.0)]).take(blocks.ravel())
-    real_order = order * (1 + is_complex)
+    real_order = 2 * order if is_complex else order
     cone = SemidefiniteCone(matrices.size // order**2, real_order)
     term = context.require(cone, triangles.packed(rows.scaled(sign), real_order), source)
 
@@ -183,7 +190,7 @@ def require_semidefinite(
 
 
 def _quadrature(context: Context, constraint: Node) -> DualValues:
-    """A cone that is defined by CVXPY's approximation of it. As with stock solvers, no dual."""
+    """Require a cone that CVXPY defines by a quadrature. As with stock solvers, it has no dual."""
     if any(map(context.is_complex, constraint.args)):
         context.include(real_form(constraint), constraint)
     else:

@@ -1,4 +1,4 @@
-"""From one CVXPY constraint to terms, and from their duals back to its dual."""
+"""The terms of one CVXPY constraint, and the map from their duals back to its dual."""
 
 import bisect
 
@@ -8,11 +8,12 @@ import numpy as np
 from cvxsliding.arrays import Array
 from cvxsliding.frontend.errors import not_continuous, shorten, unsupported
 from cvxsliding.frontend.nodes import Node, kind
-from cvxsliding.frontend.parsing.context import Context, DualValues, Lift
+from cvxsliding.frontend.parsing.context import Context, DualValues
+from cvxsliding.frontend.parsing.curvature import CONCAVE, CONVEX
+from cvxsliding.frontend.parsing.lifts import Lift
 from cvxsliding.frontend.parsing.rules.cancellation import may_cancel, without_rounding
-from cvxsliding.frontend.parsing.rules.complex_values import Parts
+from cvxsliding.frontend.parsing.rules.complex_values import ReIm
 from cvxsliding.frontend.parsing.rules.cones import CONE_RULES
-from cvxsliding.frontend.parsing.tree import CONCAVE, CONVEX
 from cvxsliding.functions.balls import Ball
 from cvxsliding.functions.maximum import Max
 from cvxsliding.functions.piecewise import Piecewise
@@ -31,25 +32,15 @@ _SIDES = {
     "Equality": ((1.0, None), (-1.0, None)),
     "Zero": ((1.0, None),),
 }
-CONSTRAINT_KINDS = (*_SIDES, *CONE_RULES)
 _TAKE_COMPLEX = ("Equality", "Zero", "SOC", "RSOC", "PSD", "OpRelEntrConeQuad")
 
 
-def _signed_sides(constraint: Node) -> list[tuple[float, Node]]:
-    rules = _SIDES[kind(constraint)]
-    return [(sign, side) for (sign, _), side in zip(rules, constraint.args, strict=True)]
-
-
-def _is_equality(constraint: Node) -> bool:
-    return kind(constraint) in ("Equality", "Zero")
-
-
-def lower_constraint(context: Context, constraint: Node) -> DualValues:
-    """Add the constraint's terms to the context."""
+def add_constraint(context: Context, constraint: Node) -> DualValues:
+    """Add the constraint's terms to the context, and return the map to its dual values."""
     name = kind(constraint)
     if name == "FiniteSet":
         raise not_continuous(constraint)
-    if name not in CONSTRAINT_KINDS:
+    if name not in _SIDES and name not in CONE_RULES:
         raise unsupported(constraint, f"{name} constraints are not supported")
     if name not in _TAKE_COMPLEX and any(map(context.is_complex, constraint.args)):
         raise unsupported(constraint, "it compares complex values, which have no order")
@@ -58,8 +49,8 @@ def lower_constraint(context: Context, constraint: Node) -> DualValues:
         if any(side.size for side in constraint.args):
             return CONE_RULES[name](context, constraint)
         return lambda duals: [np.zeros(side.shape) for side in constraint.args]
-    terms, read = _rows(context, constraint)
-    context.domains += terms
+    terms, read = _equality_or_inequality(context, constraint)
+    context.output.constraints.extend(terms)
     shape = constraint.shape
     return lambda duals: [np.array(read(duals)).reshape(shape) if shape else read(duals).item()]
 
@@ -69,70 +60,80 @@ def _check_curvature(context: Context, constraint: Node) -> None:
     for place, side in enumerate(constraint.args):
         allowed = sides[place][1] if sides else None
         if context.curved.get(id(side), allowed) != allowed:
-            advice = "convex <= concave, or as affine == affine" if sides else "affine sides"
+            form = "as convex <= concave, or as affine == affine" if sides else "with affine sides"
             raise cp.DCPError(
                 f"Problem does not follow DCP rules: the constraint {shorten(constraint)} is not "
-                f"convex. Write it {'as' if sides else 'with'} {advice}."
+                f"convex. Write it {form}."
             )
 
 
 def _difference(context: Context, constraint: Node) -> Affine:
-    shape = constraint.shape
-    sides = [(sign, context.broadcast(side, shape)) for sign, side in _signed_sides(constraint)]
-    return Affine.total([side if sign > 0 else side.scaled(sign) for sign, side in sides])
+    """Return the rows r of the constraint in the form r <= 0 or r == 0."""
+    sides = []
+    for (sign, _), side in zip(_SIDES[kind(constraint)], constraint.args, strict=True):
+        rows = context.broadcast(side, constraint.shape)
+        sides.append(rows if sign > 0 else rows.scaled(sign))
+    return Affine.total(sides)
 
 
 def _equations(context: Context, constraint: Node, is_complex: bool) -> Affine:
-    """A complex one is its real part followed by its imaginary part."""
-    if not is_complex and not may_cancel(rows := _difference(context, constraint)):
-        return rows
-    sides, views = constraint.args, [context]
+    """Return an equality's rows. A complex one has each real part, then its imaginary part."""
+    if not is_complex:
+        rows = _difference(context, constraint)
+        if not may_cancel(rows):
+            return rows
+    sides = constraint.args
+    views = [context]
     summands = [node for s in sides for node in (s.args if kind(s) == "AddExpression" else [s])]
     if is_complex:
-        views.append(context.reading({id(n): context.imaginary(n) for n in (*sides, *summands)}))
-    beside = [view.broadcast(node, constraint.shape) for view in views for node in summands]
-    parts = [without_rounding(context, _difference(view, constraint), beside) for view in views]
-    return Parts(*parts).side_by_side() if is_complex else parts[0]
+        views.append(context.view({id(n): context.imaginary(n) for n in (*sides, *summands)}))
+    summand_maps = [view.broadcast(node, constraint.shape) for view in views for node in summands]
+    differences = [_difference(view, constraint) for view in views]
+    parts = [without_rounding(context.columns, rows, summand_maps) for rows in differences]
+    return ReIm(*parts).side_by_side() if is_complex else parts[0]
 
 
-def _rows(context: Context, constraint: Node) -> Lowered:
-    """An equality or an inequality."""
-    is_complex = _is_equality(constraint) and any(map(context.is_complex, constraint.args))
-    if _is_equality(constraint):
+def _equality_or_inequality(context: Context, constraint: Node) -> Lowered:
+    """Return the constraint's terms, and the map from their duals to its multipliers."""
+    is_equality = kind(constraint) in ("Equality", "Zero")
+    is_complex = any(map(context.is_complex, constraint.args))
+    if is_equality:
         rows = _equations(context, constraint, is_complex)
     else:
         rows = _difference(context, constraint)
-    valid = np.isfinite(rows.offset) if _is_equality(constraint) else ~np.isnan(rows.offset)
+    valid = np.isfinite(rows.offset) if is_equality else ~np.isnan(rows.offset)
     if not (rows.is_finite() and valid.all()):
-        raise context.tree.reject_non_finite(constraint)
+        raise context.tree.non_finite_error(constraint)
     if not rows.size:
         return [], lambda duals: np.zeros(0)
     is_curved = any(id(side) in context.curved for side in constraint.args)
-    if is_curved and (lowered := _bound_on_atoms(context, rows.compact(), constraint)):
+    if is_curved and (lowered := _sublevel_constraint(context, rows.compact(), constraint)):
         return lowered
-    function = Piecewise.uniform(rows.size, -np.inf if _is_equality(constraint) else 0.0, np.inf)
+    function = Piecewise.uniform(rows.size, -np.inf if is_equality else 0.0, np.inf)
     term = Term(function, rows, [constraint])
     return [term], lambda duals: duals[term].copy().view(complex) if is_complex else duals[term]
 
 
 def _are_lifted(context: Context, columns: Array) -> Array:
-    """Which columns are placeholders of our own functions."""
-    is_lifted = columns >= context.user_width
+    """Return which of the columns are placeholders of our own functions."""
+    is_lifted = columns >= context.columns.user_width
     later = np.flatnonzero(is_lifted)
     if len(later):
-        first = max(_lift_at(context.lifts, columns[later].min()), 0)
-        near = context.lifts[first : _lift_at(context.lifts, columns[later].max()) + 1]
+        lifts = context.output.lifts
+        first = max(_lift_at(lifts, columns[later].min()), 0)
+        near = lifts[first : _lift_at(lifts, columns[later].max()) + 1]
         edges = [edge for lift in near for edge in (lift.start, lift.columns.stop)]
         is_lifted[later] = np.searchsorted(edges, columns[later], side="right") % 2 == 1
     return is_lifted
 
 
 def _lift_at(lifts: list[Lift], column: int) -> int:
+    """Return the index of the last lift that starts at or before the column."""
     return bisect.bisect_right(lifts, column, key=lambda lift: lift.start) - 1
 
 
-def _bound_on_atoms(context: Context, rows: Affine, constraint: Node) -> Lowered | None:
-    """The constraint without placeholders, where it has the form `one function <= affine`."""
+def _sublevel_constraint(context: Context, rows: Affine, constraint: Node) -> Lowered | None:
+    """Return the constraint without placeholders, if it has the form g(Kx + c) <= affine."""
     entries = rows.entries
     is_lifted = _are_lifted(context, entries.columns)
     in_chains = any(_are_lifted(context, chain.right.columns()).any() for chain in rows.chains)
@@ -142,18 +143,19 @@ def _bound_on_atoms(context: Context, rows: Affine, constraint: Node) -> Lowered
     if (lifted.values < 0).any():
         return None
     bound = Affine(entries.where(~is_lifted), rows.offset, rows.chains).scaled(-1.0)
-    parts = _weighted_parts(context.lifts, lifted.columns, lifted.values, constraint)
-    lowered = _bound_on_sum(context, parts, bound) if rows.size == 1 else None
+    parts = _weighted_parts(context.output.lifts, lifted.columns, lifted.values, constraint)
+    lowered = _sublevel_of_sum(context, parts, bound) if rows.size == 1 else None
     if not lowered and len(parts) == 1 and np.array_equal(lifted.rows, np.arange(rows.size)):
-        lowered = bound_above(parts[0], bound, context.new_columns)
+        lowered = bound_above(parts[0], bound, context.columns.new)
     if lowered:
-        context.bounded.append(lifted.columns)
+        context.output.eliminated.append(lifted.columns)
     return lowered
 
 
 def _weighted_parts(lifts: list[Lift], columns: Array, weights: Array, source: Node) -> list[Term]:
-    """The terms that some placeholders stand for, one for each run of them from one lift."""
-    parts, done = [], 0
+    """Return the terms that some placeholders stand for, one for each run from one lift."""
+    parts = []
+    done = 0
     while done < len(columns):
         lift = lifts[_lift_at(lifts, columns[done])]
         ahead = columns[done : done + lift.term.function.groups]
@@ -166,20 +168,22 @@ def _weighted_parts(lifts: list[Lift], columns: Array, weights: Array, source: N
     return parts
 
 
-def _bound_on_sum(context: Context, parts: list[Term], bound: Affine) -> Lowered | None:
-    """A sum of functions of one kind as one set instead of many. Polyhedra stay linear rows."""
+def _sublevel_of_sum(context: Context, parts: list[Term], bound: Affine) -> Lowered | None:
+    """Return sum(parts) <= bound as one set, if the parts are of one kind.
+
+    Polyhedra stay linear rows, except for an l1 ball in the variables themselves.
+    """
     sources = parts[0].sources
     if all(isinstance(part.function, Square | QuadraticForm) for part in parts):
         argument = Affine.stacked([as_squares(part) for part in parts])
         whole = Term(Square(np.ones(1), argument.size), argument, sources)
-        return bound_above(whole, bound, context.new_columns)
+        return bound_above(whole, bound, context.columns.new)
     if len({part.function.kind() for part in parts}) == 1 and not _is_polyhedral(parts[0]):
         function = parts[0].function.joined([part.function for part in parts[1:]])
         if function.groups > 1:
-            whole = Term(
-                Summed(function), Affine.stacked([part.argument for part in parts]), sources
-            )
-            return bound_above(whole, bound, context.new_columns)
+            argument = Affine.stacked([part.argument for part in parts])
+            whole = Term(Summed(function), argument, sources)
+            return bound_above(whole, bound, context.columns.new)
     scaled = []
     for part in parts:
         function = part.function

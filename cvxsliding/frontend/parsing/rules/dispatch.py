@@ -5,7 +5,7 @@ import numpy as np
 from cvxsliding.frontend.nodes import Node, is_constraint, kind
 from cvxsliding.frontend.parsing.context import Context
 from cvxsliding.frontend.parsing.evaluation import is_empty
-from cvxsliding.frontend.parsing.rules.affine import AFFINE_RULES, probed
+from cvxsliding.frontend.parsing.rules.affine import AFFINE_RULES, probed_map
 from cvxsliding.frontend.parsing.rules.atoms import ATOM_RULES, TAKE_COMPLEX
 from cvxsliding.frontend.parsing.rules.complex_values import (
     check_is_real,
@@ -13,14 +13,11 @@ from cvxsliding.frontend.parsing.rules.complex_values import (
     through_real_form,
 )
 from cvxsliding.frontend.parsing.rules.cones import require_semidefinite
-from cvxsliding.frontend.parsing.rules.constraints import lower_constraint
+from cvxsliding.frontend.parsing.rules.constraints import add_constraint
 from cvxsliding.frontend.parsing.rules.domain_atoms import DOMAIN_RULES
 from cvxsliding.frontend.parsing.rules.expansion import expand, stock_rule
 from cvxsliding.frontend.parsing.rules.transforms import TRANSFORM_RULES
 from cvxsliding.operators.affine import Affine
-
-# Tried in this order. A rule returns None for a case that it leaves to the next.
-_NONLINEAR_RULES = (DOMAIN_RULES, ATOM_RULES)
 
 
 def apply_rule(context: Context, node: Node) -> None:
@@ -29,7 +26,7 @@ def apply_rule(context: Context, node: Node) -> None:
     if name == "Variable":
         _require_attributes(context, node)
     elif is_constraint(node):
-        context.dual_values[id(node)] = lower_constraint(context, node)
+        context.dual_values[id(node)] = add_constraint(context, node)
     elif name in TRANSFORM_RULES:
         context.affines[id(node)] = TRANSFORM_RULES[name](context, node)
     elif is_empty(node):
@@ -37,15 +34,11 @@ def apply_rule(context: Context, node: Node) -> None:
     elif name in AFFINE_RULES:
         _apply_linear(context, node)
     else:
-        domains, lifts = len(context.domains), len(context.lifts)
-        context.affines[id(node)] = _nonlinear(context, node)
-        functions = [lift.term.function for lift in context.lifts[lifts:]]
-        if len(context.domains) > domains or any(function.domain() for function in functions):
-            context.confined.add(id(node))
+        _apply_nonlinear(context, node)
 
 
 def _require_attributes(context: Context, variable: Node) -> None:
-    slot = context.slots[variable.id]
+    slot = context.columns.slots[variable.id]
     if slot.definiteness and slot.variable is variable:
         require_semidefinite(context, variable, variable, slot.definiteness)
 
@@ -63,13 +56,24 @@ def _apply_linear(context: Context, node: Node) -> None:
         check_is_real(context, node, parts)
 
 
+def _apply_nonlinear(context: Context, node: Node) -> None:
+    output = context.output
+    first_constraint = len(output.constraints)
+    first_lift = len(output.lifts)
+    context.affines[id(node)] = _nonlinear(context, node)
+    has_domain = any(lift.term.function.domain() for lift in output.lifts[first_lift:])
+    if has_domain or len(output.constraints) > first_constraint:
+        output.with_domain.add(id(node))
+
+
 def _nonlinear(context: Context, node: Node) -> Affine:
     name = kind(node)
     if name not in TAKE_COMPLEX and any(map(context.is_complex, node.args)):
         return through_real_form(context, node)
-    for table in _NONLINEAR_RULES:
+    # A rule returns None for a case that it leaves to the next.
+    for table in (DOMAIN_RULES, ATOM_RULES):
         if name in table and (value := table[name](context, node)):
             return value
     if stock_rule(node) is None and node.is_atom_affine():
-        return probed(context, node)
+        return probed_map(context, node)
     return expand(context, node)

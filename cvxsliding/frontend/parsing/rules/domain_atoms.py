@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cvxsliding.arrays import EPSILON, Array, dense
+from cvxsliding.arrays import EPSILON, Array
 from cvxsliding.frontend.nodes import Node, kind
 from cvxsliding.frontend.parsing.context import Context
-from cvxsliding.frontend.parsing.evaluation import parameter_value
+from cvxsliding.frontend.parsing.evaluation import scalar_value
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.eigenvalues import LambdaMax, NegativeLogDet
 from cvxsliding.functions.graph import interleaved
@@ -17,7 +17,7 @@ from cvxsliding.functions.relative_entropy import RelativeEntropy
 from cvxsliding.functions.triangles import packed, packed_size
 from cvxsliding.operators.affine import Affine
 
-# Mirrored entries that agree to this share of their rows' sizes differ by the rounding of the data.
+# Mirrored entries that agree to this fraction of their rows' sizes differ only by rounding.
 _ASYMMETRY = 1e-11
 
 
@@ -31,22 +31,21 @@ def _require_nonnegative(context: Context, rows: Affine, node: Node) -> None:
 
 
 def _lift(context: Context, function: Function, argument: Affine, node: Node) -> Affine:
-    """For a function of entries >= 0. Those that are one variable give it an exact bound."""
+    """Lift a function of entries >= 0. An entry that reads one variable gives it an exact bound."""
     argument = argument.compact()
     counts = argument.entry_counts()
     rows = argument.take(np.flatnonzero((counts == 0) | (counts == 1)))
     # A bound that is itself rounded moves inwards, so that the entry cannot come out below zero.
-    scale, is_rounded = rows.entries.values, np.zeros(rows.size, dtype=bool)
-    is_rounded[rows.entries.rows] = np.abs(np.frexp(scale)[0]) != 0.5
+    is_rounded = np.zeros(rows.size, dtype=bool)
+    is_rounded[rows.entries.rows] = np.abs(np.frexp(rows.entries.values)[0]) != 0.5
+    margin = 2 * EPSILON * np.abs(rows.offset) * is_rounded
     placeholders = context.lift(function, argument, node)
-    _require_nonnegative(
-        context, rows.shifted(-2 * EPSILON * np.abs(rows.offset) * is_rounded), node
-    )
+    _require_nonnegative(context, rows.shifted(-margin), node)
     return placeholders
 
 
 def _log(context: Context, node: Node) -> Affine:
-    argument = context.affine(node.args[0]).shifted(float(kind(node) == "log1p"))
+    argument = context.affine(node.args[0]).shifted(1.0 if kind(node) == "log1p" else 0.0)
     return _lift(context, NegativeLog(np.ones(node.size)), argument, node).scaled(-1.0)
 
 
@@ -56,7 +55,7 @@ def _entr(context: Context, node: Node) -> Affine:
 
 
 def _low_power(context: Context, node: Node) -> Affine | None:
-    p = float(dense(parameter_value(node.p)).item())
+    p = scalar_value(node.p)
     if p >= 1 or p == 0:
         return None
     function = LowPower(np.ones(node.size), 1, p)
@@ -64,7 +63,7 @@ def _low_power(context: Context, node: Node) -> Affine | None:
 
 
 def _rel_entr(context: Context, node: Node) -> Affine:
-    """a log(a / b), which is a function of one entry where the other is a constant."""
+    """Parse a log(a / b), which is a function of one entry where the other is a constant."""
     a, b = (context.finite(context.broadcast(arg, node.shape), node) for arg in node.args)
     if not (a.is_constant or b.is_constant):
         function = RelativeEntropy(np.ones(node.size), 2)
@@ -78,7 +77,8 @@ def _rel_entr(context: Context, node: Node) -> Affine:
         _require_nonnegative(context, b.take(others), node)
     if not len(rows):
         return Affine.constant(np.zeros(node.size))
-    given, ones = given[rows], np.ones(len(rows))
+    given = given[rows]
+    ones = np.ones(len(rows))
     if a.is_constant:
         value = _lift(context, NegativeLog(ones), b.take(rows), node).shifted(np.log(given))
         return value.scaled(given).moved(rows, node.size)
@@ -92,20 +92,21 @@ def _kl_div(context: Context, node: Node) -> Affine:
 
 
 def _log_det(context: Context, node: Node) -> Affine:
-    """Of the symmetric part, as in CVXPY."""
+    """Parse log det of the matrix's symmetric part, as CVXPY does."""
     order = node.args[0].shape[-1]
     function = NegativeLogDet(np.ones(node.size), packed_size(order), order)
     return context.lift(function, packed(context.affine(node.args[0]), order), node).scaled(-1.0)
 
 
 def _lambda_max(context: Context, node: Node) -> Affine:
-    """As in CVXPY, the matrix is constrained to be symmetric."""
-    entries, order = context.affine(node.args[0]), node.args[0].shape[-1]
+    """Parse the largest eigenvalue. As in CVXPY, the matrix is constrained to be symmetric."""
+    entries = context.affine(node.args[0])
+    order = node.args[0].shape[-1]
     function = LambdaMax(np.ones(node.size), packed_size(order), order)
     placeholders = context.lift(function, packed(entries, order), node)
     places = context.positions((node.size, order, order))
-    probe = np.random.default_rng(0).standard_normal(context.width)
-    parts = entries.operator(context.width).apply(probe), entries.offset
+    probe = np.random.default_rng(0).standard_normal(context.columns.width)
+    parts = entries.operator(len(probe)).apply(probe), entries.offset
     differ = np.triu(np.any([_asymmetric(part[places]) for part in parts], axis=0))
     rows = entries.take(places[differ]).minus(entries.take(places.swapaxes(1, 2)[differ]))
     _require(context, Piecewise.zero(rows.size), rows, node)
@@ -113,6 +114,7 @@ def _lambda_max(context: Context, node: Node) -> Affine:
 
 
 def _asymmetric(matrices: Array) -> Array:
+    """Return which entries differ from their mirror images by more than rounding."""
     sizes = np.sqrt(np.abs(matrices).max(axis=2))
     allowed = _ASYMMETRY * sizes[:, :, None] * sizes[:, None, :]
     return np.abs(matrices - matrices.swapaxes(1, 2)) > allowed

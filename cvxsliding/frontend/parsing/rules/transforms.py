@@ -9,9 +9,10 @@ import numpy as np
 from cvxsliding.frontend.nodes import Node, arguments
 from cvxsliding.frontend.parsing.assembly import assemble
 from cvxsliding.frontend.parsing.context import Context
+from cvxsliding.frontend.parsing.curvature import CONCAVE
 from cvxsliding.frontend.parsing.rules.affine import Rule
 from cvxsliding.frontend.parsing.rules.expansion import placeholder
-from cvxsliding.frontend.parsing.tree import CONCAVE, Tree
+from cvxsliding.frontend.parsing.tree import Tree
 from cvxsliding.functions.graph import repeated
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.operators.affine import Affine
@@ -19,7 +20,7 @@ from cvxsliding.program import Program
 
 
 def _perspective(context: Context, node: Node) -> Affine:
-    """s f(x / s) has the cones of f, with every constant multiplied by s."""
+    """Parse s f(x / s), which has the cones of f with every constant multiplied by s."""
     is_concave = context.curved.get(id(node)) == CONCAVE
     program, point = _embedded(context, -node.f if is_concave else node.f)
     scale = context.affine(node.args[0])
@@ -30,12 +31,13 @@ def _perspective(context: Context, node: Node) -> Affine:
 
     levels = [point.scaled(program.cost).summed().shifted(program.constant)]
     for term in program.terms:
-        graph = term.function.graph(term.argument.after(point), context.new_columns)
+        graph = term.function.graph(term.argument.after(point), context.columns.new)
         levels.append(graph.level.summed())
         for cone, rows in graph.cones:
             context.require(cone, homogeneous(rows), node)
     for sign, limits in ((1.0, program.upper), (-1.0, program.lower)):
-        if len(limited := np.flatnonzero(np.isfinite(limits))):
+        limited = np.flatnonzero(np.isfinite(limits))
+        if len(limited):
             rows = point.take(limited).shifted(-limits[limited]).scaled(sign)
             context.require(Piecewise.nonpositive(rows.size), homogeneous(rows), node)
     level = homogeneous(Affine.total(levels))
@@ -43,13 +45,14 @@ def _perspective(context: Context, node: Node) -> Affine:
 
 
 def _embedded(context: Context, function: Node) -> tuple[Program, Affine]:
-    """The program that minimises a function, and its unknowns as columns of the outer one."""
+    """Return the program that minimises a function, and its unknowns as columns of our x."""
     inner = Context(Tree(cp.Problem(cp.Minimize(function))), context.apply_rule)
     inner.parse(inner.tree.nodes)
     program = assemble(inner)
-    outer = [context.slots[slot.variable.id] for slot in inner.user_slots]
+    outer = [context.columns.slots[slot.variable.id] for slot in inner.columns.user_slots]
     shared = [Affine.selecting(np.arange(slot.start, slot.stop)) for slot in outer]
-    return program, Affine.stacked([*shared, context.new_columns(program.size - inner.user_width)])
+    added = context.columns.new(program.size - inner.columns.user_width)
+    return program, Affine.stacked([*shared, added])
 
 
 TRANSFORM_RULES: dict[str, Rule] = {
