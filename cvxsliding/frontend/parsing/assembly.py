@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxsliding.arrays import Array, join
 from cvxsliding.frontend.errors import shorten
-from cvxsliding.frontend.parsing.context import Context, constraint_term
+from cvxsliding.frontend.parsing.context import ParseContext, constraint_term
 from cvxsliding.frontend.parsing.curvature import CONCAVE, CONVEX
 from cvxsliding.frontend.parsing.lifts import Lift, RunningLift
 from cvxsliding.frontend.parsing.rules.expansion import affine_values
@@ -19,7 +19,7 @@ from cvxsliding.program import Definition, Program, Term
 from cvxsliding.splitting.epigraphs import bound_above
 
 
-def assemble(context: Context) -> Program:
+def assemble(context: ParseContext) -> Program:
     """Return the program of a context in which every node is parsed."""
     tree = context.tree
     if context.curved.get(id(tree.objective)) == (CONCAVE if tree.sense > 0 else CONVEX):
@@ -43,7 +43,7 @@ def assemble(context: Context) -> Program:
     return Program(cost, float(objective.offset[0]), lower, upper, terms, definitions)
 
 
-def _resolve_lifts(context: Context, cost: Array, terms: list[Term]) -> list[Definition]:
+def _resolve_lifts(context: ParseContext, cost: Array, terms: list[Term]) -> list[Definition]:
     """Turn each lift into a term or an epigraph, outermost first, and define the latter.
 
     `cost` and `terms` are changed in place.

@@ -23,7 +23,7 @@ from cvxsliding.program import Definition, Term
 Duals = Mapping[Term, Array]
 DualValues = Callable[[Duals], list[Matrix]]
 """The map from the duals of the terms to the value of each of a constraint's dual variables."""
-ApplyRule = Callable[["Context", Node], None]
+ApplyRule = Callable[["ParseContext", Node], None]
 """A function that parses a node whose arguments are parsed."""
 
 
@@ -44,7 +44,7 @@ class ParseOutput:
     """The atoms whose terms may differ from their values on purpose."""
 
 
-class Context:
+class ParseContext:
     """The affine map of each parsed node, by its `id()`, and the terms collected on the way."""
 
     def __init__(self, tree: Tree, apply_rule: ApplyRule) -> None:
@@ -60,7 +60,7 @@ class Context:
         self.dual_values: dict[int, DualValues] = {}
         self._positions: dict[tuple[int, ...], Array] = {}
 
-    def fork(self, apply_rule: ApplyRule | None = None) -> "Context":
+    def fork(self, apply_rule: ApplyRule | None = None) -> "ParseContext":
         """Return a copy that can parse more, and leaves this one as it is."""
         twin = copy.copy(self)
         twin.tree = self.tree.fork()
@@ -132,7 +132,7 @@ class Context:
         index = self.positions(node.shape) + np.zeros(shape, dtype=np.intp)
         return self.affine(node).take(index.ravel())
 
-    def view(self, affines: dict[int, Affine]) -> "Context":
+    def view(self, affines: dict[int, Affine]) -> "ParseContext":
         """Return a context for a linear rule, in which the nodes have these affine maps."""
         view = copy.copy(self)
         view.affines = affines

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 
 from cvxsliding.frontend.parsing.assembly import assemble
-from cvxsliding.frontend.parsing.context import Context
+from cvxsliding.frontend.parsing.context import ParseContext
 from cvxsliding.frontend.parsing.replay import Replay
 from cvxsliding.frontend.parsing.rules.dispatch import apply_rule
 from cvxsliding.frontend.parsing.tree import Tree
@@ -25,12 +25,12 @@ from cvxsliding.program import Program
 class ParseCache:
     """What is kept from one solve to the next: the parse of all that no Parameter can change."""
 
-    _kept: tuple[Context, Replay] | None = None
+    _kept: tuple[ParseContext, Replay] | None = None
 
-    def context(self, problem: cp.Problem) -> Context:
+    def context(self, problem: cp.Problem) -> ParseContext:
         """Return a new context in which every node without Parameters is parsed."""
         if self._kept is None:
-            fixed = Context(Tree(problem), apply_rule)
+            fixed = ParseContext(Tree(problem), apply_rule)
             fixed.parse(fixed.tree.fixed)
             self._kept = fixed, Replay(fixed.tree)
         fixed, replay = self._kept
@@ -43,7 +43,7 @@ class ParseCache:
 class Parsed:
     """A program, and the context that leads from it back to the user's expressions."""
 
-    context: Context
+    context: ParseContext
     program: Program
 
     @property

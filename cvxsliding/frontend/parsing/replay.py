@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxsliding.arrays import Array
 from cvxsliding.frontend.nodes import Node, kind
-from cvxsliding.frontend.parsing.context import Context
+from cvxsliding.frontend.parsing.context import ParseContext
 from cvxsliding.frontend.parsing.rules.affine import AFFINE_RULES
 from cvxsliding.frontend.parsing.rules.dispatch import apply_rule
 from cvxsliding.frontend.parsing.tree import Tree
@@ -31,7 +31,7 @@ class _Effect(NamedTuple):
     eliminated: list[Array]
 
 
-def _tables(context: Context) -> list[dict[int, Any]]:
+def _tables(context: ParseContext) -> list[dict[int, Any]]:
     return [context.affines, context.imaginary_parts, context.dual_values]
 
 
@@ -74,7 +74,7 @@ class Replay:
         self._unchanged = unchanged
         self._effects = {key: effect for key, effect in self._effects.items() if key in unchanged}
 
-    def apply_rule(self, context: Context, node: Node) -> None:
+    def apply_rule(self, context: ParseContext, node: Node) -> None:
         """Parse a node, by its recorded effect if there is one."""
         if id(node) not in self._unchanged:
             apply_rule(context, node)
@@ -87,7 +87,7 @@ class Replay:
         else:
             self._record(context, node)
 
-    def _record(self, context: Context, node: Node) -> None:
+    def _record(self, context: ParseContext, node: Node) -> None:
         width = context.columns.width
         first_constraint = len(context.output.constraints)
         first_eliminated = len(context.output.eliminated)

@@ -8,13 +8,13 @@ import scipy.sparse as sp
 
 from cvxsliding.arrays import Array
 from cvxsliding.frontend.nodes import Node
-from cvxsliding.frontend.parsing.context import Context
+from cvxsliding.frontend.parsing.context import ParseContext
 from cvxsliding.frontend.parsing.evaluation import Evaluator, selected_positions
 from cvxsliding.operators.affine import INLINE_ENTRIES, Affine
 from cvxsliding.operators.entries import Entries
 from cvxsliding.operators.structured import Convolution, RunningSum, along_axis
 
-Rule = Callable[[Context, Node], Affine]
+Rule = Callable[[ParseContext, Node], Affine]
 
 
 def reduced_axes(node: Node) -> tuple[int, ...]:
@@ -32,28 +32,28 @@ def _take(affine: Affine, index: Array) -> Affine:
     return affine if unchanged else affine.take(index)
 
 
-def _argument(context: Context, node: Node) -> Affine:
+def _argument(context: ParseContext, node: Node) -> Affine:
     return context.affine(node.args[0])
 
 
-def _gather(context: Context, node: Node) -> Affine:
+def _gather(context: ParseContext, node: Node) -> Affine:
     """Return the map of an atom that only rearranges entries, by applying it to their positions."""
     return _take(_argument(context, node), node.numeric([context.positions(node.args[0].shape)]))
 
 
-def _stack(context: Context, node: Node) -> Affine:
+def _stack(context: ParseContext, node: Node) -> Affine:
     starts = np.cumsum([0] + [arg.size for arg in node.args])
     positions = [context.positions(arg.shape) + starts[i] for i, arg in enumerate(node.args)]
     whole = Affine.stacked([context.affine(arg) for arg in node.args])
     return _take(whole, node.numeric(positions))
 
 
-def _diagonal_matrix(context: Context, node: Node) -> Affine:
+def _diagonal_matrix(context: ParseContext, node: Node) -> Affine:
     target = np.diagonal(context.positions(node.shape), getattr(node, "k", 0))
     return _argument(context, node).moved(target, node.size)
 
 
-def _trace(context: Context, node: Node) -> Affine:
+def _trace(context: ParseContext, node: Node) -> Affine:
     diagonals = np.diagonal(context.positions(node.args[0].shape), axis1=-2, axis2=-1)
     target = np.arange(node.size).repeat(diagonals.shape[-1])
     return _argument(context, node).take(diagonals.ravel()).moved(target, node.size)
@@ -68,32 +68,32 @@ def sum_over_axes(affine: Affine, node: Node) -> Affine:
     return affine.moved(target.ravel(), node.size)
 
 
-def _add(context: Context, node: Node) -> Affine:
+def _add(context: ParseContext, node: Node) -> Affine:
     return Affine.total([context.broadcast(arg, node.shape) for arg in node.args])
 
 
-def factors(context: Context, node: Node) -> tuple[Node, Node, bool]:
+def factors(context: ParseContext, node: Node) -> tuple[Node, Node, bool]:
     """Return a product's constant factor, the other one, and whether the constant comes first."""
     first, second = node.args
     return (first, second, True) if context.tree.is_constant(first) else (second, first, False)
 
 
-def _multiply(context: Context, node: Node) -> Affine:
+def _multiply(context: ParseContext, node: Node) -> Affine:
     constant, other, _ = factors(context, node)
     factor = context.broadcast(constant, node.shape).offset
     return context.broadcast(other, node.shape).scaled(factor)
 
 
-def _divide(context: Context, node: Node) -> Affine:
+def _divide(context: ParseContext, node: Node) -> Affine:
     divisor = context.finite(context.broadcast(node.args[1], node.shape), node).offset
     return context.broadcast(node.args[0], node.shape).scaled(1 / divisor)
 
 
-def _data(context: Context, constant: Node) -> Array:
+def _data(context: ParseContext, constant: Node) -> Array:
     return context.affine(constant).offset.reshape(constant.shape)
 
 
-def is_by_reference(context: Context, product: Node) -> bool:
+def is_by_reference(context: ParseContext, product: Node) -> bool:
     """Return whether the matrix of a product becomes an operator, and not a list of entries."""
     constant, other, _ = factors(context, product)
     if not (other.shape and 0 < len(constant.shape) <= 2):
@@ -106,7 +106,7 @@ def contracted_axis(other: Node, on_left: bool) -> int:
     return max(len(other.shape) - (2 if on_left else 1), 0)
 
 
-def _matrix_product(context: Context, node: Node) -> Affine:
+def _matrix_product(context: ParseContext, node: Node) -> Affine:
     constant, other, on_left = factors(context, node)
     if constant.shape == () or other.shape == ():
         return _multiply(context, node)
@@ -136,7 +136,7 @@ def _product_entries(values: Array, positions: Array, on_left: bool) -> Entries:
     return Entries(rows, (positions + spread).ravel(), (values + spread).ravel(), height)
 
 
-def _kron(context: Context, node: Node) -> Affine:
+def _kron(context: ParseContext, node: Node) -> Affine:
     constant, other, on_left = factors(context, node)
     order = 1 if on_left else -1  # of the two factors
     index = np.kron(*[np.ones(constant.shape, np.intp), context.positions(other.shape)][::order])
@@ -144,23 +144,23 @@ def _kron(context: Context, node: Node) -> Affine:
     return context.affine(other).take(index.ravel()).scaled(scale.ravel())
 
 
-def _convolve(context: Context, node: Node) -> Affine:
+def _convolve(context: ParseContext, node: Node) -> Affine:
     constant, other, _ = factors(context, node)
     kernel = context.finite(context.affine(constant), node).offset
     return context.affine(other).through(Convolution(kernel, other.size))
 
 
-def _cumsum(context: Context, node: Node) -> Affine:
+def _cumsum(context: ParseContext, node: Node) -> Affine:
     axes = reduced_axes(node)
     shape, axis = (node.args[0].shape, axes[0]) if len(axes) == 1 else ((node.size,), 0)
     return _argument(context, node).through(along_axis(RunningSum(shape[axis]), shape, axis))
 
 
-def _external(context: Context, node: Node) -> Affine:
+def _external(context: ParseContext, node: Node) -> Affine:
     return _argument(context, node).through(along_axis(node.linear_map, node.args[0].shape, 0))
 
 
-def probed_map(context: Context, node: Node) -> Affine:
+def probed_map(context: ParseContext, node: Node) -> Affine:
     """Return the map of an affine atom without a rule, from its values at 0 and unit vectors."""
     is_constant = context.tree.is_constant
     evaluator = Evaluator(node)

@@ -12,7 +12,7 @@ import numpy as np
 from cvxsliding.arrays import EPSILON, Array, clip
 from cvxsliding.frontend.errors import shorten
 from cvxsliding.frontend.nodes import Node, kind
-from cvxsliding.frontend.parsing.context import Context
+from cvxsliding.frontend.parsing.context import ParseContext
 from cvxsliding.frontend.parsing.curvature import CONVEX
 from cvxsliding.frontend.parsing.evaluation import scalar_value
 from cvxsliding.frontend.parsing.lifts import RunningLift
@@ -40,11 +40,11 @@ def _inside_abs(node: Node) -> tuple[Node, bool]:
     return (arg.args[0], True) if kind(arg) == "abs" else (arg, False)
 
 
-def _moduli(context: Context, node: Node, arg: Node) -> Affine:
+def _moduli(context: ParseContext, node: Node, arg: Node) -> Affine:
     return context.lift(Norm2(np.ones(arg.size), 2), parts_of(context, arg).side_by_side(), node)
 
 
-def _in_groups(context: Context, node: Node, arg: Node, rows: Affine) -> Affine:
+def _in_groups(context: ParseContext, node: Node, arg: Node, rows: Affine) -> Affine:
     """Reorder the rows of `arg` so that those behind each entry of the node lie side by side."""
     if node.size == 1:
         return rows
@@ -52,7 +52,7 @@ def _in_groups(context: Context, node: Node, arg: Node, rows: Affine) -> Affine:
     return rows.take(np.moveaxis(context.positions(arg.shape), axes, range(-len(axes), 0)).ravel())
 
 
-def _grouped(context: Context, node: Node, arg: Node) -> tuple[Array, int, Affine]:
+def _grouped(context: ParseContext, node: Node, arg: Node) -> tuple[Array, int, Affine]:
     """Return unit weights, the width of a group, and the rows of `arg` in groups.
 
     A complex entry counts by its modulus.
@@ -61,7 +61,7 @@ def _grouped(context: Context, node: Node, arg: Node) -> tuple[Array, int, Affin
     return np.ones(node.size), arg.size // node.size, _in_groups(context, node, arg, rows)
 
 
-def _grouped_coordinates(context: Context, node: Node, arg: Node) -> tuple[Array, int, Affine]:
+def _grouped_coordinates(context: ParseContext, node: Node, arg: Node) -> tuple[Array, int, Affine]:
     """Return what `_grouped` does, but with a complex entry as two real ones, as in a 2-norm."""
     if not context.is_complex(arg):
         return _grouped(context, node, arg)
@@ -69,7 +69,7 @@ def _grouped_coordinates(context: Context, node: Node, arg: Node) -> tuple[Array
     return np.ones(node.size), 2 * arg.size // node.size, parts.side_by_side()
 
 
-def _absolute(context: Context, node: Node) -> Affine:
+def _absolute(context: ParseContext, node: Node) -> Affine:
     arg = node.args[0]
     if context.is_complex(arg):
         return _moduli(context, node, arg)
@@ -78,7 +78,7 @@ def _absolute(context: Context, node: Node) -> Affine:
     return context.lift(Piecewise.uniform(arg.size, -1.0, 1.0), context.affine(arg), node)
 
 
-def _maximum(context: Context, node: Node, sign: float = 1.0) -> Affine:
+def _maximum(context: ParseContext, node: Node, sign: float = 1.0) -> Affine:
     """Parse an elementwise maximum or, with sign -1, a minimum. max(a, b) is b + (a - b)_+."""
     args = sorted(node.args, key=context.tree.is_constant)
     pieces = [context.broadcast(arg, node.shape).scaled(sign) for arg in args]
@@ -91,7 +91,7 @@ def _maximum(context: Context, node: Node, sign: float = 1.0) -> Affine:
     return context.lift(function, Affine.stacked(pieces).take(order), node).scaled(sign)
 
 
-def _max(context: Context, node: Node) -> Affine:
+def _max(context: ParseContext, node: Node) -> Affine:
     arg, absolute = _inside_abs(node)
     weight, width, affine = _grouped(context, node, arg)
     absolute = absolute or kind(node) == "norm_inf"
@@ -100,14 +100,14 @@ def _max(context: Context, node: Node) -> Affine:
     return context.lift(Max(weight, width, absolute), affine, node)
 
 
-def _min(context: Context, node: Node) -> Affine:
+def _min(context: ParseContext, node: Node) -> Affine:
     weight, width, affine = _grouped(context, node, node.args[0])
     if width == 1:
         return affine
     return context.lift(Max(weight, width), affine.scaled(-1.0), node).scaled(-1.0)
 
 
-def _cummax(context: Context, node: Node) -> Affine:
+def _cummax(context: ParseContext, node: Node) -> Affine:
     positions = context.positions(node.args[0].shape)
     axes = reduced_axes(node)
     lines = np.moveaxis(positions, axes[0], -1) if len(axes) == 1 else positions.ravel()
@@ -120,7 +120,7 @@ def _cummax(context: Context, node: Node) -> Affine:
     return context.columns.new(rows.size).take(order.argsort())
 
 
-def _sorted_sum(context: Context, node: Node) -> Affine:
+def _sorted_sum(context: ParseContext, node: Node) -> Affine:
     arg, absolute = _inside_abs(node)
     weight, width, affine = _grouped(context, node, arg)
     if kind(node) == "sum_largest":
@@ -131,7 +131,7 @@ def _sorted_sum(context: Context, node: Node) -> Affine:
     return context.lift(SortedSum(np.outer(weight, levels), width, absolute), affine, node)
 
 
-def _p_norm(context: Context, node: Node) -> Affine | None:
+def _p_norm(context: ParseContext, node: Node) -> Affine | None:
     if node.p < 1:
         return None
     group = _grouped_coordinates if node.p == 2 else _grouped
@@ -142,7 +142,7 @@ def _p_norm(context: Context, node: Node) -> Affine | None:
     return context.lift(function, affine, node)
 
 
-def _squares(context: Context, node: Node, arg: Node) -> Affine:
+def _squares(context: ParseContext, node: Node, arg: Node) -> Affine:
     """Return the square of each entry of `arg`, looking through atoms that it makes smooth."""
     name = kind(arg)
     if context.tree.is_constant(arg):
@@ -163,7 +163,7 @@ def _squares(context: Context, node: Node, arg: Node) -> Affine:
     return context.lift(Square(np.ones(arg.size)), context.affine(arg), node)
 
 
-def _quad_over_lin(context: Context, node: Node) -> Affine | None:
+def _quad_over_lin(context: ParseContext, node: Node) -> Affine | None:
     arg, denominator = node.args
     if not context.tree.is_constant(denominator):
         return None
@@ -178,7 +178,7 @@ def _quad_over_lin(context: Context, node: Node) -> Affine | None:
     return context.lift(Square(weight / divisor, width), affine, node)
 
 
-def _power(context: Context, node: Node) -> Affine | None:
+def _power(context: ParseContext, node: Node) -> Affine | None:
     p = scalar_value(node.p)
     if p == 0:
         return Affine.constant(np.ones(node.size))
@@ -199,7 +199,7 @@ def _power(context: Context, node: Node) -> Affine | None:
     return context.lift(Power(np.ones(node.size), 1, p), context.affine(arg), node)
 
 
-def _quad_form(context: Context, node: Node) -> Affine:
+def _quad_form(context: ParseContext, node: Node) -> Affine:
     form = context.matrices.form(node)
     if form is None:
         return Affine.constant(np.zeros(1))
@@ -210,7 +210,7 @@ def _quad_form(context: Context, node: Node) -> Affine:
     return context.lift(form, rows, node).scaled(form.weight[0])
 
 
-def _huber(context: Context, node: Node) -> Affine | None:
+def _huber(context: ParseContext, node: Node) -> Affine | None:
     arg = node.args[0]
     if not node.M.is_constant():
         return None
@@ -226,7 +226,7 @@ def _elementwise(function: type[Exp | Logistic]) -> Rule:
     )
 
 
-def _log_sum_exp(context: Context, node: Node) -> Affine:
+def _log_sum_exp(context: ParseContext, node: Node) -> Affine:
     weight, width, affine = _grouped(context, node, node.args[0])
     if width == 2:  # beside a constant it is the logistic loss, which has a floor
         pair = [affine.take(np.arange(first, affine.size, 2)).compact() for first in (0, 1)]
@@ -237,7 +237,7 @@ def _log_sum_exp(context: Context, node: Node) -> Affine:
 
 
 def _of_singular_values(function: type[Nuclear | SigmaMax]) -> Rule:
-    def rule(context: Context, node: Node) -> Affine:
+    def rule(context: ParseContext, node: Node) -> Affine:
         arg = node.args[0]
         positions = np.atleast_2d(context.positions(arg.shape))
         positions = positions.T if positions.shape[0] > positions.shape[1] else positions
@@ -249,7 +249,7 @@ def _of_singular_values(function: type[Nuclear | SigmaMax]) -> Rule:
 
 TAKE_COMPLEX = ("abs", "norm1", "norm_inf", "Pnorm", "quad_over_lin", "QuadForm")
 
-ATOM_RULES: dict[str, Callable[[Context, Node], Affine | None]] = {
+ATOM_RULES: dict[str, Callable[[ParseContext, Node], Affine | None]] = {
     "abs": _absolute,
     "norm1": lambda context, node: sum_over_axes(_absolute(context, node), node),
     "maximum": _maximum,

@@ -10,7 +10,7 @@ from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS
 from cvxsliding.arrays import EPSILON
 from cvxsliding.frontend.errors import unsupported
 from cvxsliding.frontend.nodes import PRODUCTS, Node, defining_class, is_constraint, kind
-from cvxsliding.frontend.parsing.context import Context
+from cvxsliding.frontend.parsing.context import ParseContext
 from cvxsliding.frontend.parsing.rules.affine import (
     AFFINE_RULES,
     contracted_axis,
@@ -49,11 +49,11 @@ class ReIm(NamedTuple):
         return cls(rows.take(positions[:, 0].ravel()), rows.take(positions[:, 1].ravel()))
 
 
-def parts_of(context: Context, node: Node) -> ReIm:
+def parts_of(context: ParseContext, node: Node) -> ReIm:
     return ReIm(context.affine(node), context.imaginary(node))
 
 
-def linear_parts(context: Context, node: Node) -> ReIm:
+def linear_parts(context: ParseContext, node: Node) -> ReIm:
     """Return the map of an affine atom with a complex argument, or of a complex operator."""
     name = kind(node)
     if name in ("real", "imag", "conj"):
@@ -77,7 +77,7 @@ def linear_parts(context: Context, node: Node) -> ReIm:
     return by_real.plus_i_times(by_imaginary)
 
 
-def check_is_real(context: Context, node: Node, parts: ReIm) -> None:
+def check_is_real(context: ParseContext, node: Node, parts: ReIm) -> None:
     """Refuse a product that CVXPY mistakes for real.
 
     It takes a constant whose real part is below 1e-5 for imaginary, and so any Kronecker product
@@ -95,7 +95,9 @@ def check_is_real(context: Context, node: Node, parts: ReIm) -> None:
         )
 
 
-def _part_by_part(context: Context, node: Node, args: list[Node], data: dict[int, Affine]) -> ReIm:
+def _part_by_part(
+    context: ParseContext, node: Node, args: list[Node], data: dict[int, Affine]
+) -> ReIm:
     """Apply the real rule to the real parts of `args`, and then to their imaginary parts."""
     rule = AFFINE_RULES[kind(node)]
     real, imaginary = (
@@ -105,7 +107,7 @@ def _part_by_part(context: Context, node: Node, args: list[Node], data: dict[int
     return ReIm(real, imaginary)
 
 
-def _quotient(context: Context, node: Node) -> ReIm:
+def _quotient(context: ParseContext, node: Node) -> ReIm:
     dividend, divisor = node.args
     factor = 1 / np.broadcast_to(context.tree.array(divisor), node.shape).ravel()
     index = np.broadcast_to(context.positions(dividend.shape), node.shape).ravel()
@@ -116,7 +118,7 @@ def _quotient(context: Context, node: Node) -> ReIm:
     return by_real.plus_i_times(by_imaginary)
 
 
-def _matrix_product(context: Context, node: Node) -> ReIm:
+def _matrix_product(context: ParseContext, node: Node) -> ReIm:
     """Return the map as two real products with the complex matrix as it lies in memory."""
     constant, other, on_left = factors(context, node)
     core = context.matrices.operator(constant, not on_left, node)
@@ -139,7 +141,7 @@ def _paired_image(core: Operator, rows: Affine, shape: tuple[int, ...], axis: in
     return ReIm.unpaired(rows.through(along_axis(core, shape, axis)), after)
 
 
-def _complex_operator(context: Context, node: Node) -> ReIm:
+def _complex_operator(context: ParseContext, node: Node) -> ReIm:
     (arg,) = node.args
     takes_pairs = node.linear_map.shape[1] > arg.shape[0]
     rows = parts_of(context, arg).paired(arg.shape, 0) if takes_pairs else context.affine(arg)
@@ -163,7 +165,7 @@ def _stock_parts(arg: Node) -> tuple[Node, Node | None]:
     return cp.real(arg), cp.imag(arg)
 
 
-def through_real_form(context: Context, node: Node) -> Affine:
+def through_real_form(context: ParseContext, node: Node) -> Affine:
     rewritten = real_form(node)
     context.include([rewritten], node)
     return context.affine(rewritten)

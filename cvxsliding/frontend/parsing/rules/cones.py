@@ -8,7 +8,7 @@ import numpy as np
 from cvxsliding.arrays import Array
 from cvxsliding.frontend.errors import shorten, unsupported
 from cvxsliding.frontend.nodes import Node, defining_class, kind
-from cvxsliding.frontend.parsing.context import Context, Duals, DualValues
+from cvxsliding.frontend.parsing.context import Duals, DualValues, ParseContext
 from cvxsliding.frontend.parsing.evaluation import parameter_value
 from cvxsliding.frontend.parsing.rules.complex_values import parts_of, real_form
 from cvxsliding.functions import triangles
@@ -28,7 +28,7 @@ except ImportError:  # its name in older versions
     from cvxpy.reductions.cone2cone.approximations import QuadApprox as Quadratures
 
 
-def _points_by_cone(context: Context, points: Node, axis: int) -> Affine:
+def _points_by_cone(context: ParseContext, points: Node, axis: int) -> Affine:
     """Return the entries of one cone after another. A complex entry is two real ones."""
     positions = context.positions(points.shape)
     order = (positions.T if axis == 0 else positions).ravel()
@@ -39,7 +39,7 @@ def _points_by_cone(context: Context, points: Node, axis: int) -> Affine:
 
 
 def _require_norms(
-    context: Context, rows: Affine, level: Affine, constraint: Node
+    context: ParseContext, rows: Affine, level: Affine, constraint: Node
 ) -> Callable[[Duals], Array]:
     """Require |rows_k| <= level_k. The duals come as one line for each cone, its level's last."""
     if rows.size:
@@ -57,7 +57,7 @@ def _dual_of_points(lines: Array, is_complex: bool, axis: int) -> Array:
     return lines.T if axis == 0 else lines
 
 
-def _second_order(context: Context, constraint: Node) -> DualValues:
+def _second_order(context: ParseContext, constraint: Node) -> DualValues:
     levels, points = constraint.args
     is_complex = context.is_complex(points)
     rows = _points_by_cone(context, points, constraint.axis)
@@ -71,7 +71,7 @@ def _second_order(context: Context, constraint: Node) -> DualValues:
     return read
 
 
-def _rotated_second_order(context: Context, constraint: Node) -> DualValues:
+def _rotated_second_order(context: ParseContext, constraint: Node) -> DualValues:
     """Require 2 t u >= |x|^2 with t, u >= 0, as |(x, (t - u) / sqrt 2)| <= (t + u) / sqrt 2."""
     # Unreleased versions of CVXPY had x first, which the shapes alone cannot always reveal.
     if next(iter(inspect.signature(type(constraint)).parameters)).lower() == "x":
@@ -95,7 +95,7 @@ def _rotated_second_order(context: Context, constraint: Node) -> DualValues:
     return read
 
 
-def _triples(context: Context, constraint: Node, cone: Function) -> DualValues:
+def _triples(context: ParseContext, constraint: Node, cone: Function) -> DualValues:
     """Require that the constraint's three arguments lie in a cone, entry by entry."""
     rows = interleaved(cone.groups, *map(context.affine, constraint.args))
     term = context.require(cone, rows, constraint)
@@ -103,7 +103,7 @@ def _triples(context: Context, constraint: Node, cone: Function) -> DualValues:
     return lambda duals: [-duals[term][place::3].reshape(shape) for place in range(3)]
 
 
-def _exponential(context: Context, constraint: Node) -> DualValues:
+def _exponential(context: ParseContext, constraint: Node) -> DualValues:
     return _triples(context, constraint, ExponentialCone(constraint.args[0].size))
 
 
@@ -122,11 +122,11 @@ def _exponents(constraint: Node) -> Array:
     return exponents
 
 
-def _power(context: Context, constraint: Node) -> DualValues:
+def _power(context: ParseContext, constraint: Node) -> DualValues:
     return _triples(context, constraint, PowerCone(_exponents(constraint).ravel()))
 
 
-def _power_of_many(context: Context, constraint: Node) -> DualValues:
+def _power_of_many(context: ParseContext, constraint: Node) -> DualValues:
     """Require prod_i w_i^alpha_i >= |z|, as a binary tree of power cones in three dimensions.
 
     The factors are numbered first, then the mean of each pair of consecutive numbers. The last
@@ -160,7 +160,7 @@ def _power_of_many(context: Context, constraint: Node) -> DualValues:
 
 
 def require_semidefinite(
-    context: Context, matrices: Node, source: Node, sign: float = 1.0
+    context: ParseContext, matrices: Node, source: Node, sign: float = 1.0
 ) -> DualValues:
     """Require that the symmetric part of sign * matrices is positive semidefinite.
 
@@ -189,7 +189,7 @@ def require_semidefinite(
     return read
 
 
-def _quadrature(context: Context, constraint: Node) -> DualValues:
+def _quadrature(context: ParseContext, constraint: Node) -> DualValues:
     """Require a cone that CVXPY defines by a quadrature. As with stock solvers, it has no dual."""
     if any(map(context.is_complex, constraint.args)):
         context.include(real_form(constraint), constraint)
@@ -200,7 +200,7 @@ def _quadrature(context: Context, constraint: Node) -> DualValues:
     return lambda duals: [None] * len(constraint.args)
 
 
-CONE_RULES: dict[str, Callable[[Context, Node], DualValues]] = {
+CONE_RULES: dict[str, Callable[[ParseContext, Node], DualValues]] = {
     "SOC": _second_order,
     "RSOC": _rotated_second_order,
     "ExpCone": _exponential,

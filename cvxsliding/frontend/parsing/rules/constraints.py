@@ -8,7 +8,7 @@ import numpy as np
 from cvxsliding.arrays import Array
 from cvxsliding.frontend.errors import not_continuous, shorten, unsupported
 from cvxsliding.frontend.nodes import Node, kind
-from cvxsliding.frontend.parsing.context import Context, DualValues
+from cvxsliding.frontend.parsing.context import DualValues, ParseContext
 from cvxsliding.frontend.parsing.curvature import CONCAVE, CONVEX
 from cvxsliding.frontend.parsing.lifts import Lift
 from cvxsliding.frontend.parsing.rules.cancellation import may_cancel, without_rounding
@@ -35,7 +35,7 @@ _SIDES = {
 _TAKE_COMPLEX = ("Equality", "Zero", "SOC", "RSOC", "PSD", "OpRelEntrConeQuad")
 
 
-def add_constraint(context: Context, constraint: Node) -> DualValues:
+def add_constraint(context: ParseContext, constraint: Node) -> DualValues:
     """Add the constraint's terms to the context, and return the map to its dual values."""
     name = kind(constraint)
     if name == "FiniteSet":
@@ -55,7 +55,7 @@ def add_constraint(context: Context, constraint: Node) -> DualValues:
     return lambda duals: [np.array(read(duals)).reshape(shape) if shape else read(duals).item()]
 
 
-def _check_curvature(context: Context, constraint: Node) -> None:
+def _check_curvature(context: ParseContext, constraint: Node) -> None:
     sides = _SIDES.get(kind(constraint))
     for place, side in enumerate(constraint.args):
         allowed = sides[place][1] if sides else None
@@ -67,7 +67,7 @@ def _check_curvature(context: Context, constraint: Node) -> None:
             )
 
 
-def _difference(context: Context, constraint: Node) -> Affine:
+def _difference(context: ParseContext, constraint: Node) -> Affine:
     """Return the rows r of the constraint in the form r <= 0 or r == 0."""
     sides = []
     for (sign, _), side in zip(_SIDES[kind(constraint)], constraint.args, strict=True):
@@ -76,7 +76,7 @@ def _difference(context: Context, constraint: Node) -> Affine:
     return Affine.total(sides)
 
 
-def _equations(context: Context, constraint: Node, is_complex: bool) -> Affine:
+def _equations(context: ParseContext, constraint: Node, is_complex: bool) -> Affine:
     """Return an equality's rows. A complex one has each real part, then its imaginary part."""
     if not is_complex:
         rows = _difference(context, constraint)
@@ -93,7 +93,7 @@ def _equations(context: Context, constraint: Node, is_complex: bool) -> Affine:
     return ReIm(*parts).side_by_side() if is_complex else parts[0]
 
 
-def _equality_or_inequality(context: Context, constraint: Node) -> Lowered:
+def _equality_or_inequality(context: ParseContext, constraint: Node) -> Lowered:
     """Return the constraint's terms, and the map from their duals to its multipliers."""
     is_equality = kind(constraint) in ("Equality", "Zero")
     is_complex = any(map(context.is_complex, constraint.args))
@@ -114,7 +114,7 @@ def _equality_or_inequality(context: Context, constraint: Node) -> Lowered:
     return [term], lambda duals: duals[term].copy().view(complex) if is_complex else duals[term]
 
 
-def _are_lifted(context: Context, columns: Array) -> Array:
+def _are_lifted(context: ParseContext, columns: Array) -> Array:
     """Return which of the columns are placeholders of our own functions."""
     is_lifted = columns >= context.columns.user_width
     later = np.flatnonzero(is_lifted)
@@ -132,7 +132,7 @@ def _lift_at(lifts: list[Lift], column: int) -> int:
     return bisect.bisect_right(lifts, column, key=lambda lift: lift.start) - 1
 
 
-def _sublevel_constraint(context: Context, rows: Affine, constraint: Node) -> Lowered | None:
+def _sublevel_constraint(context: ParseContext, rows: Affine, constraint: Node) -> Lowered | None:
     """Return the constraint without placeholders, if it has the form g(Kx + c) <= affine."""
     entries = rows.entries
     is_lifted = _are_lifted(context, entries.columns)
@@ -168,7 +168,7 @@ def _weighted_parts(lifts: list[Lift], columns: Array, weights: Array, source: N
     return parts
 
 
-def _sublevel_of_sum(context: Context, parts: list[Term], bound: Affine) -> Lowered | None:
+def _sublevel_of_sum(context: ParseContext, parts: list[Term], bound: Affine) -> Lowered | None:
     """Return sum(parts) <= bound as one set, if the parts are of one kind.
 
     Polyhedra stay linear rows, except for an l1 ball in the variables themselves.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxsliding.frontend.nodes import Node, is_constraint, kind
-from cvxsliding.frontend.parsing.context import Context
+from cvxsliding.frontend.parsing.context import ParseContext
 from cvxsliding.frontend.parsing.evaluation import is_empty
 from cvxsliding.frontend.parsing.rules.affine import AFFINE_RULES, probed_map
 from cvxsliding.frontend.parsing.rules.atoms import ATOM_RULES, TAKE_COMPLEX
@@ -20,7 +20,7 @@ from cvxsliding.frontend.parsing.rules.transforms import TRANSFORM_RULES
 from cvxsliding.operators.affine import Affine
 
 
-def apply_rule(context: Context, node: Node) -> None:
+def apply_rule(context: ParseContext, node: Node) -> None:
     """Record in the context what a node stands for, and what it requires."""
     name = kind(node)
     if name == "Variable":
@@ -37,13 +37,13 @@ def apply_rule(context: Context, node: Node) -> None:
         _apply_nonlinear(context, node)
 
 
-def _require_attributes(context: Context, variable: Node) -> None:
+def _require_attributes(context: ParseContext, variable: Node) -> None:
     slot = context.columns.slots[variable.id]
     if slot.definiteness and slot.variable is variable:
         require_semidefinite(context, variable, variable, slot.definiteness)
 
 
-def _apply_linear(context: Context, node: Node) -> None:
+def _apply_linear(context: ParseContext, node: Node) -> None:
     is_complex = any(map(context.is_complex, node.args))
     if not (is_complex or (kind(node) == "OperatorProduct" and node.is_complex())):
         context.affines[id(node)] = AFFINE_RULES[kind(node)](context, node)
@@ -56,7 +56,7 @@ def _apply_linear(context: Context, node: Node) -> None:
         check_is_real(context, node, parts)
 
 
-def _apply_nonlinear(context: Context, node: Node) -> None:
+def _apply_nonlinear(context: ParseContext, node: Node) -> None:
     output = context.output
     first_constraint = len(output.constraints)
     first_lift = len(output.lifts)
@@ -66,7 +66,7 @@ def _apply_nonlinear(context: Context, node: Node) -> None:
         output.with_domain.add(id(node))
 
 
-def _nonlinear(context: Context, node: Node) -> Affine:
+def _nonlinear(context: ParseContext, node: Node) -> Affine:
     name = kind(node)
     if name not in TAKE_COMPLEX and any(map(context.is_complex, node.args)):
         return through_real_form(context, node)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxsliding.arrays import EPSILON, Array
 from cvxsliding.frontend.nodes import Node, kind
-from cvxsliding.frontend.parsing.context import Context
+from cvxsliding.frontend.parsing.context import ParseContext
 from cvxsliding.frontend.parsing.evaluation import scalar_value
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.eigenvalues import LambdaMax, NegativeLogDet
@@ -21,16 +21,16 @@ from cvxsliding.operators.affine import Affine
 _ASYMMETRY = 1e-11
 
 
-def _require(context: Context, function: Piecewise, rows: Affine, node: Node) -> None:
+def _require(context: ParseContext, function: Piecewise, rows: Affine, node: Node) -> None:
     if rows.size:
         context.require(function, rows, node)
 
 
-def _require_nonnegative(context: Context, rows: Affine, node: Node) -> None:
+def _require_nonnegative(context: ParseContext, rows: Affine, node: Node) -> None:
     _require(context, Piecewise.nonpositive(rows.size), rows.scaled(-1.0), node)
 
 
-def _lift(context: Context, function: Function, argument: Affine, node: Node) -> Affine:
+def _lift(context: ParseContext, function: Function, argument: Affine, node: Node) -> Affine:
     """Lift a function of entries >= 0. An entry that reads one variable gives it an exact bound."""
     argument = argument.compact()
     counts = argument.entry_counts()
@@ -44,17 +44,17 @@ def _lift(context: Context, function: Function, argument: Affine, node: Node) ->
     return placeholders
 
 
-def _log(context: Context, node: Node) -> Affine:
+def _log(context: ParseContext, node: Node) -> Affine:
     argument = context.affine(node.args[0]).shifted(1.0 if kind(node) == "log1p" else 0.0)
     return _lift(context, NegativeLog(np.ones(node.size)), argument, node).scaled(-1.0)
 
 
-def _entr(context: Context, node: Node) -> Affine:
+def _entr(context: ParseContext, node: Node) -> Affine:
     function = Entropy(np.ones(node.size))
     return _lift(context, function, context.affine(node.args[0]), node).scaled(-1.0)
 
 
-def _low_power(context: Context, node: Node) -> Affine | None:
+def _low_power(context: ParseContext, node: Node) -> Affine | None:
     p = scalar_value(node.p)
     if p >= 1 or p == 0:
         return None
@@ -62,7 +62,7 @@ def _low_power(context: Context, node: Node) -> Affine | None:
     return _lift(context, function, context.affine(node.args[0]), node).scaled(-np.sign(p))
 
 
-def _rel_entr(context: Context, node: Node) -> Affine:
+def _rel_entr(context: ParseContext, node: Node) -> Affine:
     """Parse a log(a / b), which is a function of one entry where the other is a constant."""
     a, b = (context.finite(context.broadcast(arg, node.shape), node) for arg in node.args)
     if not (a.is_constant or b.is_constant):
@@ -86,19 +86,19 @@ def _rel_entr(context: Context, node: Node) -> Affine:
     return value.minus(a.take(rows).scaled(np.log(given))).moved(rows, node.size)
 
 
-def _kl_div(context: Context, node: Node) -> Affine:
+def _kl_div(context: ParseContext, node: Node) -> Affine:
     a, b = (context.broadcast(arg, node.shape) for arg in node.args)
     return Affine.total([_rel_entr(context, node), b]).minus(a)
 
 
-def _log_det(context: Context, node: Node) -> Affine:
+def _log_det(context: ParseContext, node: Node) -> Affine:
     """Parse log det of the matrix's symmetric part, as CVXPY does."""
     order = node.args[0].shape[-1]
     function = NegativeLogDet(np.ones(node.size), packed_size(order), order)
     return context.lift(function, packed(context.affine(node.args[0]), order), node).scaled(-1.0)
 
 
-def _lambda_max(context: Context, node: Node) -> Affine:
+def _lambda_max(context: ParseContext, node: Node) -> Affine:
     """Parse the largest eigenvalue. As in CVXPY, the matrix is constrained to be symmetric."""
     entries = context.affine(node.args[0])
     order = node.args[0].shape[-1]
@@ -120,7 +120,7 @@ def _asymmetric(matrices: Array) -> Array:
     return np.abs(matrices - matrices.swapaxes(1, 2)) > allowed
 
 
-DOMAIN_RULES: dict[str, Callable[[Context, Node], Affine | None]] = {
+DOMAIN_RULES: dict[str, Callable[[ParseContext, Node], Affine | None]] = {
     "log": _log,
     "log1p": _log,
     "entr": _entr,

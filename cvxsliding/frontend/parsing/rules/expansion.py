@@ -9,7 +9,7 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxsliding.arrays import Array, Matrix, dense
 from cvxsliding.frontend.errors import unsupported
 from cvxsliding.frontend.nodes import Node, defining_class, kind
-from cvxsliding.frontend.parsing.context import Context
+from cvxsliding.frontend.parsing.context import ParseContext
 from cvxsliding.frontend.parsing.curvature import CONCAVE
 from cvxsliding.frontend.parsing.evaluation import Evaluator
 from cvxsliding.functions.piecewise import Piecewise
@@ -28,7 +28,7 @@ def stock_rule(node: Node) -> StockRule | None:
     return CANON_METHODS.get(defining_class(type(node))) or CANON_METHODS.get(type(node))
 
 
-def expand(context: Context, node: Node) -> Affine:
+def expand(context: ParseContext, node: Node) -> Affine:
     """Apply CVXPY's rule to this node alone, so that its arguments stay as they were parsed."""
     rule = stock_rule(node)
     if rule is None:
@@ -48,7 +48,7 @@ def expand(context: Context, node: Node) -> Affine:
     return placeholder(context, node, context.affine(level))
 
 
-def placeholder(context: Context, node: Node, level: Affine) -> Affine:
+def placeholder(context: ParseContext, node: Node, level: Affine) -> Affine:
     """Return epigraph variables t >= level for a convex atom, or t <= level for a concave one."""
     if id(node) not in context.curved:  # it is affine here, so `level` is its value
         return level
@@ -62,7 +62,7 @@ def placeholder(context: Context, node: Node, level: Affine) -> Affine:
     return columns.scaled(sign)
 
 
-def _definition(context: Context, node: Node, columns: Array, sign: float) -> Definition:
+def _definition(context: ParseContext, node: Node, columns: Array, sign: float) -> Definition:
     """Return the definition that gives the columns their least value, sign * atom(x)."""
     arguments = [_value_function(context, arg) for arg in node.args]
     evaluator = Evaluator(node)
@@ -75,7 +75,7 @@ def _definition(context: Context, node: Node, columns: Array, sign: float) -> De
     return Definition(columns, least)
 
 
-def _value_function(context: Context, node: Node) -> Callable[[Array], Matrix]:
+def _value_function(context: ParseContext, node: Node) -> Callable[[Array], Matrix]:
     """Return the function from x to the value of a parsed expression."""
     if context.tree.is_constant(node):
         constant = context.tree.matrix(node)
@@ -93,7 +93,7 @@ def affine_values(rows: Affine) -> Callable[[Array], Array]:
     return lambda x: operator(len(x)).apply(x) + rows.offset
 
 
-def _add_domain_bounds(context: Context, node: Node) -> None:
+def _add_domain_bounds(context: ParseContext, node: Node) -> None:
     """Add the bounds of the atom's domain, which its cones imply only to a tolerance.
 
     A bound on a variable is met exactly.
@@ -111,7 +111,7 @@ def _add_domain_bounds(context: Context, node: Node) -> None:
             constraints.append(term.restricted(np.flatnonzero(is_bound)))
 
 
-def _keep_denominator_positive(context: Context, node: Node) -> None:
+def _keep_denominator_positive(context: ParseContext, node: Node) -> None:
     """Keep a denominator that is one variable from being zero under a nonzero numerator.
 
     At an optimum of 0 / 0, the variable can be exactly zero where the numerator is only tiny. It

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxsliding.frontend.nodes import Node, arguments
 from cvxsliding.frontend.parsing.assembly import assemble
-from cvxsliding.frontend.parsing.context import Context
+from cvxsliding.frontend.parsing.context import ParseContext
 from cvxsliding.frontend.parsing.curvature import CONCAVE
 from cvxsliding.frontend.parsing.rules.affine import Rule
 from cvxsliding.frontend.parsing.rules.expansion import placeholder
@@ -19,7 +19,7 @@ from cvxsliding.operators.affine import Affine
 from cvxsliding.program import Program
 
 
-def _perspective(context: Context, node: Node) -> Affine:
+def _perspective(context: ParseContext, node: Node) -> Affine:
     """Parse s f(x / s), which has the cones of f with every constant multiplied by s."""
     is_concave = context.curved.get(id(node)) == CONCAVE
     program, point = _embedded(context, -node.f if is_concave else node.f)
@@ -44,9 +44,9 @@ def _perspective(context: Context, node: Node) -> Affine:
     return placeholder(context, node, level.scaled(-1.0) if is_concave else level)
 
 
-def _embedded(context: Context, function: Node) -> tuple[Program, Affine]:
+def _embedded(context: ParseContext, function: Node) -> tuple[Program, Affine]:
     """Return the program that minimises a function, and its unknowns as columns of our x."""
-    inner = Context(Tree(cp.Problem(cp.Minimize(function))), context.apply_rule)
+    inner = ParseContext(Tree(cp.Problem(cp.Minimize(function))), context.apply_rule)
     inner.parse(inner.tree.nodes)
     program = assemble(inner)
     outer = [context.columns.slots[slot.variable.id] for slot in inner.columns.user_slots]
