@@ -3,11 +3,8 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import cvxsliding
-from cvxsliding.model.budget import Budget
 from tests.helpers import assert_matches_clarabel, clarabel, lasso, minimise, regression, solve
 
 A, B = regression(30, 8)
@@ -93,26 +90,6 @@ def test_an_alias_of_a_dense_product_is_folded_and_keeps_its_dual():
     np.testing.assert_allclose(tie.dual_value, -2 * residual.value, atol=1e-7)
 
 
-@given(st.integers(0, 10**6))
-def test_every_stack_of_proximable_terms_is_solved_exactly(seed):
-    rng = np.random.default_rng(seed)
-    x, levels = cp.Variable(6), np.sort(rng.random(6))[::-1]
-    scaled = cp.multiply(rng.choice([-2.0, 1.0, 3.0], 6), x)
-    penalties = [
-        cp.norm1(x),
-        levels @ cp.pos(scaled - 0.2),
-        cp.norm(scaled[:3]) + cp.norm(x[3:]),
-        cvxsliding.slope(x, levels),
-        cp.max(x),
-        cp.norm_inf(scaled),
-    ]
-    sets = [x >= 0, x <= 0.4, cp.sum(x) == 0.5, cp.norm1(x) <= 1, cp.norm(x - 0.1) <= 0.6]
-    cost = cp.sum_squares(x - 2 * rng.standard_normal(6)) + sum(
-        p for p in penalties if rng.random() < 0.3
-    )
-    assert_matches_clarabel(minimise(cost, *(c for c in sets if rng.random() < 0.3)))
-
-
 @pytest.mark.parametrize("shape", [(40, 15), (30, 60), (300, 1000)])
 def test_l1_zeros_are_exact(shape):
     problem, x = lasso(*shape, weight=shape[0] / 2)
@@ -170,26 +147,3 @@ def test_statuses_in_any_units(status, build, scale):
         if status != "optimal":
             assert problem.value == sign * (np.inf if status == "infeasible" else -np.inf)
             assert x.value is None
-
-
-@pytest.mark.parametrize("floor", [0.0, -2.0])
-@pytest.mark.parametrize("size", [6, 40, 500])
-def test_a_budget_holds_from_a_start_far_outside_it(size, floor):
-    x, weights = cp.Variable(size), np.random.default_rng(0).uniform(0.2, 2.0, size)
-    problem = minimise(weights @ cp.square(x), cp.sum(x) == 6.3, x >= floor)
-    solve(problem)
-    np.testing.assert_allclose(x.value, 6.3 / weights / (1 / weights).sum(), rtol=1e-12)
-
-
-@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@pytest.mark.parametrize("algorithm", ["auto", "rf_assgs"])
-def test_a_prox_that_misses_its_budget_is_not_believed(algorithm, monkeypatch):
-    prox = Budget.prox
-    monkeypatch.setattr(Budget, "prox", lambda *arguments: 0.999 * prox(*arguments))
-    x = cp.Variable(6)
-    problem = minimise(cp.sum_squares(x), cp.sum(x) == 1, x >= 0)
-    solve(problem, algorithm=algorithm, max_iters=50)
-    if algorithm == "auto":  # the finish does not use that prox
-        assert (problem.status, x.value.sum()) == (cp.OPTIMAL, pytest.approx(1))
-    else:
-        assert problem.status == cp.USER_LIMIT

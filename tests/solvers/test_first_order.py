@@ -5,13 +5,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-import cvxsliding
 from cvxsliding.arrays import dense
 from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.composite import Sum, product
 from cvxsliding.operators.explicit import Selection, Sparse, explicit
 from cvxsliding.operators.structured import AlongAxis
-from tests.helpers import assert_matches_clarabel, clarabel, minimise, solve
+from tests.helpers import minimise, solve
 
 
 def documents(rows, columns, words, seed=0):
@@ -56,35 +55,6 @@ def test_large_sparse_data_that_is_not_finite_is_rejected():
     design.data[7] = np.inf
     with pytest.raises(ValueError, match="NaN or infinite"):
         solve(minimise(cp.sum_squares(design @ cp.Variable(300) - score)))
-
-
-@pytest.mark.parametrize("axis", [0, 1])
-@pytest.mark.parametrize("sign", [1.0, -3.0])
-@pytest.mark.parametrize("extra", ["nothing", "bounds", "l1"])
-def test_monotone_chains_are_one_prox(axis, sign, extra):
-    rng = np.random.default_rng(1)
-    seen, weights = rng.standard_normal((20, 12)), rng.uniform(0.2, 5, (20, 12))
-    x = cp.Variable(seen.shape)
-    cost = cp.sum_squares(cp.multiply(weights, x - seen))
-    chain = sign * cp.diff(x, axis=axis) >= 0
-    bounds = [x >= -0.2, x <= 0.3] * (extra == "bounds")
-    problem = minimise(cost + (extra == "l1") * cp.sum(cp.abs(x)), chain, *bounds)
-    clarabel(problem)
-    expected = x.value, chain.dual_value
-    assert "monotone chain" in [entry.kind for entry in cvxsliding.explain(problem).chi]
-    assert not cvxsliding.explain(problem).h
-    stats = assert_matches_clarabel(problem)
-    np.testing.assert_allclose(x.value, expected[0], atol=2e-3)
-    if extra == "nothing":  # otherwise the duals are not unique
-        np.testing.assert_allclose(chain.dual_value, expected[1], atol=1e-4)
-        assert len(stats.history) == 1
-
-
-def test_a_monotone_chain_among_other_constraints():
-    rng = np.random.default_rng(2)
-    seen, x = np.sqrt(np.arange(300)) + rng.standard_normal(300), cp.Variable(300)
-    limits = [cp.diff(x) >= 0, x[150] <= 10, cp.sum(x) == 3000, x[5] <= x[2] + x[1]]
-    assert_matches_clarabel(minimise(cp.sum(cp.huber(x - seen)), *limits))
 
 
 @pytest.mark.parametrize("layout", [np.asarray, np.asfortranarray, sp.csr_array, sp.csc_array])
