@@ -19,7 +19,7 @@ QUICK = [
     "operators/test_operator_types.py",
     "pickles",
     "reporting",
-    "solvers/test_admm.py",
+    "solvers/test_contract.py",
     "solvers/test_linalg.py",
     "solvers/test_routing.py",
     "splitting",

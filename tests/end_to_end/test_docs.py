@@ -12,7 +12,8 @@ from cvxsliding.options import Options
 from cvxsliding.reporting.stats import SlidingStats
 
 ROOT = Path(__file__).parents[2]
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {path.name: path for path in sorted(ROOT.glob("docs/*.md"))}
+PAGES |= {name: ROOT / name for name in ("README.md", "CONTRIBUTING.md")}
 
 # The arguments of each example, and a pattern for what it must print.
 EXAMPLES = {
