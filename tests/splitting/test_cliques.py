@@ -57,7 +57,7 @@ def test_the_bound_on_a_cut_has_a_whole_dual_matrix(is_complex):
         assert np.linalg.eigvalsh(dual)[0] > -1e-8
         assert dual.diagonal() == pytest.approx(1)
         assert scale.value * np.trace(dual @ weights) == pytest.approx(problem.value, rel=2e-6)
-    blocks = Split(parse(problem, ParseCache()).program).program.terms
+    blocks = Split(parse(problem, ParseCache()).program).presolve.program.terms
     assert max(term.function.order for term in blocks) < 20
     assert "semidefinite" in str(cvxsliding.explain(problem))
 
