@@ -1,4 +1,12 @@
-"""The proximal method of multipliers, as the finish runs it. `multipliers.py` has its iteration."""
+"""The proximal method of multipliers with semismooth Newton steps, as a `Method`.
+
+It minimises q(x) + g(Kx + c), as set out in `stacked_model.py`, by the iteration
+
+    x+ = argmin of the augmented Lagrangian L_rho(., y) plus a proximal term around x,
+    y+ = prox_{rho g*}(y + rho (Kx+ + c)).
+
+`multipliers.py` has the details. This module chooses the start, and when to look for certificates.
+"""
 
 from itertools import islice
 
@@ -7,19 +15,19 @@ import numpy as np
 from cvxsliding.arrays import Array, clip
 from cvxsliding.model.model import Model
 from cvxsliding.solvers.base import Context, Iteration, Method, Start
-from cvxsliding.solvers.semismooth.certificates import conflicts, side_searches
+from cvxsliding.solvers.semismooth.certificates import farkas_certificates, search_for_certificates
 from cvxsliding.solvers.semismooth.multipliers import MultiplierMethod
-from cvxsliding.solvers.semismooth.whitening import make_finish
+from cvxsliding.solvers.semismooth.whitening import stacked_model_for
 
 # A point whose errors are below this is a good start for semismooth steps.
 _NEAR = 1e-4
-# The first penalty, from a start that is near and from one that is not.
+# The first penalty parameter is large from a start that is near, and small from any other.
 _NEAR_PENALTY, _FAR_PENALTY = 1e3, 10.0
 # A start this many times the usual size of x is ignored, and an iterate suggests a ray.
 _FAR_START, _FAR_ITERATE = 1e3, 1e5
-# After this many rounds, a search for a certificate is worth its cost.
-_ROUNDS_BEFORE_A_SEARCH = 12
-# A short run takes at most this many rounds, and as many Newton steps in each.
+# After this many outer iterations, a search for a certificate is worth its cost.
+_ITERATIONS_BEFORE_A_SEARCH = 12
+# A short run takes at most this many outer iterations, and as many Newton steps in each.
 _SHORT_RUN = 4
 
 
@@ -28,31 +36,36 @@ def _is_near(start: Start, tol: float) -> bool:
 
 
 class SemismoothNewton(Method[Model]):
+    """The full method. It takes any model, since conjugate gradients need only products."""
+
     @classmethod
     def applies(cls, model: Model, start: Start, context: Context) -> bool:
         return True
 
     def __init__(self, model: Model, start: Start, context: Context) -> None:
         super().__init__(model, start, context)
-        self.stacked = make_finish(model, context.planner(model).semismooth, self.meter, self.tol)
+        planner = context.planner(model).semismooth
+        self.stacked = stacked_model_for(model, planner, self.meter, self.tol)
 
     def iterate(self) -> Iteration:
         sizes = self.stacked.model.scales.sizes
         has_searched = False
         candidate = None
-        for number, state in enumerate(MultiplierMethod(self.stacked).rounds(*self._first_point())):
+        iterates = MultiplierMethod(self.stacked).iterates(*self._first_point())
+        for number, state in enumerate(iterates):
             candidate = state.candidate
             yield candidate
-            yield from conflicts(self.stacked, state)
+            yield from farkas_certificates(self.stacked, state)
             is_far = (np.abs(state.x) > _FAR_ITERATE * sizes).any()
-            if not has_searched and (is_far or number >= _ROUNDS_BEFORE_A_SEARCH):
+            if not has_searched and (is_far or number >= _ITERATIONS_BEFORE_A_SEARCH):
                 has_searched = True
-                yield from side_searches(self.model, self.meter)
+                yield from search_for_certificates(self.model, self.meter)
         return self.start.after(candidate)
 
     def _first_point(self) -> tuple[Array, Array, float]:
-        """Return x, y and the penalty."""
-        model, given = self.stacked.model, self.start.candidate
+        """Return x, y and the penalty parameter."""
+        model = self.stacked.model
+        given = self.start.candidate
         if given and np.isfinite(given.estimate.objective):
             x, y = self.stacked.coordinates(given.x, given.duals())
             if _is_near(self.start, self.tol):
@@ -64,7 +77,7 @@ class SemismoothNewton(Method[Model]):
 
 
 class ShortSemismoothNewton(SemismoothNewton):
-    """A barrier cannot use a good start, but a few semismooth steps may."""
+    """A few iterations from a good start, which an interior-point method could not use."""
 
     @classmethod
     def applies(cls, model: Model, start: Start, context: Context) -> bool:
@@ -74,8 +87,8 @@ class ShortSemismoothNewton(SemismoothNewton):
         given = self.start.candidate
         assert given
         x, y = self.stacked.coordinates(given.x, given.duals())
-        rounds = MultiplierMethod(self.stacked, _SHORT_RUN).rounds(x, y, _NEAR_PENALTY)
-        for state in islice(rounds, _SHORT_RUN):
+        iterates = MultiplierMethod(self.stacked, _SHORT_RUN).iterates(x, y, _NEAR_PENALTY)
+        for state in islice(iterates, _SHORT_RUN):
             yield state.candidate
             if not state.is_solved:
                 break

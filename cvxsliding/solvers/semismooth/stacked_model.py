@@ -1,4 +1,8 @@
-"""The problem as the second-order methods see it: a quadratic, and every other term stacked."""
+"""A model as the method of multipliers takes it: minimise q(x) + g(Kx + c).
+
+The quadratic q is that part of f. All other losses, penalties, constraints and bounds are the
+blocks of g, stacked into one operator K.
+"""
 
 import numpy as np
 
@@ -7,90 +11,105 @@ from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.model.blocks import Block, Blocks
 from cvxsliding.model.model import Duals, Model
 from cvxsliding.operators.explicit import Selection
+from cvxsliding.solvers.bound_rows import bound_rows
 from cvxsliding.solvers.meter import Meter
-from cvxsliding.solvers.proposals import Candidate
+from cvxsliding.solvers.proposals import Candidate, ResidualEstimate
 from cvxsliding.solvers.residuals import PrimalDualPoint, ResidualEstimator
 from cvxsliding.solvers.semismooth.planning import TYPICAL_STEPS, SystemPlanner
 
-# About the least that a Newton system resolves, and so what the gauge assumes.
+# The residual estimate assumes this curvature, about the least that a Newton system resolves.
 _LEAST_CURVATURE = 1e-12
+# Entries of x and of z below these fractions of their typical sizes are rounding error.
+_ZERO_X, _ZERO_Z = 1e-14, 1e-15
+PHASE = "newton"
 
 
 class StackedModel:
+    """The data of the method, and the maps between its x, z and y and those of the model."""
+
     def __init__(self, model: Model, planner: SystemPlanner, meter: Meter, tol: float) -> None:
-        self.model, self.meter, self.tol, self.quadratic = model, meter, tol, planner.quadratic
-        self.bounds = _bound_rows(model.chi.lower, model.chi.upper)
-        self.blocks = Blocks(planner.varying + ([self.bounds] if self.bounds else []), model.size)
+        self.model = model
+        self.meter = meter
+        self.tol = tol
+        self.quadratic = planner.quadratic
+        self.bounds = _bounds_block(model.chi.lower, model.chi.upper)
+        self.blocks = Blocks(planner.blocks + ([self.bounds] if self.bounds else []), model.size)
         self.system = planner.best.build(self.quadratic, self.blocks.operator)
         self.step_work = planner.best.work / TYPICAL_STEPS
         scales = model.scales
         self.metric = scales.metric
-        sizes, rates = dict(scales.image_sizes), dict(scales.rates)
+        sizes = dict(scales.image_sizes)
+        penalties = dict(scales.rates)
         if self.bounds:
             assert isinstance(self.bounds.operator, Selection)
             columns = self.bounds.operator.columns
-            sizes[self.bounds], rates[self.bounds] = scales.sizes[columns], self.metric[columns]
+            sizes[self.bounds] = scales.sizes[columns]
+            penalties[self.bounds] = self.metric[columns]
         self.image_sizes = join([sizes[block] for block in self.blocks.blocks])
-        self.rates = join([rates[block] for block in self.blocks.blocks])
+        self.penalties = join([penalties[block] for block in self.blocks.blocks])
+        """The natural penalty parameter of each row: a typical dual over a typical image."""
         self.is_smooth = self.blocks.each(lambda g, _: np.full(g.size, g.is_smooth)) > 0
         self.estimator = ResidualEstimator(model, self.blocks, self.metric, tol)
-        self._pins = self._rows_on_single_variables()
+        self._singletons = self._singleton_rows()
 
-    def _rows_on_single_variables(self) -> tuple[Array, Array, Array]:
-        """The rows, columns and scales through which a penalty or a bound can pin a variable."""
-        rows, columns, scales = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)], [np.zeros(0)]
+    def _singleton_rows(self) -> tuple[Array, Array, Array]:
+        """Return the rows, columns and entries of the nonsmooth blocks on single variables."""
+        rows, columns, entries = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)], [np.zeros(0)]
         for block, at in self.blocks.rows.items():
             if isinstance(block.operator, Selection) and not block.function.is_smooth:
                 rows.append(np.arange(at.start, at.stop))
                 columns.append(block.operator.columns)
-                scales.append(block.operator.scale)
-        return join(rows), join(columns), join(scales)
+                entries.append(block.operator.scale)
+        return join(rows), join(columns), join(entries)
 
     def coordinates(self, x: Array, duals: Duals) -> tuple[Array, Array]:
-        """A point of the model and its duals, as the methods take them."""
+        """Return the method's x and y for a point of the model and its duals."""
+        block_duals, bound_duals = duals
         y = np.zeros(self.blocks.size)
-        for block, rows in self.blocks.rows.items():
+        for block, at in self.blocks.rows.items():
             if block is self.bounds:
-                y[rows] = block.function.project(block.operator.apply(duals[1]), self.rates[rows])
-            elif block in duals[0]:
-                y[rows] = duals[0][block]
+                y[at] = block.function.project(
+                    block.operator.apply(bound_duals), self.penalties[at]
+                )
+            elif block in block_duals:
+                y[at] = block_duals[block]
         return x, y
 
     def split_duals(self, y: Array) -> Duals:
-        by_block = {block: y[at] for block, at in self.blocks.rows.items()}
+        """Return the duals of the model's blocks and of its bounds."""
+        block_duals = {block: y[at] for block, at in self.blocks.rows.items()}
         if not self.bounds:
-            return by_block, np.zeros(self.model.size)
-        of_bounds = self.bounds.operator.adjoint(by_block.pop(self.bounds))
-        return by_block, of_bounds
+            return block_duals, np.zeros(self.model.size)
+        bound_duals = self.bounds.operator.adjoint(block_duals.pop(self.bounds))
+        return block_duals, bound_duals
 
-    def made_exact(self, x: Array, z: Array) -> Array:
-        """The point with its bounds exact, and every kink exact at which z sits."""
-        rows, columns, scales = self._pins
-        pinned = z[rows] == 0
-        x = np.where(np.abs(x) <= 1e-14 * self.model.scales.sizes, 0.0, x)
-        x[columns[pinned]] = -self.blocks.offset[rows[pinned]] / scales[pinned] + 0.0
+    def snapped(self, x: Array, z: Array) -> Array:
+        """Return x within its bounds, and exactly on each bound or kink at which z sits."""
+        rows, columns, entries = self._singletons
+        is_active = z[rows] == 0
+        x = np.where(np.abs(x) <= _ZERO_X * self.model.scales.sizes, 0.0, x)
+        x[columns[is_active]] = -self.blocks.offset[rows[is_active]] / entries[is_active] + 0.0
         return clip(x, self.model.chi.lower, self.model.chi.upper)
 
-    def candidate(self, x: Array, z: Array, y: Array, phase: str) -> Candidate:
-        """For a result of `made_exact`."""
-        z = np.where(np.abs(z) <= 1e-15 * self.image_sizes, 0.0, z)
+    def candidate(self, x: Array, z: Array, y: Array) -> Candidate:
+        """Return the point of the model that an iterate stands for."""
+        x = self.snapped(x, z)
+        estimate = self._estimate(x, z, y)
+        return Candidate(x, lambda: self.split_duals(y), estimate, PHASE, is_second_order=True)
+
+    def _estimate(self, x: Array, z: Array, y: Array) -> ResidualEstimate:
+        z = np.where(np.abs(z) <= _ZERO_Z * self.image_sizes, 0.0, z)
         ((value, gradient),) = self.quadratic.evaluate(x)
-        estimate = self.estimator.estimate(
-            PrimalDualPoint(x, z, y, value, gradient, _LEAST_CURVATURE), fresh=True
-        )
-        return Candidate(x, lambda: self.split_duals(y), estimate, phase, is_second_order=True)
+        point = PrimalDualPoint(x, z, y, value, gradient, _LEAST_CURVATURE)
+        return self.estimator.estimate(point, fresh=True)
 
 
-def _bound_rows(lower: Array, upper: Array) -> Block | None:
+def _bounds_block(lower: Array, upper: Array) -> Block | None:
+    """Return the bounds as a constraint. A fixed variable has one row, which is an equality."""
     is_fixed = lower == upper
-    above, below = np.flatnonzero(upper < np.inf), np.flatnonzero((lower > -np.inf) & ~is_fixed)
-    count = len(above) + len(below)
-    if not count:
+    rows = bound_rows(np.where(is_fixed, -np.inf, lower), upper, upper_first=True)
+    if not rows.size:
         return None
-    signs = np.concatenate([np.ones(len(above)), -np.ones(len(below))])
-    columns = np.concatenate([above, below])
-    function = Piecewise(
-        np.where(is_fixed[columns], -np.inf, 0.0), np.full(count, np.inf), np.zeros(count)
-    )
-    offset = np.concatenate([-upper[above], lower[below]])
-    return Block(function, Selection(columns, signs, len(lower)), offset)
+    least_duals = np.where(is_fixed[rows.entries.columns], -np.inf, 0.0)
+    function = Piecewise(least_duals, np.full(rows.size, np.inf), np.zeros(rows.size))
+    return Block(function, rows.entries.operator(len(lower)), rows.offset)
