@@ -35,7 +35,7 @@ def test_the_stand_in_of_total_variation_is_exact():
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("with_chi", [False, True])
-def test_the_sparse_loop_takes_the_same_steps_without_its_kernel(with_chi, monkeypatch):
+def test_pdhg_takes_the_same_steps_without_its_kernel(with_chi, monkeypatch):
     seen, results = np.random.default_rng(0).standard_normal((40, 40)), []
     for price in np.inf, 1.0:
         monkeypatch.setattr(jit, "ledger", jit.Ledger(price))

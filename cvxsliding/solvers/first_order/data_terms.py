@@ -1,4 +1,9 @@
-"""The terms that read data, as a function of their stacked argument z."""
+"""The terms that read data, as a function of their stacked argument z = Kx + c.
+
+    F(z) = sum_i g_i(z_i),    y = grad F(z),    gradient in x = K'y.
+
+A Newton-type method models F by the diagonal of its Hessian, with Levenberg-Marquardt damping.
+"""
 
 import numpy as np
 
@@ -8,9 +13,9 @@ from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.model.blocks import Block
 from cvxsliding.model.model import Model
 
-# This share of its bound is added to the curvature, which may vanish, as Huber's does far out.
+# The curvature may vanish, as Huber's does far out, so this fraction of its bound is added to it.
 _FIRST_DAMPING = 1e-3
-# It is multiplied by this after a step that fails, and divided by it after one that succeeds.
+# The damping is multiplied by this after a failed step, and divided by it after a good one.
 _DAMPING_FACTOR = 4.0
 
 
@@ -28,7 +33,8 @@ class DataTerms:
         )
 
     def __init__(self, model: Model, x: Array) -> None:
-        self.blocks, self._tally = self.blocks_of(model), model.f.tally
+        self.blocks = self.blocks_of(model)
+        self._tally = model.f.tally
         slices = consecutive_slices([len(block.offset) for block in self.blocks])
         self._parts = list(zip(self.blocks, slices, strict=True))
         self.z = join([block.image_or_offset(x) for block in self.blocks])
@@ -44,24 +50,26 @@ class DataTerms:
         return self.y[self._rows_of_f :]
 
     def gradient(self) -> Array:
+        """Return K'y, and count it as one gradient."""
         self._tally.add(1, self.work)
         return add_up(block.operator.adjoint(self.y[rows]) for block, rows in self._parts)
 
     def diagonal(self) -> Array:
-        """Roughly that of a bound on the Hessian in x."""
+        """Return an estimate of the diagonal of a bound on the Hessian in x."""
         parts = (block.operator.squares.adjoint(self._bound[rows]) for block, rows in self._parts)
         return add_up(parts)
 
     def curvature(self) -> Array:
-        """The damped diagonal of the Hessian in z."""
+        """Return the damped diagonal of the Hessian in z."""
         if self.is_quadratic:
             return self._bound
         own = join([_curvature(block, self.z[rows]) for block, rows in self._parts])
         return own + self._damping * self._bound
 
     def try_move(self, move: Array, most_rise: float) -> bool:
-        """Add to z, unless the value would rise by more than is allowed."""
-        value, y = self._linearised(z := self.z + move)
+        """Add the move to z unless F would rise too much, and return whether it was added."""
+        z = self.z + move
+        value, y = self._linearised(z)
         if not value - self.value <= most_rise:
             self._damping = min(self._damping * _DAMPING_FACTOR, 1.0)
             return False
@@ -75,6 +83,7 @@ class DataTerms:
 
 
 def _curvature(block: Block, z: Array) -> Array:
+    """Return the Hessian's diagonal, or for a norm w |z| its upper bound w / |z|."""
     function = block.function
     if function.is_smooth:
         hessian = function.hessian(z)
@@ -86,6 +95,6 @@ def _curvature(block: Block, z: Array) -> Array:
 
 
 def curvature_bound(block: Block, z: Array) -> Array:
-    """A bound on the curvature, or its present mean where there is none."""
+    """Return a bound on each row's curvature, or the mean curvature at z where there is none."""
     bound = block.function.smoothness()
     return bound if np.isfinite(bound).all() else np.full(len(z), _curvature(block, z).mean())

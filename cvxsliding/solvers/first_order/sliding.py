@@ -1,35 +1,41 @@
-"""The default outer loop: restart-free sliding, with constants measured along the iterates."""
+"""Restart-free gradient sliding, with its constants measured along the iterates.
 
-from collections.abc import Iterator
+It solves  min f(x) + h(Kx + c) + chi(x),  where f is smooth and its gradient is dear, and chi has a
+prox. An outer iteration is an inexact accelerated proximal gradient step in a diagonal metric D:
+
+    v     = x_low - grad f(x_low) / (L D)
+    x_new ~ argmin_u  h(Ku + c) + chi(u) + L / 2 |u - v|_D^2          (the inner loop, in `inner/`)
+    x_low = x_new + beta (x_new - x)
+
+The inner loop "slides": it takes many cheap steps on h and chi for each gradient of f. The scheme
+is Lan's gradient sliding, in the restart-free form of Wu, Xu and Zhang. Their schedules, which are
+in `published/`, need the problem's constants. Here `step_rule.py` estimates L and beta instead, and
+the inner loop starts from its last duals and ends by a relative test.
+"""
+
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
-from cvxsliding.arrays import TINY, Array, join
+from cvxsliding.arrays import Array, join
 from cvxsliding.model.domains import interior_start, losses_with_domain, with_local_curvature
 from cvxsliding.model.model import Model
 from cvxsliding.operators.base import CALL_WORK
 from cvxsliding.solvers.base import Context, DescentMethod, Start
-from cvxsliding.solvers.first_order.acceleration import LIPSCHITZ_DECAY, LIPSCHITZ_GROWTH
+from cvxsliding.solvers.first_order.inner.base import ProxProblem
+from cvxsliding.solvers.first_order.step_rule import SmoothPoint, StepRule
 from cvxsliding.solvers.proposals import Candidate, ResidualEstimate
 from cvxsliding.solvers.residuals import PrimalDualPoint, ResidualEstimator
 from cvxsliding.solvers.routing.inner_loops import inner_loop
 
+# Between these counts, one inner loop may cost this fraction of the whole Newton finish.
 _FEWEST_INNER_STEPS, _MOST_INNER_STEPS = 3, 200
-# Between those, one inner loop may cost this share of the whole Newton finish.
-_INNER_SHARE = 0.02
-_LEAST_STIFFNESS = 1e-8
-# A local metric is replaced once its logarithm has moved by the first as a root mean square,
-# or risen by the second anywhere.
-_MOST_DRIFT, _MOST_RISE = 0.5, 2.0
-
-
-def sliding_metric(model: Model) -> Array:
-    """The diagonal of f's Hessian, and the natural metric where f is flat."""
-    diagonal = model.f.diagonal
-    if not diagonal.all():
-        diagonal = np.where(diagonal > 0, diagonal, 0.1 * model.scales.metric)
-    return model.chi.compatible(diagonal)
+_INNER_WORK_FRACTION = 0.02
+# A local metric is replaced once its logarithm has changed by this as a root mean square,
+_MOST_MEAN_CHANGE = 0.5
+# or has risen by this anywhere.
+_MOST_RISE = 2.0
 
 
 class AdaptiveSliding(DescentMethod):
@@ -45,122 +51,123 @@ class AdaptiveSliding(DescentMethod):
         """`finish_work` is the cost of the Newton finish, if that is not the planner's."""
         super().__init__(model, start, context)
         self._finish_work = finish_work or context.planner(model).least_work
-        duals = start.duals
-        y = join([duals.get(block, np.zeros(len(block.offset))) for block in model.h.blocks])
-        self._prepare(model, y)
+        y = join([start.duals.get(block, np.zeros(len(block.offset))) for block in model.h.blocks])
+        self._slider = _Slider(model, y, self._finish_work, self.tol)
         self._iteration_work = 100 * CALL_WORK + 25 * (model.size + model.h.size)
         self._iteration_work += 3 * model.h.operator.work + model.chi.work
         self._other_work = 0.0
         self._gradient_work_before = model.f.tally.work
-
-    def _prepare(self, view: Model, y: Array) -> None:
-        self.inner = inner_loop(view, y, sliding_metric)
-        self.metric = self.inner.metric
-        self.estimator = ResidualEstimator(view, view.h, self.metric, self.tol)
-        affordable = _INNER_SHARE * self._finish_work / self.inner.step_work
-        self.most_inner_steps = int(min(max(affordable, _FEWEST_INNER_STEPS), _MOST_INNER_STEPS))
 
     @property
     def work(self) -> float:
         return self._other_work + self.model.f.tally.work - self._gradient_work_before
 
     def candidates(self) -> Iterator[Candidate]:
-        inside = interior_start(self.model, self.start.x, self.metric)
-        if inside is None or not losses_with_domain(self.model):
-            return self._from(inside)
-        return self._in_local_metrics(inside)
+        x = interior_start(self.model, self.start.x, self._slider.inner.metric)
+        if x is None:
+            return self._outer_loop(self.start.x, is_interior=False)
+        return self._in_local_metrics(x) if losses_with_domain(self.model) else self._outer_loop(x)
+
+    def _outer_loop(self, x: Array, is_interior: bool = True) -> Iterator[Candidate]:
+        """Yield a candidate for each step that is accepted, in one fixed metric."""
+        slider, inner = self._slider, self._slider.inner
+        current = low = SmoothPoint(x, *self.model.f.evaluate(x)[0])
+        if not (is_interior and np.isfinite(current.value)):
+            yield self._outside_the_domain(x)
+            return
+        rule = StepRule(self.model, inner.metric)
+        while True:
+            self.meter.check_time()
+            step = 1 / (rule.lipschitz * inner.metric)
+            v = low.x - step * low.gradient
+            x_new, shifted = slider.prox(v, low.x, rule, self.meter.count_inner_steps)
+            self._other_work += inner.steps * inner.step_work + self._iteration_work
+            new, next_low = self._evaluate(x_new, current.x, rule.beta)
+            # A longer step would make an inner problem that is already too hard still harder.
+            if rule.try_step(current, low, new, may_lengthen=inner.steps < slider.most_steps):
+                yield self._candidate(new, shifted, step, rule.assumed_convexity)
+                low = next_low or new.extrapolated(current, rule.beta)
+                current = new
+
+    def _evaluate(
+        self, x_new: Array, x: Array, beta: float
+    ) -> tuple[SmoothPoint, SmoothPoint | None]:
+        """Return f at x_new, and at the next x_low unless its gradient can be extrapolated.
+
+        One pass over the data serves both points, so this x_low uses the beta of the step before.
+        """
+        f = self.model.f
+        if f.is_quadratic:
+            return SmoothPoint(x_new, *f.evaluate(x_new)[0]), None
+        x_low = x_new + beta * (x_new - x)
+        at_new, at_low = f.evaluate(x_new, x_low)
+        new, low = SmoothPoint(x_new, *at_new), SmoothPoint(x_low, *at_low)
+        return new, low if np.isfinite(low.value) else new
 
     def _in_local_metrics(self, x: Array) -> Iterator[Candidate]:
-        """A logarithm's curvature may change by decades on the way, and not alike for all."""
+        """Run the outer loop anew whenever the curvature of f has left its metric behind.
+
+        A logarithm's curvature may change by decades on the way, and not alike for all variables.
+        """
         view = with_local_curvature(self.model, x)
         while True:
-            self._prepare(view, self.inner.y)
-            before, review = view.scales.metric, 2.0
-            for count, candidate in enumerate(self._from(x), 1):
+            self._slider = _Slider(view, self._slider.inner.y, self._finish_work, self.tol)
+            metric = view.scales.metric
+            next_check = 2.0
+            for count, candidate in enumerate(self._outer_loop(x), 1):
                 yield candidate
-                if count >= review:
-                    x, view, review = (
-                        candidate.x,
-                        with_local_curvature(self.model, candidate.x),
-                        1.5 * count,
-                    )
-                    drift = np.log(view.scales.metric / before)
-                    if np.mean(drift**2) > _MOST_DRIFT**2 or drift.max() > _MOST_RISE:
+                if count >= next_check:
+                    next_check = 1.5 * count
+                    x = candidate.x
+                    view = with_local_curvature(self.model, x)
+                    change = np.log(view.scales.metric / metric)
+                    if np.mean(change**2) > _MOST_MEAN_CHANGE**2 or change.max() > _MOST_RISE:
                         break
             else:
                 return
 
-    def _from(self, inside: Array | None) -> Iterator[Candidate]:
-        f, metric, inner = self.model.f, self.metric, self.inner
-        known = float((f.strong_convexity / metric).min())
-        x = low = self.start.x if inside is None else inside
-        value, gradient = f.evaluate(x)[0]
-        if inside is None or not np.isfinite(value):
-            unknown = ResidualEstimate(np.inf, np.inf, np.inf, np.inf)
-            yield Candidate(x, lambda: ({}, np.zeros(self.model.size)), unknown, "sliding")
-            return
-        low_gradient = gradient
-        stiffness, momentum, age, flattest = 1.0, 0.0, 0, np.inf
-        previous_v = np.full(len(x), np.nan)
-        while True:
-            self.meter.check_time()
-            step = 1 / (stiffness * metric)
-            v = low - step * low_gradient
-            # When f is a plain ridge, the inner problem is the whole problem and never changes.
-            resume = known >= stiffness * (1 - 1e-9) and bool(np.isfinite(previous_v[0]))
-            previous_v = v
-            new, shifted = inner.solve(
-                v, stiffness, low, self.most_inner_steps, self.meter.count_inner_steps, resume
-            )
-            self._other_work += inner.steps * inner.step_work + self._iteration_work
-            advance = new - x
-            ahead = [] if f.is_quadratic else [new + momentum * advance]
-            (value, new_gradient), *at_ahead = f.evaluate(new, *ahead)
-
-            move = new - low
-            length = move @ (metric * move)
-            is_measurable = not length <= 1e-24 * (new @ (metric * new))
-            curvature = (
-                (new_gradient - low_gradient) @ move / length if is_measurable else stiffness
-            )
-            if not np.isfinite(value):  # the step has left a domain
-                curvature = np.inf if not np.isfinite(curvature) else max(curvature, 4 * stiffness)
-            if not curvature <= LIPSCHITZ_GROWTH * stiffness and stiffness < 1e100:
-                stiffness = curvature if curvature < 100 * stiffness else 100 * stiffness
-                continue
-            along = (new_gradient - gradient) @ advance / (advance @ (metric * advance) + TINY)
-            flattest = min(flattest, along) if is_measurable and along > 0 else flattest
-            assumed = max(
-                min(flattest, stiffness), known, 1e-6 * stiffness if self.model.h else 1e-14
-            )
-            yield self._candidate(new, value, new_gradient, shifted, step, assumed)
-
-            # Momentum that has carried the iterates uphill is damped, but never reset.
-            age = age + 1 if move @ (metric * advance) >= 0 else age // 3
-            root = np.sqrt(min(max(known, along / 2) / stiffness, 1.0))
-            momentum = min((1 - root) / (1 + root), age / (age + 1.5))
-            if f.is_quadratic:
-                low = new + momentum * advance
-                low_gradient = new_gradient + momentum * (new_gradient - gradient)
-            elif np.isfinite(at_ahead[0][0]):
-                low, low_gradient = ahead[0], at_ahead[0][1]
-            else:
-                low, low_gradient = new, new_gradient
-            x, gradient = new, new_gradient
-            if curvature > stiffness * (1 + 1e-9):
-                stiffness *= LIPSCHITZ_GROWTH
-            elif inner.steps < self.most_inner_steps:
-                stiffness = max(LIPSCHITZ_DECAY * stiffness, curvature, _LEAST_STIFFNESS)
-
     def _candidate(
-        self, x: Array, value: float, gradient: Array, shifted: Array, step: Array, curvature: float
+        self, new: SmoothPoint, shifted: Array, step: Array, convexity: float
     ) -> Candidate:
-        model, y = self.model, self.inner.y
-        subgradient = gradient + (shifted - x) / step
-        evidence = PrimalDualPoint(
-            x, self.inner.z, y, value + model.chi.value(x), subgradient, curvature
+        """Return the candidate at x = prox(shifted), where chi's slope is (shifted - x) / step."""
+        x, inner = new.x, self._slider.inner
+        value = new.value + self.model.chi.value(x)
+        subgradient = new.gradient + (shifted - x) / step
+        point = PrimalDualPoint(
+            x, inner.z, inner.y, value, subgradient, convexity, products=inner.products
         )
-        evidence.products = self.inner.products
-        return Candidate(
-            x, partial(model.duals, y, shifted, step), self.estimator.estimate(evidence), "sliding"
-        )
+        duals = partial(self.model.duals, inner.y, shifted, step)
+        return Candidate(x, duals, self._slider.estimator.estimate(point), "sliding")
+
+    def _outside_the_domain(self, x: Array) -> Candidate:
+        unknown = ResidualEstimate(np.inf, np.inf, np.inf, np.inf)
+        return Candidate(x, lambda: ({}, np.zeros(self.model.size)), unknown, "sliding")
+
+
+class _Slider:
+    """The inner loop for one metric, with its limit on steps and its estimator of residuals."""
+
+    def __init__(self, model: Model, y: Array, finish_work: float, tol: float) -> None:
+        self.inner = inner_loop(model, y, sliding_metric)
+        self.estimator = ResidualEstimator(model, model.h, self.inner.metric, tol)
+        affordable = _INNER_WORK_FRACTION * finish_work / self.inner.step_work
+        self.most_steps = int(min(max(affordable, _FEWEST_INNER_STEPS), _MOST_INNER_STEPS))
+        self._can_resume = False
+
+    def prox(
+        self, v: Array, x_low: Array, rule: StepRule, on_steps: Callable[[int], None]
+    ) -> tuple[Array, Array]:
+        """Return the inexact prox of h + chi at v, and the point whose prox of chi it is."""
+        # When f is a plain ridge, the inner problem is the whole problem and never changes.
+        resume = self._can_resume and rule.is_exact_model
+        self._can_resume = bool(np.isfinite(v[0]))
+        problem = ProxProblem(v, rule.lipschitz, x_low, self.most_steps, on_steps, resume)
+        return self.inner.solve(problem)
+
+
+def sliding_metric(model: Model) -> Array:
+    """Return D: the diagonal of f's Hessian, filled in from the model's scales where f is flat."""
+    diagonal = model.f.diagonal
+    if not diagonal.all():
+        diagonal = np.where(diagonal > 0, diagonal, 0.1 * model.scales.metric)
+    return model.chi.compatible(diagonal)

@@ -19,11 +19,12 @@ _LARGEST_PROBED = 200
 
 
 def source_of(block: Block) -> object:
+    """Return the user's expression behind a block, for a refusal to name."""
     return block.term.present_sources()[0] if block.term else None
 
 
 def _largest_eigenvalue(product: Callable[[Array], Array], size: int) -> float:
-    """Lanczos errs low, so its residual and a margin are added."""
+    """Return an upper estimate. Lanczos errs low, so its residual and a margin are added."""
     from scipy.sparse.linalg import LinearOperator, eigsh
 
     if size <= 20:
@@ -39,7 +40,7 @@ def _largest_eigenvalue(product: Callable[[Array], Array], size: int) -> float:
 
 
 def squared_norm(operator: Operator) -> float:
-    """An upper bound on the squared spectral norm."""
+    """Return an upper bound on the squared spectral norm."""
     bound = np.inf
     if isinstance(operator, Sparse | Selection):
         sizes = abs(operator.matrix())
@@ -49,7 +50,7 @@ def squared_norm(operator: Operator) -> float:
 
 
 class Constants:
-    """Each is computed when first asked for, and raises `Refusal` where it does not exist."""
+    """Each constant is computed when first asked for, and raises `Refusal` if it has no value."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -81,11 +82,12 @@ class Constants:
 
     @property
     def needs_remark_2(self) -> bool:
+        """Whether the losses add strong convexity, which Remark 2 moves from f into chi."""
         return self.proven_convexity().of_f > self.ridge * (1 + 1e-9)
 
     @cached_property
     def smoothness(self) -> float:
-        """Of the whole smooth part. The paper's L is this less the modulus of f."""
+        """The Lipschitz constant of f's gradient. The paper's L is this less the modulus of f."""
         f = self.model.f
         for loss in f.losses:
             if not (loss.is_quadratic or np.isfinite(loss.block.function.smoothness()).all()):
@@ -116,13 +118,13 @@ class Constants:
 
     @cached_property
     def M(self) -> float:
-        """Twice a Lipschitz constant of h."""
+        """The paper's M, which is twice a Lipschitz constant of h."""
         radii = sum((function.dual_radii() ** 2).sum() for function, _ in self.model.h)
         return float(2 * np.sqrt(self._squared_norm * radii))
 
     @cached_property
     def smoothing(self) -> tuple[float, float]:
-        """B_h and C_h."""
+        """The pair (B_h, C_h): smoothing by eta errs by eta B_h, and has curvature C_h / eta."""
         norm = self._squared_norm
         pairs = [function.smoothing_constants() for function, _ in self.model.h]
         return sum(b for b, _ in pairs), norm * max((c for _, c in pairs), default=0.0)

@@ -21,7 +21,7 @@ class Convexity:
         return self.of_f + self.of_chi
 
     def with_total(self, mu: float, chi: Proximable) -> "Convexity":
-        """Share out a given mu, where these moduli are proven.
+        """Return a given mu divided between f and chi, where these moduli are proven.
 
         Any excess is left to chi if that is curved, since taking from f what it does not hold
         would make it nonconvex.

@@ -18,13 +18,14 @@ from cvxsliding.arrays import TINY, Array, clip
 from cvxsliding.judge.tolerances import ROUNDING
 from cvxsliding.model.model import Model
 from cvxsliding.precision import RESOLUTION
+from cvxsliding.solvers.first_order.inner.base import ProxProblem
 from cvxsliding.solvers.first_order.inner.dual_fista import DualFISTA
 from cvxsliding.solvers.proposals import Candidate, ResidualEstimate
 from cvxsliding.solvers.published.convexity import Convexity
 
 
 class GapTest:
-    """Keeps the best lower bound. Unless the convexity is proven, no candidate shows its gap."""
+    """It keeps the best lower bound. Unless the convexity is proven, no candidate shows a gap."""
 
     def __init__(
         self,
@@ -52,16 +53,18 @@ class GapTest:
         return self.candidate(x, *self.model.f.evaluate(x)[0], dual_steps=20)
 
     def candidate(self, x: Array, value: float, gradient: Array, dual_steps: int) -> Candidate:
+        """Return the candidate at x, given f there, after so many more steps on the dual of h."""
         h, chi, mu = self.model.h, self.model.chi, self.convexity.mu
-        u, shifted = self.dual.solve(x - gradient / mu, mu, None, dual_steps, lambda count: None)
+        problem = ProxProblem(x - gradient / mu, mu, None, dual_steps, lambda count: None)
+        u, shifted = self.dual.solve(problem)
         y = self.dual.y
         move = u - x
         curvature = self.convexity.of_f - self.convexity.of_chi**2 / mu
         # Every h with a bounded Y here is positively homogeneous, so its J is zero.
-        summands = np.array(
+        terms = np.array(
             [value, gradient @ move, curvature / 2 * move @ move, y @ h.image(u), chi.value(u)]
         )
-        lower = summands.sum() - ROUNDING * np.abs(summands).sum()
+        lower = terms.sum() - ROUNDING * np.abs(terms).sum()
         objective = float(value + sum(block.value(x) for block in h.blocks) + chi.value(x))
         self.gap = float(max(objective - max(lower, self.lower), 0.0) + ROUNDING * abs(objective))
         allowed = max(self.tol * abs(objective), RESOLUTION**2 * mu * (x @ x))

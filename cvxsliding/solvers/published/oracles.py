@@ -1,4 +1,8 @@
-"""First-order information on h for the published algorithms, exact or sampled."""
+"""First-order information on h(x) = sum_i g_i(K_i x + c_i) for the published algorithms.
+
+The exact oracle returns sum_i K_i' g_i'(K_i x + c_i). The sampled one draws b of the n terms, and
+returns n / b times their sum.
+"""
 
 from collections.abc import Iterator
 from itertools import accumulate
@@ -22,7 +26,7 @@ def _slope(function: Function, z: Array, eta: float | None) -> Array:
 
 
 class ExactOracle:
-    """A subgradient of h, or given eta, the gradient of its smoothing."""
+    """It returns a subgradient of h, or given eta, the gradient of its smoothing."""
 
     def __init__(self, h: Blocks) -> None:
         self.h = h
@@ -36,20 +40,21 @@ class ExactOracle:
 
 
 class SampledOracle(ExactOracle):
-    """An unbiased estimate from summands of h, drawn uniformly with replacement."""
+    """It returns an unbiased estimate from terms of h, drawn uniformly with replacement."""
 
     def __init__(self, h: Blocks, batch_size: int, seed: int) -> None:
         super().__init__(h)
         starts = [0, *accumulate(block.function.groups for block in h.blocks)]
-        self.count, self.batch_size = starts[-1], batch_size
+        self.count = starts[-1]
+        self.batch_size = batch_size
         if self.count < 2:
             source = source_of(h.blocks[0]) if h else None
             raise Refusal("batch_size needs an h that is a sum over rows", source)
-        self._blocks = list(zip(map(_Summands, h.blocks), starts[:-1], starts[1:], strict=True))
+        self._blocks = list(zip(map(_RowSampler, h.blocks), starts[:-1], starts[1:], strict=True))
         self._batches = self._drawn(np.random.default_rng(seed))
 
     def _drawn(self, random: np.random.Generator) -> Iterator[Array]:
-        """The same stream as one call for each batch would give."""
+        """Yield batches of indices, in the stream that one call for each batch would give."""
         shape = (max(_DRAWS_AT_ONCE // self.batch_size, 1), self.batch_size)
         while True:
             yield from random.integers(self.count, size=shape)
@@ -57,15 +62,15 @@ class SampledOracle(ExactOracle):
     def __call__(self, x: Array, eta: float | None = None) -> Array:
         drawn = next(self._batches)
         total = np.zeros(len(x))
-        for summands, start, stop in self._blocks:
+        for sampler, start, stop in self._blocks:
             is_all = stop - start == self.count
             groups = drawn if is_all else drawn[(drawn >= start) & (drawn < stop)] - start
             if len(groups):
-                total += summands.gradient(groups, x, eta)
+                total += sampler.gradient(groups, x, eta)
         return total * (self.count / self.batch_size)
 
     def sigma(self) -> float:
-        """From the second moment, with each summand's gradient at its largest."""
+        """Return a bound on the standard deviation, with each term's gradient at its largest."""
         moment = sum(
             block.function.dual_radii() ** 2 @ block.function.group_sums(_row_squares(block))
             for block in self.h.blocks
@@ -73,11 +78,12 @@ class SampledOracle(ExactOracle):
         return float(np.sqrt(self.count / self.batch_size * moment))
 
 
-class _Summands:
+class _RowSampler:
     """The groups of one block, of which a step reads a few."""
 
     def __init__(self, block: Block) -> None:
-        self.block, operator = block, block.operator
+        self.block = block
+        operator = block.operator
         is_sparse = block.function.groups > 1 and sp.issparse(operator.rows(np.arange(1)))
         is_kept = is_sparse and fits_in_memory(16 * operator.stored)
         self._csr = sp.csr_array(operator.matrix()) if is_kept else None
@@ -87,7 +93,8 @@ class _Summands:
         if function.groups == 1:
             return len(groups) * block.operator.adjoint(_slope(function, block.image(x), eta))
         index = groups if function.width == 1 else function.group_rows(groups)
-        function, offset = function.restricted(groups), block.offset[index]
+        function = function.restricted(groups)
+        offset = block.offset[index]
         if self._csr is None:
             rows = block.operator.rows(index)
             return _slope(function, rows @ x + offset, eta) @ rows
@@ -97,7 +104,7 @@ class _Summands:
 
 
 def _entries_of_rows(csr: Matrix, index: Array) -> tuple[Array, Array, Array]:
-    """`csr[index]` as triplets. SciPy would spend ten times as long on building a matrix."""
+    """Return `csr[index]` as triplets. SciPy would take ten times as long to build a matrix."""
     if len(index) == 1:
         start, end = csr.indptr[index[0] : index[0] + 2].tolist()
         return np.zeros(end - start, dtype=np.intp), csr.indices[start:end], csr.data[start:end]

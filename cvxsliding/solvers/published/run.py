@@ -1,4 +1,8 @@
-"""Runs a published algorithm: it chooses the constants, and turns iterates into candidates."""
+"""The published algorithms as a method: their constants, their horizon and their candidates.
+
+The iterations are in `loops.py`, and their parameters in `schedules.py`. With the option `epsilon`
+a run lasts for the theorem's horizon. Without it, the duality gap of `gap.py` ends the run.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -24,6 +28,8 @@ _WITNESS_TOL = 1e-9
 
 
 class PublishedRun(Method[Model]):
+    """One run of "rf_sgs" or "rf_assgs"."""
+
     @classmethod
     def applies(cls, model: Model, start: Start, context: Context) -> bool:
         return context.options.algorithm != "auto"
@@ -50,11 +56,14 @@ class PublishedRun(Method[Model]):
         self.test = GapTest(model, best_known, options.tol, options.algorithm, self.is_mu_proven)
         is_open_ended = options.epsilon is None and options.time_limit is None
         self.most_inner_steps = MOST_INNER_STEPS if is_open_ended else np.inf
+        self._latest: Candidate | None = None
+        """The candidate at the x_low of the current outer iteration."""
 
     def _gradient(self, x_low: Array) -> Array:
-        """The gap is tested at x_low, where the gradient is needed anyway."""
+        """Return f's gradient at x_low, and test the gap there while it is at hand."""
         value, gradient = self.model.f.evaluate(x_low)[0]
-        self.latest = self.test.candidate(x_low, value, gradient, 1 if self.options.epsilon else 5)
+        dual_steps = 1 if self.options.epsilon else 5
+        self._latest = self.test.candidate(x_low, value, gradient, dual_steps)
         return gradient
 
     def _on_inner_step(self) -> None:
@@ -64,18 +73,18 @@ class PublishedRun(Method[Model]):
         self.meter.inner_iters += 1
 
     def _iterates(self, first: Candidate, gap: float) -> Iterator[Array]:
-        options, constants, mu = self.options, self.constants, self.convexity.mu
+        """Return the algorithm's x_bar, one by one, given a bound on the first point's error."""
+        options, constants = self.options, self.constants
+        mu = self.convexity.mu
         chi = self.model.chi
         parts = Oracles(self._gradient, self.oracle, chi, self.convexity, self._on_inner_step)
         sigma = self.oracle.sigma() if options.sigma is None else options.sigma
         if options.algorithm == "rf_sgs":
             sgs = SgsSchedule(self.L, mu)
-            iterates = rf_sgs(parts, sgs, first.x)
-            if options.epsilon is None:
-                return iterates
-            return islice(
-                iterates, sgs.horizon(options.epsilon, options.delta0 or gap, constants.M, sigma)
-            )
+            horizon = None
+            if options.epsilon is not None:
+                horizon = sgs.horizon(options.epsilon, options.delta0 or gap, constants.M, sigma)
+            return islice(rf_sgs(parts, sgs, first.x), horizon)
         delta0 = options.delta0 or AssgsSchedule.initial_bound(gap, self.L, mu)
         epsilon = options.epsilon or options.tol * (abs(first.estimate.objective) + gap)
         schedule = AssgsSchedule(self.L, mu, delta0, epsilon, *constants.smoothing, sigma)
@@ -84,6 +93,7 @@ class PublishedRun(Method[Model]):
 
     @property
     def rests_on_given_constants(self) -> bool:
+        """Whether an exact schedule relies on a constant that only the user vouches for."""
         options = self.options
         is_unproven = bool(options.L or options.delta0) or not self.is_mu_proven
         return is_unproven and not options.batch_size
@@ -92,20 +102,22 @@ class PublishedRun(Method[Model]):
         return self.test.candidate(x_bar, *self.model.f.evaluate(x_bar)[0], dual_steps)
 
     def _proposal(self, x_bar: Array) -> Candidate:
-        """Only x_bar, the paper's output, is put to the judge, and with `epsilon` only at the end.
+        """Return the candidate for an outer iteration, which is mostly that of its x_low.
 
+        Only x_bar, the paper's output, is put to the judge, and with `epsilon` only at the end.
         A test of x_bar costs another gradient, so it waits until x_low has passed.
         """
+        assert self._latest is not None
         if self.options.epsilon:
-            return replace(self.latest, estimate=replace(self.latest.estimate, kkt_error=np.inf))
-        if self.latest.estimate.kkt_error <= 1:
+            return replace(self._latest, estimate=replace(self._latest.estimate, kkt_error=np.inf))
+        if self._latest.estimate.kkt_error <= 1:
             return self._candidate_at(x_bar, dual_steps=5)
-        return self.latest
+        return self._latest
 
     def iterate(self) -> Iteration:
         """Yield a candidate for each outer iteration, and then the last x_bar as an `Ending`."""
         options = self.options
-        first = self.latest = self.test.first_candidate(self.start.x)
+        first = self.test.first_candidate(self.start.x)
         x_bar = first.x
         is_complete = True
         try:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 
 class SgsSchedule:
-    """Algorithm 1, RF-SGS."""
+    """The parameters of Algorithm 1, RF-SGS, under the paper's names."""
 
     def __init__(self, L: float, mu: float) -> None:
         # The algorithm assumes L >= mu, and a larger L is always valid.
@@ -15,7 +15,7 @@ class SgsSchedule:
         self.beta = self.L * self.gamma
 
     def inner_steps(self, k: int) -> int:
-        """T_k."""
+        """Return T_k, the number of inner steps in outer iteration k."""
         total = self.beta + self.mu
         return math.ceil(self.c ** (-k / 2) * total * self.gamma / (self.c * total - self.beta))
 
@@ -27,20 +27,20 @@ class SgsSchedule:
         return math.expm1(-decay) / math.expm1(-t * decay)
 
     def bound(self, k: int, delta0: float, M: float, sigma: float) -> float:
-        """The theorem's c^(k/2) A, with V(x_0, x*) <= delta0 / mu by strong convexity."""
+        """Return the theorem's c^(k/2) A, with V(x_0, x*) <= delta0 / mu by strong convexity."""
         total = self.beta + self.mu
         A = delta0 + total * self.gamma * delta0 / self.mu + 2 * (M**2 + sigma**2) / total
         return self.c ** (k / 2) * A
 
     def horizon(self, epsilon: float, delta0: float, M: float, sigma: float) -> int:
-        """N."""
+        """Return N, the number of outer iterations after which the bound is at most epsilon."""
         ratio = max(self.bound(0, delta0, M, sigma) / epsilon, 1.0)
         return max(1, math.ceil(2 * math.log(ratio) / -math.log(self.c)))
 
 
 @dataclass
 class AssgsSchedule:
-    """Algorithm 2, RF-ASSGS."""
+    """The parameters of Algorithm 2, RF-ASSGS, under the paper's names."""
 
     L: float
     mu: float
@@ -63,17 +63,19 @@ class AssgsSchedule:
 
     @staticmethod
     def initial_bound(gap: float, L: float, mu: float) -> float:
-        """Delta_0 from a bound on the initial error, which also bounds mu V(x_0, x*)."""
+        """Return Delta_0 from a bound on the initial error, which also bounds mu V(x_0, x*)."""
         return gap * (1.5 + math.sqrt(mu / max(L, 4 * mu)))
 
     def eta(self, k: int) -> float:
+        """Return the smoothing parameter of h in outer iteration k."""
         return self.delta0 / self.B_h * (1 - self.gamma) ** (k / 2) if self.B_h else math.inf
 
     def inner_steps(self, k: int) -> int:
-        """T_k, the larger of T_k^g for the smoothing and T_k^s for the noise."""
-        stiffness = max(self.L, self.C_h / self.eta(k))
-        for_smoothing = math.log(0.5) / math.log1p(-math.sqrt(self.L / stiffness) / 4)
-        root, N = math.sqrt(1 - self.gamma), self.horizon
+        """Return T_k, the larger of T_k^g for the smoothing and T_k^s for the noise."""
+        lipschitz = max(self.L, self.C_h / self.eta(k))
+        for_smoothing = math.log(0.5) / math.log1p(-math.sqrt(self.L / lipschitz) / 4)
+        root = math.sqrt(1 - self.gamma)
+        N = self.horizon
         for_noise = 8 * self.sigma**2 * math.log(2) * (1 - root**N) * root ** (N - k)
         for_noise /= 5 * self.L * self.epsilon * (1 - root)
         return max(math.ceil(for_smoothing), math.ceil(for_noise))

@@ -1,29 +1,36 @@
 """The inner loop for kinks of sparse rows, such as a hinge loss: dual coordinate ascent.
 
-A row's step depends on its own length alone, so rows that all lean one way, as counts of words
-do, slow it far less than they slow a step on the whole dual.
-"""
+It maximises the dual of the prox problem in `base.py` over one row k_i at a time:
 
-from collections.abc import Callable
+    y_i = clip(y_i + L (k_i u(y) + c_i) / |k_i|_{1/D}^2, lower_i, upper_i).
+
+This is the method of LIBLINEAR (Hsieh et al.), with its shrinking, and with momentum between
+sweeps. A row's step depends on its own length alone, so rows that all lean one way, as counts of
+words do, slow it far less than they slow a step on the whole dual.
+"""
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxsliding.arrays import Array, fill_zeros
 from cvxsliding.functions.piecewise import Piecewise
-from cvxsliding.model.blocks import Blocks
 from cvxsliding.model.model import Model
 from cvxsliding.operators.base import CALL_WORK, SPARSE_ENTRY_WORK, Operator
+from cvxsliding.solvers.first_order.inner.base import (
+    DUAL_STEP_RTOL,
+    InnerLoop,
+    ProxProblem,
+    dual_box,
+    separable_arrays,
+)
 from cvxsliding.solvers.first_order.inner.dual_coordinate_kernels import ascend, scatter_by_row
 from cvxsliding.solvers.working_set.column_pool import is_dense
 
 # With fewer entries, the overhead of the outer loop is most of the cost either way.
 _FEWEST_ENTRIES = 4000
-# The loop ends once a sweep, in units of x, is this share of the outer step.
-_STEP_SHARE = 0.03
 # Under a plain ridge the inner problem is the whole problem, and a pause only serves to test it.
-_STEP_SHARE_OF_A_RIDGE = 1e-3
-# It also pauses for the outer loop's test after so many passes over the data.
+_STEP_RTOL_OF_A_RIDGE = 1e-3
+# The loop pauses for the outer loop's test after so many passes over the rows.
 _PASSES_OF_DATA, _PASSES_OF_STRUCTURE = 10, 20
 # Rows longer than this are data. They are shuffled, which would cost more than a short row does.
 _LONGEST_STRUCTURAL_ROW = 8
@@ -32,16 +39,16 @@ _LONGEST_STRUCTURAL_ROW = 8
 _CACHED_ENTRIES, _RUN = 1 << 17, 8
 # Momentum reaches a half after this many rounds. Shuffled rows mostly converge before they need it.
 _LAG_OF_STRUCTURE, _LAG_OF_DATA = 3.0, 20.0
-# Columns along which f is flat, such as an intercept, get this share of the rows' squared length.
-_FLAT_SHARE = 0.3
+# Columns along which f is flat, such as an intercept, get this part of the rows' squared length.
+_FLAT_FRACTION = 0.3
 # They must be this rare, or the outer loop is a slow proximal point method.
 _MOST_FLAT_COLUMNS = 0.01
 # The data is turned from columns into rows in panels, each of which costs a pass over the rows.
 _PANEL_ENTRIES, _MOST_PANELS = 1 << 17, 8
 
 
-class DualCoordinateAscent:
-    """Solves the same problem as `DualLoop`, where `applies` says so."""
+class DualCoordinateAscent(InnerLoop):
+    """It takes kinks of sparse rows and a separable chi, and chooses its own metric."""
 
     @staticmethod
     def applies(model: Model) -> bool:
@@ -55,92 +62,94 @@ class DualCoordinateAscent:
         )
 
     def __init__(self, model: Model, y: Array) -> None:
-        h, chi, size, metric = model.h, model.chi, model.size, _metric(model)
-        kinks = h.fused[0][0]
-        assert isinstance(kinks, Piecewise)
-        self.h, self.chi, self.metric, self._kinks = h, chi, metric, kinks
-        # The kernel works on root * x, whose metric is the identity.
-        self._root = root = np.sqrt(metric)
-        # Data may be sorted, so it is stored in an order in which neighbours are unrelated.
-        is_data = _has_long_rows(h)
-        order = np.random.default_rng(0).permutation(h.size) if is_data else np.arange(h.size)
-        self._matrix, lengths = _by_row(h.operator, 1 / root, order)
-        self._order, self._unit_rates = order, 1 / fill_zeros(lengths[order])
-        self._offset, self._ends = h.offset[order], (kinks.lower[order], kinks.upper[order])
-        own = chi.kinks
-        at, left, right = (own.at, own.left, own.right) if own else np.zeros((3, size))
-        parts = at * root, left / root, right / root, chi.lower * root, chi.upper * root
-        self._chi = parts if own or chi.has_lower or chi.has_upper else (np.zeros(0),) * 5
-        self.y, self.z = np.clip(y, kinks.lower, kinks.upper), np.zeros(h.size)
-        self.pull = h.operator.adjoint(self.y) if y.any() else np.zeros(size)
-        self.products: tuple[Array, Array] | None = None
-        self._advances = np.zeros(h.size), np.zeros(size)
-        is_whole = not model.f.losses and model.f.ridge.all()
-        self._share = _STEP_SHARE_OF_A_RIDGE if is_whole else _STEP_SHARE
-        self._lag = _LAG_OF_DATA if is_data else _LAG_OF_STRUCTURE
-        self.steps = self._age = self._seed = 0
-        self.step_work = CALL_WORK + 2 * SPARSE_ENTRY_WORK * h.operator.stored + 2 * h.size
+        h = model.h
+        self.h, self.chi = h, model.chi
+        self._box = lower, upper = dual_box(h)
+        step_work = CALL_WORK + 2 * SPARSE_ENTRY_WORK * h.operator.stored + 2 * h.size
+        super().__init__(_metric(model), np.clip(y, lower, upper), step_work)
+        self._Kty = h.operator.adjoint(self.y) if y.any() else np.zeros(model.size)
+        is_ridge = not model.f.losses and model.f.ridge.all()
+        self._rtol = _STEP_RTOL_OF_A_RIDGE if is_ridge else DUAL_STEP_RTOL
+        self._rows = _ScaledRows(model, self.metric)
+        self._advances = np.zeros(h.size), np.zeros(model.size)
+        """The last round's changes of y and K'y, which the momentum repeats."""
+        self._age = 0
+        self._seed = 0
 
-    def solve(
-        self,
-        v: Array,
-        stiffness: float,
-        origin: Array,
-        most_steps: int,
-        on_steps: Callable[[int], None],
-        resume: bool = False,
-    ) -> tuple[Array, Array]:
-        h, kinks, root, step = self.h, self._kinks, self._root, 1 / (stiffness * self.metric)
-        prox, shifted = self.chi.prox_map(step), v - step * self.pull
-        u = root * prox(shifted)
-        scratch = (
-            root * shifted if len(self._chi[0]) else u,
-            u,
-            u.copy(),
-            np.arange(h.size, dtype=np.uint32),
-            np.arange(h.size, dtype=np.uint32),
-            np.empty(h.size, dtype=bool),
-        )
-        rows = self._offset, stiffness * self._unit_rates, *self._ends
-        problem = root * v, root * origin, 1 / float(stiffness)
-        y, self._seed = self.y[self._order], self._seed + _has_long_rows(h)
-        passes = _PASSES_OF_DATA if _has_long_rows(h) else _PASSES_OF_STRUCTURE
-        state = y, self.pull / root, *self._advances
-        settings = float(passes * h.operator.stored), self._share, self._lag
-        shuffle = self._seed, _RUN if h.operator.stored > _CACHED_ENTRIES else 1
-        self.steps, self._age = ascend(
-            self._matrix, rows, self._chi, problem, state, scratch, self._age, shuffle, settings
-        )
-        on_steps(self.steps)
-        self.y = np.empty(h.size)
-        self.y[self._order] = y
-        self.pull = h.operator.adjoint(self.y)
-        shifted = v - step * self.pull
+    def solve(self, problem: ProxProblem) -> tuple[Array, Array]:
+        step = 1 / (problem.lipschitz * self.metric)
+        prox = self.chi.prox_map(step)
+        shifted = problem.v - step * self._Kty
+        self.y = self._sweep(problem, shifted, prox(shifted))
+        problem.on_steps(self.steps)
+        self._Kty = self.h.operator.adjoint(self.y)
+        shifted = problem.v - step * self._Kty
         u = prox(shifted)
-        self.products = image, _ = h.image(u), self.pull
-        self.z = image * np.where(image > 0, self.y == kinks.upper, self.y == kinks.lower)
+        image = self.h.image(u)
+        self.products = image, self._Kty
+        lower, upper = self._box
+        self.z = image * np.where(image > 0, self.y == upper, self.y == lower)
         return u, shifted
+
+    def _sweep(self, problem: ProxProblem, shifted: Array, u: Array) -> Array:
+        """Run the kernel in its own scaling and order of rows, and return the new y."""
+        rows, root, stored = self._rows, self._rows.root, self.h.operator.stored
+        u = root * u
+        y = self.y[rows.order]
+        if rows.is_data:
+            self._seed += 1
+        passes = _PASSES_OF_DATA if rows.is_data else _PASSES_OF_STRUCTURE
+        lag = _LAG_OF_DATA if rows.is_data else _LAG_OF_STRUCTURE
+        self.steps, self._age = ascend(
+            rows.matrix,
+            (rows.offset, problem.lipschitz * rows.unit_rates, *rows.box),
+            rows.chi,
+            (root * problem.v, root * problem.origin, 1 / float(problem.lipschitz)),
+            (y, self._Kty / root, *self._advances),
+            (root * shifted if len(rows.chi[0]) else u, u),
+            self._age,
+            (self._seed, _RUN if stored > _CACHED_ENTRIES else 1),
+            (float(passes * stored), self._rtol, lag),
+        )
+        unshuffled = np.empty(len(y))
+        unshuffled[rows.order] = y
+        return unshuffled
+
+
+class _ScaledRows:
+    """The arrays of h and chi for the kernel, in the variable root * x, whose metric is 1."""
+
+    def __init__(self, model: Model, metric: Array) -> None:
+        h = model.h
+        self.root = root = np.sqrt(metric)
+        self.is_data = bool(h.operator.stored > _LONGEST_STRUCTURAL_ROW * h.size)
+        # Data may be sorted, so it is stored in an order in which neighbours are unrelated.
+        order = np.random.default_rng(0).permutation(h.size) if self.is_data else np.arange(h.size)
+        self.order = order
+        self.matrix, lengths = _by_row(h.operator, 1 / root, order)
+        self.unit_rates = 1 / fill_zeros(lengths[order])
+        self.offset = h.offset[order]
+        self.box = [bound[order] for bound in dual_box(h)]
+        self.chi = at, left, right, lower, upper = separable_arrays(model.chi)
+        if len(at):
+            self.chi = at * root, left / root, right / root, lower * root, upper * root
 
 
 def _metric(model: Model) -> Array:
-    """The diagonal of f's Hessian, filled in so that no column dominates the rows."""
+    """Return the diagonal of f's Hessian, filled in so that no column dominates the rows."""
     diagonal = model.f.diagonal
     if diagonal.all():
         return diagonal
     squares = fill_zeros(model.h.operator.squares.adjoint(np.ones(model.h.size)))
     is_flat = diagonal == 0
     total = (squares[~is_flat] / diagonal[~is_flat]).sum()
-    return np.where(is_flat, squares * is_flat.sum() / (_FLAT_SHARE * total), diagonal)
-
-
-def _has_long_rows(h: Blocks) -> bool:
-    return bool(h.operator.stored > _LONGEST_STRUCTURAL_ROW * h.size)
+    return np.where(is_flat, squares * is_flat.sum() / (_FLAT_FRACTION * total), diagonal)
 
 
 def _by_row(
     operator: Operator, scale: Array, order: Array
 ) -> tuple[tuple[Array, Array, Array], Array]:
-    """The CSR arrays of K diag(scale) with its rows in this order, and each row's squared length.
+    """Return K diag(scale) as CSR arrays with rows in this order, and each row's squared length.
 
     Where entries cancel or coincide, a row ends in zeros.
     """
@@ -149,7 +158,8 @@ def _by_row(
     panels = [np.arange(first, width, count) for first in range(count)]  # long columns cluster
     counts = operator.entrywise(0).apply(np.ones(width)).round().astype(np.intp)
     starts = np.concatenate([[0], counts[order].cumsum()])
-    ends, lengths = np.empty(height, dtype=np.intp), np.zeros(height)
+    lengths = np.zeros(height)
+    ends = np.empty(height, dtype=np.intp)
     ends[order] = starts[:-1]
     indices, values = np.zeros(starts[-1], np.uint32), np.zeros(starts[-1])
     for panel in panels:

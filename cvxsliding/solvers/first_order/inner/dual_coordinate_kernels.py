@@ -21,14 +21,16 @@ def scatter_by_row(
     squares: Array,
 ) -> None:
     """Append some scaled CSC columns to the rows of `matrix`, and add up their squares."""
-    (starts, rows, entries), (ends, indices, values) = panel, matrix
+    starts, rows, entries = panel
+    ends, indices, values = matrix
     for position in range(len(columns)):
         column = columns[position]
         for k in range(starts[position], starts[position + 1]):
             row, value = rows[k], entries[k] * scale[column]
             if value != 0:
                 end = min(ends[row], len(values) - 1)
-                indices[end], values[end], ends[row] = column, value, end + 1
+                indices[end], values[end] = column, value
+                ends[row] = end + 1
                 squares[row] += value * value
 
 
@@ -39,44 +41,54 @@ def ascend(
     chi: tuple[Array, Array, Array, Array, Array],
     problem: tuple[Array, Array, float],
     state: tuple[Array, Array, Array, Array],
-    scratch: tuple[Array, Array, Array, Array, Array, Array],
+    primal: tuple[Array, Array],
     age: int,
     shuffle: tuple[int, int],
     settings: tuple[float, float, float],
 ) -> tuple[int, int]:
-    """Rounds of sweeps with momentum, in place, until the work is spent or a sweep is short.
+    """Run rounds of sweeps with momentum, in place, until the work is spent or a sweep is short.
 
-    The primal point is u = prox(v - step * K'y). Short means `share` of the way from the origin to
-    u. A row that is pressed against an end of its interval harder than any row was pulled in the
-    sweep before sits out the rest of the call. `shuffle` is a seed and a length. Unless the seed is
-    zero, each sweep takes runs of that many rows in an order of its own. The scratch starts as
-    v - step * K'y, u (the same array if there is no chi), a copy of u, the numbers of the rows
-    twice, and room for a flag for each. Returns the number of sweeps and the age of the momentum.
+    `primal` holds shifted = v - step * K'y and u = prox(shifted), which are the same array if there
+    is no chi. A sweep is short if it moves u by `rtol` times its distance from the origin.
+    Shrinking drops a row from the rest of the call once it is held at a bound by a scaled gradient
+    larger than any that moved a row in the sweep before. `shuffle` is a seed and a length. Unless
+    the seed is zero, each sweep takes runs of that many rows in an order of its own.
+
+    Return the number of sweeps and the age of the momentum.
     """
     starts, indices, values = matrix
-    offset, rate, least, most = rows
+    offset, rate, y_lower, y_upper = rows
     at, left, right, lower, upper = chi
-    (v, origin, step), (most_work, share, lag) = problem, settings
-    y, pull, y_advance, pull_advance = state
-    shifted, u, u_before, awake, visits, stays = scratch
+    v, origin, step = problem
+    most_work, rtol, lag = settings
+    y, Kty, y_advance, Kty_advance = state
+    shifted, u = primal
+    u_before = u.copy()
+    unshrunk = np.arange(len(y)).astype(np.uint32)
+    visits = unshrunk.copy()
+    stays = np.empty(len(y), dtype=np.bool_)
     seed, run_length = np.uint64(shuffle[0]), np.uint64(shuffle[1])
-    has_chi, one = len(at) > 0, np.uint64(1)
+    has_chi = len(at) > 0
+    one = np.uint64(1)
 
-    def follow(j: int) -> None:
-        away = shifted[j] - at[j]
-        point = at[j] + (away - min(max(away, step * left[j]), step * right[j]))
+    def update_u(j: int) -> None:
+        from_kink = shifted[j] - at[j]
+        point = at[j] + (from_kink - min(max(from_kink, step * left[j]), step * right[j]))
         u[j] = min(max(point, lower[j]), upper[j])
 
-    count, sweeps, work, hardest, random = len(y), 0, 0.0, np.inf, seed
+    count = len(y)
+    sweeps, work = 0, 0.0
+    largest_rise = np.inf
+    random = seed
     while True:
         momentum = min(age / (age + lag), _MOST_MOMENTUM)
         for row in range(len(y)):
             y_advance[row] *= momentum
             y[row] += y_advance[row]
         for j in range(len(v)):
-            shifted[j] -= step * momentum * pull_advance[j]
+            shifted[j] -= step * momentum * Kty_advance[j]
         for j in range(len(at)):
-            follow(j)
+            update_u(j)
 
         for _ in range(_SWEEPS_PER_ROUND):
             for position in range(np.uint64(count if seed else 0)):
@@ -87,24 +99,31 @@ def ascend(
                 for k in range(run_length):
                     here, there = run * run_length + k, other * run_length + k
                     visits[here], visits[there] = visits[there], visits[here]
-            length, limit, hardest, entries = 0.0, hardest, 0.0, np.uint64(0)
+            threshold = largest_rise
+            length = largest_rise = 0.0
+            entries = np.uint64(0)
             for position in visits[:count]:
-                row = awake[position]
-                start, stop, slope = starts[row], starts[row + one], offset[row]
-                is_pair, last = stop - start == 2, stop - one  # a loop would cost most of its step
+                row = unshrunk[position]
+                start, stop = starts[row], starts[row + one]
+                last = stop - one
+                slope = offset[row]
+                is_pair = stop - start == 2  # a loop would cost most of its step
                 if is_pair:
                     slope += values[start] * u[indices[start]] + values[last] * u[indices[last]]
                 else:
                     for k in range(start, stop):
                         slope += values[k] * u[indices[k]]
                 entries += stop - start
-                new = min(max(y[row] + rate[row] * slope, least[row]), most[row])
+                new = min(max(y[row] + rate[row] * slope, y_lower[row]), y_upper[row])
                 change = new - y[row]
                 if change == 0:
-                    stays[position] = y_advance[row] != 0 or slope * slope * rate[row] <= limit
+                    stays[position] = y_advance[row] != 0 or slope * slope * rate[row] <= threshold
                     continue
-                y[row], y_advance[row], stays[position] = new, y_advance[row] + change, True
-                length, hardest = length + change * slope, max(hardest, change * slope)
+                y[row] = new
+                y_advance[row] += change
+                stays[position] = True
+                length += change * slope
+                largest_rise = max(largest_rise, change * slope)
                 if is_pair:
                     shifted[indices[start]] -= step * change * values[start]
                     shifted[indices[last]] -= step * change * values[last]
@@ -113,22 +132,25 @@ def ascend(
                         shifted[indices[k]] -= step * change * values[k]
                 if has_chi:
                     for k in range(start, stop):
-                        follow(indices[k])
+                        update_u(indices[k])
             kept = np.uint64(0)
             for position in range(np.uint64(count)):
-                awake[kept] = awake[position]
+                unshrunk[kept] = unshrunk[position]
                 kept += np.uint64(stays[position])
-            count, sweeps, work = int(kept), sweeps + 1, work + entries
+            count = int(kept)
+            sweeps += 1
+            work += entries
 
-        rise, travelled = 0.0, 0.0  # the dual's rise, by the trapezoid rule
+        rise = travelled = 0.0  # the dual's rise is found by the trapezoid rule
         for row in range(len(y)):
             rise += y_advance[row] * offset[row]
         for j in range(len(v)):
             new = (v[j] - shifted[j]) * (1 / step)
-            pull_advance[j], pull[j] = new - pull[j], new
-            rise += pull_advance[j] * (u[j] + u_before[j]) / 2
+            Kty_advance[j], Kty[j] = new - Kty[j], new
+            rise += Kty_advance[j] * (u[j] + u_before[j]) / 2
             travelled += (u[j] - origin[j]) * (u[j] - origin[j])
             u_before[j] = u[j]
-        age, work = age + 1 if rise > 0 else 0, work + len(v)
-        if work >= most_work or not length * step > share * share * travelled:
+        age = age + 1 if rise > 0 else 0
+        work += len(v)
+        if work >= most_work or not length * step > rtol * rtol * travelled:
             return sweeps, age

@@ -1,81 +1,76 @@
-"""The inner loop: the prox of h + chi, by accelerated projected gradient on its dual."""
+"""The general inner loop: FISTA on the dual of the prox problem in `base.py`.
 
-from collections.abc import Callable
+    y_new = prox_{rate h*}(y_low + rate (K u(y_low) + c))
+    y_low = y_new + beta (y_new - y)
 
-import numpy as np
+This is Beck and Teboulle's fast dual proximal gradient method, with a diagonal preconditioner in
+`rate`, backtracking and adaptive restart.
+"""
 
 from cvxsliding.arrays import Array, fill_zeros
 from cvxsliding.model.blocks import Blocks
 from cvxsliding.model.proximable import Proximable
 from cvxsliding.operators.base import CALL_WORK
+from cvxsliding.solvers.first_order.acceleration import Momentum
+from cvxsliding.solvers.first_order.inner.base import DUAL_STEP_RTOL, InnerLoop, ProxProblem
 
-# The loop ends once a dual step, in units of x, is this share of the outer step.
-STEP_SHARE = 0.03
 
-
-class DualFISTA:
-    """Solves min h(u) + chi(u) + stiffness / 2 * |u - v|^2 in a metric, warm from the last y."""
-
-    products = None
-    """For the gauge. The last step has not computed the image of its result."""
+class DualFISTA(InnerLoop):
+    """It applies to every h and chi, and a step costs one product with K and one with K'."""
 
     def __init__(self, h: Blocks, chi: Proximable, metric: Array, y: Array) -> None:
-        self.h, self.chi, self.metric = h, chi, metric
+        super().__init__(metric, y, 2 * h.operator.work + chi.work + 25 * CALL_WORK + 6 * h.size)
+        self.h, self.chi = h, chi
         self._unit_steps = 1 / metric
         # With every row of unit length, the dual's curvature is found by backtracking from 1.
         self._unit_rates = 1 / fill_zeros(h.pooled(h.operator.squares.apply(self._unit_steps)))
         self._curvature = 1.0
-        self.y, self.z = y, np.zeros(h.size)
-        self.pull = h.operator.adjoint(y)
-        self._ahead, self._pull_ahead, self._age = self.y, self.pull, 0
-        self.steps = 0
-        self.step_work = 2 * h.operator.work + chi.work + 25 * CALL_WORK + 6 * h.size
+        self._Kty = h.operator.adjoint(y)
+        self._low = y, self._Kty
+        self._momentum = Momentum(restarts=True)
 
-    def solve(
-        self,
-        v: Array,
-        stiffness: float,
-        origin: Array | None,
-        most_steps: int,
-        on_steps: Callable[[int], None],
-        resume: bool = False,
-    ) -> tuple[Array, Array]:
-        """The prox, and the point whose prox of chi it is. `resume` keeps the momentum."""
-        step = self._unit_steps / stiffness
-        prox, h = self.chi.prox_map(step), self.h
+    def solve(self, problem: ProxProblem) -> tuple[Array, Array]:
+        h, v = self.h, problem.v
+        step = self._unit_steps / problem.lipschitz
+        prox = self.chi.prox_map(step)
         self.steps = 0
         if not h:
             return prox(v), v
-        y, pull = self.y, self.pull
-        ahead, pull_ahead, age = (
-            (self._ahead, self._pull_ahead, self._age) if resume else (y, pull, 0)
-        )
-        curvature = self._curvature if resume else 0.8 * self._curvature
-        rate = self._unit_rates * (stiffness / curvature)
+        y, Kty = self.y, self._Kty
+        y_low, Kty_low = self._low if problem.resume else (y, Kty)
+        momentum = self._momentum if problem.resume else Momentum(restarts=True)
+        curvature = self._curvature if problem.resume else 0.8 * self._curvature
+        rate = self._unit_rates * (problem.lipschitz / curvature)
         while True:
-            on_steps(1)
+            problem.on_steps(1)
             self.steps += 1
-            u = prox(v - step * pull_ahead)
+            u = prox(v - step * Kty_low)
             image = h.image(u)
-            new_y = h.project(ahead + rate * image, rate)
-            new_pull = h.operator.adjoint(new_y)
-            move, shift = new_y - ahead, new_pull - pull_ahead
-            slack = move / rate
-            length, moved = move @ slack, shift @ (step * shift)
-            if moved > 1.001 * length and moved > 1e-28 * (new_pull @ (step * new_pull)):
-                curvature *= min(max(moved / length, 1.2), 1e3)
-                rate = self._unit_rates * (stiffness / curvature)
+            y_new = h.project(y_low + rate * image, rate)
+            Kty_new = h.operator.adjoint(y_new)
+
+            move, Kt_move = y_new - y_low, Kty_new - Kty_low
+            residual = move / rate
+            dual_length = move @ residual
+            primal_length = Kt_move @ (step * Kt_move)
+            is_too_long = primal_length > 1.001 * dual_length
+            if is_too_long and primal_length > 1e-28 * (Kty_new @ (step * Kty_new)):
+                curvature *= min(max(primal_length / dual_length, 1.2), 1e3)
+                rate = self._unit_rates * (problem.lipschitz / curvature)
                 continue
-            advance = new_y - y
-            age = age + 1 if slack @ advance >= 0 else 0
-            momentum = age / (age + 3)
-            ahead, pull_ahead = new_y + momentum * advance, new_pull + momentum * (new_pull - pull)
-            y, pull = new_y, new_pull
-            away = 1e-6 * u if origin is None else u - origin
-            if self.steps >= most_steps or not length > STEP_SHARE**2 * (away @ (away / step)):
+
+            advance = y_new - y
+            beta = momentum.next_weight(residual @ advance)
+            y_low, Kty_low = y_new + beta * advance, Kty_new + beta * (Kty_new - Kty)
+            y, Kty = y_new, Kty_new
+            outer_step = 1e-6 * u if problem.origin is None else u - problem.origin
+            goal = DUAL_STEP_RTOL**2 * (outer_step @ (outer_step / step))
+            if self.steps >= problem.most_steps or not dual_length > goal:
                 break
-        self.y, self.z, self.pull = y, image - slack, pull
-        self._ahead, self._pull_ahead, self._age = ahead, pull_ahead, age
+        self.y, self._Kty = y, Kty
+        self.z = image - residual
+        self._low = y_low, Kty_low
+        self._momentum = momentum
         self._curvature = max(curvature, 1e-3)
-        shifted = v - step * pull
+        shifted = v - step * Kty
         return prox(shifted), shifted

@@ -1,10 +1,15 @@
 """The inner loop for a few linear rows over many variables, such as a portfolio's limits.
 
-Their dual is so small that using its exact curvature costs about as much as two gradient steps,
-and saves dozens. That only improves the start: the plain loop still takes the last step.
+It takes damped projected Newton steps on the dual of the prox problem in `base.py`. With F the
+variables that chi leaves free at u(y), the duals that are not held at a bound move by
+
+    (K_F (L D_F)^-1 K_F' + damping / rate) dy = K u(y) + c.
+
+The dual is so small that such a step costs about as much as two gradient steps, and saves dozens.
+That only improves the start: dual FISTA still takes the last step.
 """
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg.lapack import dgesv
@@ -13,7 +18,8 @@ from cvxsliding.arrays import Array, clip, dense
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.model.blocks import Blocks
 from cvxsliding.model.proximable import Proximable
-from cvxsliding.solvers.first_order.inner.dual_fista import STEP_SHARE, DualFISTA
+from cvxsliding.solvers.first_order.inner.base import DUAL_STEP_RTOL, ProxProblem, dual_box
+from cvxsliding.solvers.first_order.inner.dual_fista import DualFISTA
 
 _MOST_ROWS = 40
 _MOST_ENTRIES = 1 << 20
@@ -22,6 +28,8 @@ _MOST_TRIALS = 6
 
 
 class FewRowsNewton(DualFISTA):
+    """Dual FISTA, from a start that projected Newton steps have improved."""
+
     @staticmethod
     def applies(h: Blocks, chi: Proximable) -> bool:
         size = len(chi.lower)
@@ -34,51 +42,48 @@ class FewRowsNewton(DualFISTA):
 
     def __init__(self, h: Blocks, chi: Proximable, metric: Array, y: Array) -> None:
         super().__init__(h, chi, metric, y)
-        intervals = h.fused[0][0]
-        assert isinstance(intervals, Piecewise)
-        self._least, self._most = intervals.lower, intervals.upper
+        self._lower, self._upper = dual_box(h)
         self._rows = np.ascontiguousarray(dense(h.operator.matrix()))
         self._damping = 1e-2
 
-    def solve(
-        self,
-        v: Array,
-        stiffness: float,
-        origin: Array | None,
-        most_steps: int,
-        on_steps: Callable[[int], None],
-        resume: bool = False,
-    ) -> tuple[Array, Array]:
-        trials = 0 if origin is None else self._improve_start(v, stiffness, origin)
-        on_steps(trials)
-        result = super().solve(v, stiffness, origin, most_steps, on_steps)
+    def solve(self, problem: ProxProblem) -> tuple[Array, Array]:
+        trials = self._improve_start(problem)
+        problem.on_steps(trials)
+        result = super().solve(replace(problem, resume=False))
         self.steps += trials
         return result
 
-    def _improve_start(self, v: Array, stiffness: float, origin: Array) -> int:
-        """Damped projected Newton steps on the dual. Returns how many were tried."""
-        step, rate = self._unit_steps / stiffness, self._unit_rates * stiffness
-        prox, rows = self.chi.prox_map(step), self._rows
-        u = prox(v - step * self.pull)
-        slope, goal = rows @ u + self.h.offset, STEP_SHARE**2 * ((u - origin) ** 2 @ (1 / step))
+    def _improve_start(self, problem: ProxProblem) -> int:
+        """Take Newton steps on the dual, and return how many were tried."""
+        assert problem.origin is not None
+        v, rows = problem.v, self._rows
+        step = self._unit_steps / problem.lipschitz
+        rate = self._unit_rates * problem.lipschitz
+        prox = self.chi.prox_map(step)
+        u = prox(v - step * self._Kty)
+        gradient = rows @ u + self.h.offset
+        goal = DUAL_STEP_RTOL**2 * ((u - problem.origin) ** 2 @ (1 / step))
         for trial in range(_MOST_TRIALS):
-            target = self.y + rate * slope
-            move = clip(target, self._least, self._most) - self.y
+            target = self.y + rate * gradient
+            move = clip(target, self._lower, self._upper) - self.y
             if not move @ (move / rate) > 0.1 * goal:
                 return trial
             free = self.chi.is_free(u).nonzero()[0]
-            moving = rows.take(free, axis=1)
-            system = (moving * step[free]) @ moving.T
-            is_held = (target < self._least) | (target > self._most)
+            free_columns = rows.take(free, axis=1)
+            system = (free_columns * step[free]) @ free_columns.T
+            is_held = (target < self._lower) | (target > self._upper)
             system[is_held] = 0.0
             system.flat[:: len(rate) + 1] += np.where(is_held, 1.0, self._damping / rate)
-            direction = dgesv(system, np.where(is_held, move, slope))[2]
-            y = clip(self.y + direction, self._least, self._most)
-            pull = y @ rows
-            new_u = prox(v - step * pull)
-            new_slope = rows @ new_u + self.h.offset
-            if (slope + new_slope) @ (y - self.y) > 0:  # the dual's rise, by the trapezoid rule
-                self.y, self.pull, u, slope = y, pull, new_u, new_slope
+            direction = dgesv(system, np.where(is_held, move, gradient))[2]
+            y = clip(self.y + direction, self._lower, self._upper)
+            Kty = y @ rows
+            new_u = prox(v - step * Kty)
+            new_gradient = rows @ new_u + self.h.offset
+            if (gradient + new_gradient) @ (
+                y - self.y
+            ) > 0:  # the dual's rise, by the trapezoid rule
+                self.y, self._Kty = y, Kty
+                u, gradient = new_u, new_gradient
                 self._damping = max(self._damping / 4, 1e-6)
             else:
                 self._damping = min(10 * self._damping, 1.0)
