@@ -73,7 +73,8 @@ class AdaptiveSliding(DescentMethod):
         slider, inner = self._slider, self._slider.inner
         current = low = SmoothPoint(x, *self.model.f.evaluate(x)[0])
         if not (is_interior and np.isfinite(current.value)):
-            yield self._outside_the_domain(x)
+            unknown = ResidualEstimate(np.inf, np.inf, np.inf, np.inf)
+            yield Candidate(x, lambda: ({}, np.zeros(self.model.size)), unknown, "sliding")
             return
         rule = StepRule(self.model, inner.metric)
         while True:
@@ -138,10 +139,6 @@ class AdaptiveSliding(DescentMethod):
         )
         duals = partial(self.model.duals, inner.y, shifted, step)
         return Candidate(x, duals, self._slider.estimator.estimate(point), "sliding")
-
-    def _outside_the_domain(self, x: Array) -> Candidate:
-        unknown = ResidualEstimate(np.inf, np.inf, np.inf, np.inf)
-        return Candidate(x, lambda: ({}, np.zeros(self.model.size)), unknown, "sliding")
 
 
 class _Slider:
