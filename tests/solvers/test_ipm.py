@@ -1,4 +1,4 @@
-"""The barrier method: for each cause of a cliff, a model with a bound on its steps or its fill."""
+"""The interior-point method: for each cause of slowness, a model with bounded steps or fill."""
 
 import cvxpy as cp
 import numpy as np
@@ -41,7 +41,7 @@ def steps(monkeypatch):
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e25])
-def test_rough_gram_matrices_serve_only_where_they_can(scale, steps, monkeypatch):
+def test_inexact_gram_matrices_serve_only_where_they_can(scale, steps, monkeypatch):
     rng, uses = np.random.default_rng(0), []
     design, x = rng.standard_normal((600, 20)), cp.Variable(20)
     labels = np.sign(design.sum(axis=1) + rng.standard_normal(600))[:, None]
@@ -91,9 +91,9 @@ def test_a_cone_scales_its_dual_to_its_slack(cone):
 
     whole, size = np.diag(diagonal), cone.size
     whole[cone.edges()] = whole[cone.edges()[::-1]] = edges
-    further = whole[:size, size:] / diagonal[size:] @ whole[size:, :size]
-    expected = cone.turned(cone.apply_scaling(cone.turned(dy, is_back=True)))
-    np.testing.assert_allclose((whole[:size, :size] - further) @ dy, expected, atol=1e-8)
+    schur = whole[:size, size:] / diagonal[size:] @ whole[size:, :size]
+    expected = cone.change_basis(cone.apply_scaling(cone.change_basis(dy, is_back=True)))
+    np.testing.assert_allclose((whole[:size, :size] - schur) @ dy, expected, atol=1e-8)
 
 
 @pytest.mark.parametrize("distance", [1e-5, 3e-7])
@@ -159,7 +159,7 @@ def test_a_matrix_inequality_is_solved_to_a_tight_tolerance():
     [(2, 30, 3), (14, 1, 40), (14, 2, 400), (24, 1, 60)],
     ids=["many small", "one array", "wide", "from data"],
 )
-def test_semidefinite_rows_of_any_shape_are_turned(steps, order, count, columns):
+def test_semidefinite_rows_of_any_shape_enter_in_their_eigenbasis(steps, order, count, columns):
     rng, x = np.random.default_rng(0), cp.Variable(columns)
     limits = []
     for _ in range(count):
@@ -218,13 +218,13 @@ def test_a_bound_on_the_tail_of_many_scenarios_takes_few_steps(steps):
 
 @pytest.mark.parametrize("shift", [0.0, 1e6])
 @pytest.mark.parametrize("limit", [1e8, 1e20])
-def test_idle_rows_and_a_far_origin_cost_few_steps(shift, limit, steps):
+def test_inactive_rows_and_a_far_origin_cost_few_steps(shift, limit, steps):
     design, target = regression(30, 8)
     x = cp.Variable(8)
     plain = minimise(cp.norm1(design @ x - target), cp.diff(x) >= 0)
     moved = x - shift
-    idle = [x <= limit, design[:3] @ x >= -limit, cp.norm(x) <= limit]
-    far = minimise(cp.norm1(design @ moved - target), cp.diff(moved) >= 0, *idle)
+    inactive = [x <= limit, design[:3] @ x >= -limit, cp.norm(x) <= limit]
+    far = minimise(cp.norm1(design @ moved - target), cp.diff(moved) >= 0, *inactive)
     assert steps(far, value=clarabel(plain)) <= steps(plain) + 6
 
 
@@ -313,7 +313,7 @@ def test_a_smooth_function_far_from_its_optimum_does_not_look_infeasible(steps):
     assert steps(minimise(cp.sum(cp.exp(logs)) - counts @ logs / 999, cp.diff(logs, 2) <= 0)) <= 35
 
 
-def test_the_units_of_a_large_array_cost_no_steps(steps):
+def test_the_scale_of_a_large_array_cost_no_steps(steps):
     (design, target), x = regression(60, 200), cp.Variable(200)
 
     def classifier(unit):

@@ -1,1 +1,1 @@
-"""The barrier method: a homogeneous primal-dual path follower for any model."""
+"""The primal-dual interior-point method on the homogeneous model. Start at `method.py`."""

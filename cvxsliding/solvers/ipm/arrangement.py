@@ -1,4 +1,4 @@
-"""The order and the signs in which the parts take the rows."""
+"""Group the rows by cone, in the order and with the signs that each cone expects."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -12,44 +12,44 @@ from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.second_order import SecondOrderCone
 from cvxsliding.functions.spectral import SemidefiniteCone
 from cvxsliding.solvers.ipm.cones.base import BarrierCone
-from cvxsliding.solvers.ipm.cones.curves import Curves
 from cvxsliding.solvers.ipm.cones.intervals import Intervals
 from cvxsliding.solvers.ipm.cones.nonsymmetric import ExponentialBarrier, PowerBarrier
 from cvxsliding.solvers.ipm.cones.second_order import SecondOrder
 from cvxsliding.solvers.ipm.cones.semidefinite import Semidefinite
+from cvxsliding.solvers.ipm.cones.smooth import SmoothRows
 
 
-class Placed(NamedTuple):
-    """A part, with the rows as first written that it takes, and their signs."""
+class PlacedCone(NamedTuple):
+    """A cone, with the indices that its rows had before they were arranged, and their signs."""
 
-    part: BarrierCone
+    cone: BarrierCone
     rows: Array
     signs: Array
 
 
 def arranged(
     functions: list[Function], is_single: Array, values: Array
-) -> tuple[list[Placed], int]:
-    """One part for each kind among consecutive functions, and how many intervals are folded.
+) -> tuple[list[PlacedCone], int]:
+    """Return one cone for each kind of function, and how many interval rows are eliminated.
 
-    Rows of one entry come last. `values` are those of the rows that are constant, or else NaN.
+    The functions take consecutive rows. Rows of one entry come last, since the KKT system
+    eliminates them. `values` holds the value of each constant row, and NaN for the others.
     """
     kinds: dict[Hashable, list[tuple[Function, Array]]] = {}
-    for function, at in zip(
-        functions, consecutive_slices([g.size for g in functions]), strict=True
-    ):
+    slices = consecutive_slices([function.size for function in functions])
+    for function, at in zip(functions, slices, strict=True):
         kind = Piecewise if isinstance(function, Piecewise) else function.kind()
         kinds.setdefault(kind, []).append((function, np.arange(at.start, at.stop)))
-    linear, folded = _intervals(*_joined(kinds.pop(Piecewise)), is_single, values)
-    before: list[Placed] = []
-    after: list[Placed] = []
+    linear, eliminated = _intervals(*_joined(kinds.pop(Piecewise)), is_single, values)
+    before: list[PlacedCone] = []
+    after: list[PlacedCone] = []
     for function, rows in map(_joined, kinds.values()):
         if function.is_constraint:
             before.append(placed_cones(function, rows))
         else:
-            curves = Placed(Curves(function), rows, np.ones(len(rows)))
-            (after if is_single[rows].all() else before).append(curves)
-    return [*before, linear, *after], folded
+            smooth = PlacedCone(SmoothRows(function), rows, np.ones(len(rows)))
+            (after if is_single[rows].all() else before).append(smooth)
+    return [*before, linear, *after], eliminated
 
 
 def _joined(pieces: list[tuple[Function, Array]]) -> tuple[Function, Array]:
@@ -57,7 +57,7 @@ def _joined(pieces: list[tuple[Function, Array]]) -> tuple[Function, Array]:
     return functions[0].joined(functions[1:]), join([rows for _, rows in pieces])
 
 
-# For each cone: its part, and the order and signs of its entries in the part's slack.
+# For each cone: its barrier, and the order and signs of its entries in the barrier's slack.
 CONES: dict[type, Callable[[Any], tuple[BarrierCone, Any, Any]]] = {
     SecondOrderCone: lambda k: (SecondOrder(k.groups, k.width), np.roll(np.arange(k.width), 1), 1),
     ExponentialCone: lambda k: (ExponentialBarrier(k.groups), [0, 2, 1], [-1, 1, 1]),
@@ -66,25 +66,28 @@ CONES: dict[type, Callable[[Any], tuple[BarrierCone, Any, Any]]] = {
 }
 
 
-def placed_cones(cone: Function, rows: Array) -> Placed:
-    part, order, signs = CONES[type(cone)](cone)
+def placed_cones(cone: Function, rows: Array) -> PlacedCone:
+    """Return the barrier of a conic constraint on these rows."""
+    barrier, order, signs = CONES[type(cone)](cone)
     signs = -np.ones(cone.width) * signs
-    return Placed(part, cone.grouped(rows)[:, order].T.ravel(), signs.repeat(cone.groups))
+    return PlacedCone(barrier, cone.grouped(rows)[:, order].T.ravel(), signs.repeat(cone.groups))
 
 
 def _intervals(
     function: Function, rows: Array, is_single: Array, values: Array
-) -> tuple[Placed, int]:
+) -> tuple[PlacedCone, int]:
+    """Return the rows with no side, one and two, then the eliminated ones with two and one."""
     assert isinstance(function, Piecewise)
     is_flipped = (function.lower == -np.inf) & (function.upper < np.inf)
     lower = np.where(is_flipped, -function.upper, function.lower)
     upper = np.where(is_flipped, np.inf, function.upper)
     sides = (lower > -np.inf).astype(np.int8) + (upper < np.inf)
-    is_folded = is_single[rows] & (sides > 0)
-    order = np.where(is_folded, 5 - sides, sides).argsort(kind="stable")
+    is_eliminated = is_single[rows] & (sides > 0)
+    order = np.where(is_eliminated, 5 - sides, sides).argsort(kind="stable")
     # A constant row that holds would leave no interior, and one without a dual does nothing.
     z = np.where(is_flipped, -values[rows], values[rows])
     holds = (z == 0) | ((z < 0) & (lower == 0))
     order = order[((lower < upper) & ~holds)[order]]
-    part = Intervals(lower[order], upper[order], function.softness[order])
-    return Placed(part, rows[order], 1.0 - 2 * is_flipped[order]), int(is_folded[order].sum())
+    barrier = Intervals(lower[order], upper[order], function.softness[order])
+    signs = np.where(is_flipped[order], -1.0, 1.0)
+    return PlacedCone(barrier, rows[order], signs), int(is_eliminated[order].sum())

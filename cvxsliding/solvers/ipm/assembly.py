@@ -1,8 +1,8 @@
-"""The pattern of a form's Newton system, and its layout."""
+"""The sparsity pattern of the KKT matrix, and the order in which it is eliminated."""
 
 import numpy as np
 
-from cvxsliding.arrays import Array, join
+from cvxsliding.arrays import join
 from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.entries import Entries
 from cvxsliding.solvers.ipm.form import ConicForm
@@ -18,8 +18,8 @@ from cvxsliding.solvers.linalg.partition import (
 from cvxsliding.solvers.linalg.symmetric import Panel, SymmetricMatrix
 
 
-def laid_out(form: ConicForm) -> Partition:
-    """Dense arrays stay apart, unless they are so many that they make a sparse matrix."""
+def kkt_layout(form: ConicForm) -> Partition:
+    """Return the cheapest layout. Dense arrays stay apart, unless they are many and small."""
     matrix = _assembled(form, form.rows)
     if len(form.rows.chains) > 1:
         border = len(np.unique(join([panel.border.columns for panel in matrix.panels])))
@@ -33,31 +33,35 @@ def laid_out(form: ConicForm) -> Partition:
 
 
 def _assembled(form: ConicForm, rows: Affine) -> SymmetricMatrix:
-    """The nodes are the unknowns, the rows that are not folded, and the parts' further ones."""
-    size, kept = form.size, form.first_single
+    """Return the matrix on the unknowns, the kept rows and the cones' extra nodes, in that order.
+
+    The edges whose values change from step to step come first.
+    """
+    size = form.size
     is_free = np.ones(size, dtype=bool)
     is_free[form.fixed] = False
-    firsts: list[Array] = []
-    seconds: list[Array] = []
-    signs, extra = [np.ones(size), -np.ones(kept)], size + kept
-    for part, at in zip(form.parts, form.slices, strict=True):
-        count = len(part.extra_signs)
+    changing = []
+    signs = [np.ones(size), -np.ones(form.kept_rows)]
+    extra = size + form.kept_rows
+    for cone, at in form.cone_rows:
+        count = len(cone.extra_signs)
         nodes = np.concatenate([size + np.arange(at.start, at.stop), extra + np.arange(count)])
-        first, second = part.edges()
-        firsts, seconds = [*firsts, nodes[first]], [*seconds, nodes[second]]
-        signs.append(np.asarray(part.extra_signs))
+        first, second = cone.edges()
+        changing.append((nodes[first], nodes[second]))
+        signs.append(np.asarray(cone.extra_signs))
         extra += count
-    panels, is_plain = [], np.arange(rows.size) < kept
-    for turned in form.turned:
-        is_plain[turned.rows] = False
-        if turned.is_dense:
-            panels += turned.panels()
+    panels = []
+    is_plain = np.arange(rows.size) < form.kept_rows
+    for rotated in form.eigenbasis_rows:
+        is_plain[rotated.rows] = False
+        if rotated.is_dense:
+            panels += rotated.panels()
         else:
-            first, second = turned.edges()
-            firsts, seconds = [*firsts, first], [*seconds, second]
-    changing = sum(map(len, firsts))
-    entries, edges = rows.entries, form.quadratic.edges
-    entries = entries.where(is_plain[entries.rows] & is_free[entries.columns])
+            changing.append(rotated.edges())
+    firsts, seconds = zip(*changing, strict=True)
+    changing_count = sum(map(len, firsts))
+    entries = rows.entries.where(is_plain[rows.entries.rows] & is_free[rows.entries.columns])
+    edges = form.quadratic.edges
     edges = edges.where(is_free[edges.rows] & is_free[edges.columns])
     for left, core, right in rows.chains:
         ports = Entries(left.columns, size + left.rows, left.values, core.shape[0]).compact()
@@ -65,18 +69,18 @@ def _assembled(form: ConicForm, rows: Affine) -> SymmetricMatrix:
         if len(border.rows):
             panels.append(Panel(ports, core.array, border))  # type: ignore[attr-defined]
     panels = [p.transposed() if _support(p.ports) < _support(p.border) else p for p in panels]
-    blocks = [
-        (nodes, block) if keep.all() else (nodes[keep], block[np.ix_(keep, keep)])
-        for nodes, block in form.quadratic.blocks
-        if (keep := is_free[nodes]).any()
-    ]
+    blocks = []
+    for nodes, block in form.quadratic.blocks:
+        keep = is_free[nodes]
+        if keep.any():
+            blocks.append((nodes[keep], block if keep.all() else block[np.ix_(keep, keep)]))
     return SymmetricMatrix(
         extra,
         np.concatenate([*firsts, entries.columns, edges.rows]),
         np.concatenate([*seconds, size + entries.rows, edges.columns]),
-        np.concatenate([np.zeros(extra + changing), entries.values, edges.values]),
+        np.concatenate([np.zeros(extra + changing_count), entries.values, edges.values]),
         join(signs) > 0,
-        changing,
+        changing_count,
         panels,
         blocks,
     )

@@ -1,92 +1,68 @@
-"""Certificates, read from iterates that diverge along them."""
+"""Farkas certificates and rays, read from the iterates that diverge along them as tau falls.
+
+A Farkas certificate has A'y = 0 and y'z > 0. A ray is a feasible direction along which the
+objective falls for ever. Both are only proposals here, which the judge checks.
+"""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from cvxsliding.arrays import TINY, Array, join
+from cvxsliding.arrays import TINY, Array
 from cvxsliding.judge.tolerances import ROUNDING
-from cvxsliding.model.blocks import Block, Blocks
-from cvxsliding.model.model import Model
-from cvxsliding.model.proximable import Proximable
-from cvxsliding.model.smooth import Smooth
 from cvxsliding.solvers.ipm.path import Path
 from cvxsliding.solvers.proposals import FarkasCertificate
+from cvxsliding.solvers.pruning import pruned
 
-# Entries below one of these shares of the largest have not diverged with it, and are tried as zero.
+# An entry below one of these fractions of the largest has not diverged, and is tried as zero.
 _NOISE_LEVELS = (1e-13, 0.0, 1e-9, 1e-5)
-# A certificate is worth proposing once it misses by less than this share of its size.
-_NEARLY = 1e-8
+# A certificate is worth proposing once its residual is below this fraction of its size.
+_RTOL = 1e-8
 # The duals of a fit without costs cancel too, but only a certificate's outgrow their start so far.
 _GROWN = 100
-# And each step at least doubles them, as tau falls.
-_FALLING = -0.5
+# At this relative change of tau, each step at least doubles the duals.
+_FALLING_TAU = -0.5
 
 
-def conflicts(path: Path) -> Iterator[FarkasCertificate]:
-    """From the duals, or from their last step, which shows inconsistent equalities sooner."""
-    form, units, step = path.form, path.units, path.length * path.direction.y
-    is_growing = path.force > _GROWN * path.first_force and path.direction.tau < _FALLING
-    if not (is_growing or path.has_diverged):
+def farkas_certificates(path: Path) -> Iterator[FarkasCertificate]:
+    """Yield them from the duals, or from their step, which shows inconsistent equalities sooner."""
+    form, point, last = path.form, path.point, path.last_step
+    scales = path.norms.equilibration
+    has_grown = path.norms.y > _GROWN * path.initial_scales.dual
+    if not (path.norms.has_diverged or (has_grown and last.direction.dtau < _FALLING_TAU)):
         return
-    for y, tilt in ((path.y, path.tilt), (step, path.tilt - path.earlier_tilt)):
-        tilt = np.abs(tilt) * units.columns
-        tilt[form.fixed] = 0.0
-        if y @ path.z > 0 and tilt.max() <= _NEARLY * np.abs(y * units.rows).max():
+    dy = last.length * last.direction.dy
+    for y, Aty in ((point.y, point.Aty), (dy, point.Aty - last.previous_Aty)):
+        residual = np.abs(Aty) * scales.columns
+        residual[form.fixed] = 0.0
+        if y @ point.z > 0 and residual.max() <= _RTOL * np.abs(y * scales.rows).max():
             break
     else:
         return
-    y = _balanced(path, y)
-    sizes, growth = (
-        join([part.pooled(np.abs(v[at])) for part, at in form.pieces])
-        for v in (y * units.rows, step * units.rows)
-    )
-    for kept in _purified(y, sizes, growth):
+    # A Newton step takes A'y down to the rounding of each column.
+    rounding = ROUNDING * form.dual_residual_scales(0.0, y) + TINY**0.25
+    tolerances = rounding, path.tolerances(1.0)[1]
+    y = y + path.system.newton_step(-form.operator.adjoint(y), np.zeros(len(y)), tolerances)[1]
+    sizes, growth = (form.pooled(np.abs(one * scales.rows)) for one in (y, dy))
+    for kept in pruned(y, _diverging_entries(sizes, growth)):
         duals = form.duals(kept, -form.operator.adjoint(kept), is_direction=True)
         yield FarkasCertificate(path.origin[: form.model.size], duals)
 
 
-def _balanced(path: Path, y: Array) -> Array:
-    """The nearest duals that cancel in each column, down to that column's own rounding."""
-    form, system, nothing = path.form, path.system, np.zeros(len(y))
-    b = system.right_side(-form.operator.adjoint(y), nothing)
-    allowed = ROUNDING * np.sqrt(form.squares.adjoint(y * y)) + TINY**0.25
-    solution = system.refined(b, system.solve(b), (allowed, path.allowed(1.0)[1])).solution
-    return y + system.steps(solution, nothing)[1]
+def rays(path: Path) -> Iterator[Array]:
+    """Yield directions along which the objective may fall for ever."""
+    norms, last = path.norms, path.last_step
+    is_far = norms.x * _RTOL > max(path.initial_scales.primal, norms.primal_residual)
+    if is_far and path.point.objective < path.initial_objective:
+        ray = path.point.x - path.origin
+        dx = last.length * last.direction.dx
+        sizes, growth = (np.abs(one) / norms.equilibration.columns for one in (ray, dx))
+        for kept in pruned(ray, _diverging_entries(sizes, growth)):
+            yield kept[: path.form.model.size]
 
 
-def directions(path: Path) -> Iterator[Array]:
-    """Those along which the objective may fall for ever."""
-    form, units = path.form, path.units
-    move = path.x - path.origin
-    is_far = path.extent * _NEARLY > max(path.first_extent, path.primal_error)
-    if is_far and path.objective < path.first_objective:
-        for direction in _purified(
-            move,
-            np.abs(move) / units.columns,
-            np.abs(path.length * path.direction.x) / units.columns,
-        ):
-            yield direction[: form.model.size]
-
-
-def _purified(vector: Array, sizes: Array, growth: Array) -> Iterator[Array]:
-    """Entries that have not grown with the rest in the last step, or are far smaller, are noise."""
-    counts, has_grown = {0}, growth > sizes / 2
-    masks = [has_grown & (sizes > level * sizes.max(initial=0.0)) for level in _NOISE_LEVELS]
-    for is_kept in [*masks, sizes > _NEARLY * sizes.max(initial=0.0)]:
-        if (count := int(is_kept.sum())) not in counts:
-            counts.add(count)
-            yield vector * is_kept
-
-
-def projection(model: Model, x: Array, metric: Array) -> tuple[Model, dict[Block, Block]]:
-    """The model of the feasible point nearest to x, and what each of its blocks stands for."""
-    origins = {}
-    for block in [loss.block for loss in model.f.losses] + model.nonsmooth:
-        function = block.function if block.function.is_constraint else block.function.domain()
-        if function is not None:
-            origins[replace(block, function=function)] = block
-    f = Smooth(0.0, np.zeros(model.size), metric, x, [], model.f.tally)
-    chi = Proximable(model.chi.lower, model.chi.upper)
-    return Model(f, Blocks(list(origins), model.size), chi), origins
+def _diverging_entries(sizes: Array, growth: Array) -> list[Array]:
+    """Return masks without the entries that are far smaller, or did not grow in the last step."""
+    largest = sizes.max(initial=0.0)
+    masks = [(growth > sizes / 2) & (sizes > level * largest) for level in _NOISE_LEVELS]
+    return [*masks, sizes > _RTOL * largest]

@@ -1,9 +1,10 @@
-"""What the barrier method would cost on a model, and whether it fits in memory."""
+"""What the interior-point method would cost on a model, and whether it fits in memory."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from cvxsliding.arrays import Array
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.memory import fits_in_memory
 from cvxsliding.model.model import Model
@@ -11,34 +12,40 @@ from cvxsliding.operators.affine import Affine
 from cvxsliding.operators.base import CALL_WORK, FLOP_WORK
 from cvxsliding.operators.explicit import Dense
 from cvxsliding.operators.row_blocks import Panels
-from cvxsliding.solvers.ipm.assembly import laid_out
+from cvxsliding.solvers.ipm.assembly import kkt_layout
 from cvxsliding.solvers.ipm.form import ConicForm
 from cvxsliding.solvers.ipm.lifting import TooManyUnknownsError, entries_needed
 from cvxsliding.solvers.linalg.partition import Partition
 
 TYPICAL_STEPS = 18
-# Of one step, apart from its linear algebra.
-_STEP_WORK, _WORK_PER_ROW = 250 * CALL_WORK, 60
-_FACTOR_SHARE = 0.45
-# All the copies and index arrays that the form, the system and its layout hold.
+# The cost of one step, apart from its linear algebra.
+_STEP_WORK = 250 * CALL_WORK
+_WORK_PER_ROW = 60
+# Gondzio's corrections save a tenth of the steps. That repays their solves only if the
+# factorisation takes this fraction of a step.
+_COSTLY_FACTORISATION = 0.45
+# These count all the copies and index arrays in the form, the KKT system and its layout.
 _BYTES_PER_ENTRY, _BYTES_PER_ROW = 200, 400
 
 
-@dataclass
+@dataclass(frozen=True)
 class BarrierPlan:
+    """A model in conic form, with the symbolic factorisation of its KKT matrix."""
+
     form: ConicForm
     layout: Partition
 
     @property
     def step_work(self) -> float:
-        rows = sum(part.size * part.work_per_row for part in self.form.parts) + self.form.size
-        turning = sum(turned.work for turned in self.form.turned)
-        return self.layout.work + turning + _STEP_WORK * len(self.form.parts) + _WORK_PER_ROW * rows
+        cones = self.form.cones
+        rows = sum(cone.size * cone.work_per_row for cone in cones) + self.form.size
+        basis_changes = sum(one.work for one in self.form.eigenbasis_rows)
+        return self.layout.work + basis_changes + _STEP_WORK * len(cones) + _WORK_PER_ROW * rows
 
     @property
     def corrections(self) -> int:
-        """Of centrality. They save a tenth of the steps, which repays their solves only then."""
-        return 2 if self.layout.factor_work > _FACTOR_SHARE * self.step_work else 0
+        """The number of centrality corrections that each step may make."""
+        return 2 if self.layout.factor_work > _COSTLY_FACTORISATION * self.step_work else 0
 
     @property
     def work(self) -> float:
@@ -46,14 +53,15 @@ class BarrierPlan:
 
 
 def least_barrier_work(model: Model) -> float:
-    """From the sizes alone. It is infinite where the matrices cannot be formed."""
+    """Return a lower estimate from the sizes alone, or inf if the matrices cannot be formed."""
     entries = rows = float(model.size)
     dense = 0.0
     for block in [loss.block for loss in model.f.losses] + model.nonsmooth:
         function = getattr(block.function, "inner", block.function)
         if block.term is None:
             return np.inf
-        entries, rows = entries + entries_needed(block.term.argument), rows + len(block.offset)
+        entries += entries_needed(block.term.argument)
+        rows += len(block.offset)
         dense += _dense_work(block.term.argument, is_constant=function.is_smooth)
         if function.is_spectral:
             entries += function.size * function.width / 2
@@ -66,7 +74,7 @@ def least_barrier_work(model: Model) -> float:
 
 
 def _dense_work(rows: Affine, is_constant: bool) -> float:
-    """The Gram matrix of a loss may be constant, and then serves all the steps."""
+    """Return a step's work on dense arrays. A constant Gram matrix serves all the steps."""
     work = 0.0
     for _, core, right in rows.chains:
         work += _dense_work(right, False)
@@ -78,15 +86,17 @@ def _dense_work(rows: Affine, is_constant: bool) -> float:
     return work
 
 
-def barrier_plan(model: Model, **options: object) -> BarrierPlan | None:
-    """None if it would not fit in memory. The options are those of `ConicForm`."""
+def barrier_plan(
+    model: Model, in_cones: bool = False, near: Array | None = None
+) -> BarrierPlan | None:
+    """Return the plan, or None if it exceeds the memory. The options are those of `ConicForm`."""
     try:
-        form = ConicForm(model, **options)  # type: ignore[arg-type]
+        form = ConicForm(model, in_cones, near)
     except TooManyUnknownsError:
         return None
-    entries = len(form.rows.entries.rows) + sum(part.edge_count for part in form.parts)
-    entries += sum(one.table.size for one in form.turned)
+    entries = len(form.rows.entries.rows) + sum(cone.edge_count for cone in form.cones)
+    entries += sum(one.table.size for one in form.eigenbasis_rows)
     if not fits_in_memory(_BYTES_PER_ENTRY * entries + _BYTES_PER_ROW * form.rows.size):
         return None
-    layout = laid_out(form)
+    layout = kkt_layout(form)
     return BarrierPlan(form, layout) if fits_in_memory(layout.memory) else None

@@ -1,62 +1,63 @@
-"""Units for the unknowns and the rows."""
+"""Equilibration of the rows and columns of A, by Sinkhorn's iteration on its squared entries.
+
+No data is rescaled. The scales only weight the norms, the regularisation and the starting point.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxsliding.arrays import TINY, Array, clip, fill_zeros, join
+from cvxsliding.arrays import TINY, Array, clip, fill_zeros
 from cvxsliding.solvers.ipm.form import ConicForm
 
-_MOST_BALANCING_ROUNDS = 8
-_WIDEST_FORCES = 1e8
+_MOST_ROUNDS = 8
+# A column's dual scale counts as at most this many times smaller than the common one.
+_WIDEST_DUAL_RANGE = 1e8
 
 
-@dataclass
+@dataclass(frozen=True)
 class Equilibration:
-    """In units of `columns` and `rows`, the matrix has entries near 1, x and z are of the size
-    `primal`, and the gradient and y of the size `dual`. Nothing is rescaled: these only weigh.
-    """
+    """The matrix diag(1 / rows) A diag(columns) has entries near 1."""
 
     columns: Array
     rows: Array
     primal: float = 1.0
+    """The size of x / columns and of z / rows."""
     dual: float = 1.0
+    """The size of gradient * columns and of y * rows."""
 
     @property
-    def rates(self) -> tuple[Array, Array]:
-        """Natural sizes of the two diagonals of the Newton system."""
-        rate = self.dual / self.primal
-        return rate / self.columns**2, self.rows**2 / rate
+    def kkt_diagonals(self) -> tuple[Array, Array]:
+        """The natural sizes of the KKT matrix's diagonal, on the columns and on the rows."""
+        ratio = self.dual / self.primal
+        return ratio / self.columns**2, self.rows**2 / ratio
+
+    def for_duals(self, form: ConicForm, gradient: Array, y: Array) -> "Equilibration":
+        """Return larger scales for columns whose terms the regularisation would overpower."""
+        sizes = form.dual_residual_scales(gradient, y) * self.columns
+        columns = self.columns * np.sqrt(clip(self.dual / (sizes + TINY), 1.0, _WIDEST_DUAL_RANGE))
+        counts = form.squares.apply(self.columns**2) / self.rows**2
+        return replace(self, columns=columns, rows=_row_scales(form, columns, counts))
 
 
-def balanced(form: ConicForm) -> Equilibration:
-    """Sinkhorn's iteration on the squared entries, whose limit no change of units alters."""
-    squares, pattern = form.squares, form.operator.entrywise(0)
+def equilibrate(form: ConicForm) -> Equilibration:
+    """Return scales whose limit does not depend on how the user scaled the model."""
+    squares = form.squares
+    pattern = form.operator.entrywise(0)
     counts = pattern.apply(np.ones(form.size))
-    ties = np.where(counts > 1, counts, 0.0)
-    votes = pattern.adjoint(1.0 * (counts > 1))
+    # A row of one entry says nothing about the ratios of columns.
+    row_targets = np.where(counts > 1, counts, 0.0)
+    column_targets = pattern.adjoint((counts > 1).astype(float))
     variances = np.ones(form.size)
-    for _ in range(_MOST_BALANCING_ROUNDS):
-        shares = variances * squares.adjoint(ties / (squares.apply(variances) + TINY))
-        change = np.where(shares > 0, votes / (shares + TINY), 1.0)
+    for _ in range(_MOST_ROUNDS):
+        sums = variances * squares.adjoint(row_targets / (squares.apply(variances) + TINY))
+        change = np.where(sums > 0, column_targets / (sums + TINY), 1.0)
         variances *= change
         if change.max() < 2 * change.min():
             break
-    return _with_rows(form, np.sqrt(variances), counts)
+    columns = np.sqrt(variances)
+    return Equilibration(columns, _row_scales(form, columns, counts))
 
 
-def by_forces(form: ConicForm, units: Equilibration, gradient: Array, y: Array) -> Equilibration:
-    """With larger units where the forces are weak, which the regularisation would overpower."""
-    forces = np.sqrt(gradient**2 + form.squares.adjoint(y * y)) * units.columns
-    boosts = np.sqrt(clip(units.dual / (forces + TINY), 1.0, _WIDEST_FORCES))
-    counts = form.squares.apply(units.columns**2) / units.rows**2
-    return replace(
-        _with_rows(form, units.columns * boosts, counts), primal=units.primal, dual=units.dual
-    )
-
-
-def _with_rows(form: ConicForm, columns: Array, counts: Array) -> Equilibration:
-    rows = np.sqrt(form.squares.apply(columns**2) / np.maximum(counts, 1))
-    return Equilibration(
-        columns, fill_zeros(join([part.pooled(rows[at]) for part, at in form.pieces]))
-    )
+def _row_scales(form: ConicForm, columns: Array, counts: Array) -> Array:
+    return fill_zeros(form.pooled(np.sqrt(form.squares.apply(columns**2) / np.maximum(counts, 1))))

@@ -16,21 +16,23 @@ class TooManyUnknownsError(Exception):
 
 
 class Lifting:
-    """Hands out further unknowns, and collects the equalities that define some of them."""
+    """A lifting hands out auxiliary unknowns, and collects the equalities that define them."""
 
     def __init__(self, size: int, most: float = np.inf) -> None:
-        self.size, self._most = size, most
+        self.size = size
+        self._most = most
         self.equalities: list[Affine] = []
         self._images: list[tuple[Operator, Affine, Affine]] = []
 
     def unknowns(self, count: int) -> Affine:
+        """Return the map that selects this many new unknowns."""
         self.size += count
         if self.size > self._most:
             raise TooManyUnknownsError
         return Affine.selecting(np.arange(self.size - count, self.size))
 
     def flat(self, rows: Affine) -> Affine:
-        """The same map, whose chains hold an array each and are not nested."""
+        """Return the same map, whose chains hold an array each and are not nested."""
         if not rows.chains:
             return rows
         parts = [Affine(rows.entries, rows.offset)]
@@ -39,22 +41,23 @@ class Lifting:
         return Affine.total(parts)
 
     def sparse(self, rows: Affine) -> Affine:
-        """The same map without chains."""
+        """Return the same map without chains."""
         rows = self.flat(rows)
         return self.named(rows) if rows.chains else rows
 
     def named(self, rows: Affine) -> Affine:
-        """New unknowns that equal a flat map."""
+        """Return new unknowns that equal a flat map."""
         named = self.unknowns(rows.size)
         self.equalities.append(rows.minus(named))
         return named
 
     def _image(self, core: Operator, right: Affine) -> Affine:
-        """Terms that share a product also share its unknowns, or its dense panel."""
+        """Return core @ right. Equal products get the same unknowns, or the same dense panel."""
         for known, its_right, image in self._images:
             if known is core and its_right.has_linear_part_of(right):
                 return image
-        if (previous := _previous_in_sums(core)) is not None:
+        previous = _previous_in_sums(core)
+        if previous is not None:
             image = self.unknowns(core.shape[0])
             has_one = np.flatnonzero(previous >= 0)
             earlier = image.take(previous[has_one]).moved(has_one, image.size)
@@ -70,7 +73,7 @@ class Lifting:
 
 
 def _previous_in_sums(core: Operator) -> Array | None:
-    """For running sums, the row that each row continues, or -1."""
+    """Return the row that each row of a running sum continues, or -1. Other maps give None."""
     if isinstance(core, RunningSum):
         return np.arange(core.shape[0]) - 1
     if isinstance(core, AlongAxis) and isinstance(core.core, RunningSum):
@@ -81,7 +84,7 @@ def _previous_in_sums(core: Operator) -> Array | None:
 
 
 def entries_needed(rows: Affine) -> float:
-    """About how many entries `Lifting.flat` would store: infinite for a matrix-free map."""
+    """Return about how many entries `Lifting.flat` would store, or inf for a matrix-free map."""
     total = float(len(rows.entries.rows))
     for left, core, right in rows.chains:
         is_held = isinstance(core, Dense | Panels) or _previous_in_sums(core) is not None
@@ -91,7 +94,7 @@ def entries_needed(rows: Affine) -> float:
 
 
 def squared(rows: Affine, size: int) -> Operator:
-    """Roughly the squared entries of a flat map. An array keeps its row and column sums."""
+    """Return the squared entries of a flat map, with each array's replaced by a rank-one fit."""
     chains = []
     for left, core, right in rows.chains:
         by_row = core.squares.apply(np.ones(core.shape[1]))
@@ -102,7 +105,7 @@ def squared(rows: Affine, size: int) -> Operator:
 
 
 def multiplied_out(rows: Affine) -> Affine:
-    """A flat map without its chains."""
+    """Return a flat map with its dense arrays written as sparse entries."""
     parts = [
         right.mixed(Entries.of(core.matrix())).mixed(left) for left, core, right in rows.chains
     ]
@@ -110,6 +113,7 @@ def multiplied_out(rows: Affine) -> Affine:
 
 
 def without_chains(rows: Affine) -> Affine:
+    """Return any map as sparse entries, without new unknowns."""
     if not rows.chains:
         return rows
     return Affine(Entries.of(rows.operator(rows.columns().max() + 1).matrix()), rows.offset)

@@ -1,4 +1,25 @@
-"""The barrier method as a source of proposals."""
+"""A primal-dual interior-point method on the homogeneous model of Andersen and Ye.
+
+For a quadratic q, the problem  min q(x)  subject to  A x + b + s = 0, s in K  (see `form.py`) is
+embedded, with v = x / tau, in
+
+    tau grad q(v) + A'y = 0,    A x + tau b + s = 0,    kappa = b'y - x' grad q(v),
+    s in K,    y in K*,    tau >= 0,    kappa >= 0.
+
+A solution with tau > 0 gives the optimum v. One with kappa > 0 gives a Farkas certificate or a ray.
+With mu = (s'y + tau kappa) / (degree + 1), each iteration (`Path.step`) does the following.
+
+1. It computes the scaling W of each cone, for which W y = s (`cones/`).
+2. It factorises the KKT matrix [H, A'; A, -W] (`KKTSystem.factorise` in `kkt_system.py`).
+3. It solves for Mehrotra's predictor and corrector, which aim at sigma mu and at sigma times the
+   residuals, and adds Gondzio's centrality corrections (`predictor_corrector.py`).
+4. It steps most of the way to the boundary (`choose_step_length` in `step_length.py`).
+5. It divides the whole point by the new tau.
+
+So every step is an ordinary infeasible Newton step, whose target and length the change of tau
+adjusts. Nothing depends on where the origin lies, and a model without a solution diverges along
+its certificate. This file turns the iterates into proposals, and retries when a path fails.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -8,12 +29,12 @@ import numpy as np
 
 from cvxsliding.arrays import TINY, Array, clip
 from cvxsliding.judge.tolerances import REDUCED
+from cvxsliding.model.blocks import Block
 from cvxsliding.model.model import Duals, Model
-from cvxsliding.solvers.auxiliary_models import recession_model
+from cvxsliding.solvers.auxiliary_models import projection_model, recession_model
 from cvxsliding.solvers.base import Context, Iteration, Method, Proposals, Start
-from cvxsliding.solvers.ipm import certificates
+from cvxsliding.solvers.ipm.certificates import farkas_certificates, rays
 from cvxsliding.solvers.ipm.costs import BarrierPlan, barrier_plan
-from cvxsliding.solvers.ipm.kkt_system import KKTSystem
 from cvxsliding.solvers.ipm.path import Path
 from cvxsliding.solvers.ipm.polishing import Polisher
 from cvxsliding.solvers.meter import Meter
@@ -25,17 +46,18 @@ from cvxsliding.solvers.proposals import (
     SearchStep,
 )
 
-# The last steps gain two digits each, so the judge is asked only with this much to spare.
-_SPARE = 0.03
-# Refusals of points with exact zeros and bounds, after which the interior point is offered too.
+# The last steps gain two digits each, so the judge is asked only at this fraction of the tolerance.
+_TOL_FRACTION = 0.03
+# After this many rejections of polished points, the interior point is proposed too. After as many
+# of Farkas certificates, the constraints are solved by themselves.
 _PATIENCE = 2
-# After this many refusals, a path goes on only while each step halves mu.
-_MOST_REFUSALS = 8
-# Rows that are missed by this share of the size of x are as good as met, and may be relaxed.
+# After this many rejections, a path goes on only while each step halves mu.
+_MOST_REJECTIONS = 8
+# Rows that are violated by this fraction of the size of x are as good as met, and may be relaxed.
 _NEARLY_FEASIBLE = 1e-6
 _FEASIBLE = 1e-14
 _RAY_TOL = 1e-7
-_CLOSE = 1e-3
+_NEARLY_OPTIMAL = 1e-3
 
 
 class Barrier(Method[Model]):
@@ -50,8 +72,9 @@ class Barrier(Method[Model]):
         self.plan = plan
         self.best: Candidate | None = None
         self.first_work = 0.0
-        """That of the first path, and at least that of a typical one."""
-        self._metric, self._conflicts = np.ones(self.model.size), 0
+        """The work of the first path, and at least that of a typical one."""
+        self._metric = np.ones(self.model.size)
+        self._rejected_certificates = 0
         self._feasible: Array | None = None
         self.lacks_interior = False
         """Whether the duals grew without bound on the way to a nearly optimal point."""
@@ -59,7 +82,7 @@ class Barrier(Method[Model]):
         """Whether the judge has found a point nearly optimal, so that there is no ray."""
 
     def iterate(self) -> Iteration:
-        """A path that fails is followed by one from its best point, in cones that suit that."""
+        """Follow a path. If it fails, seek certificates, and restart from its best point."""
         start = self.start.candidate
         x = self._within_bounds(np.zeros(self.model.size))
         is_feasible = start and not self.model.h.has_constraints
@@ -67,70 +90,80 @@ class Barrier(Method[Model]):
         yield from self._follow(self.plan, x, start.x if start and is_feasible else None)
         self.first_work = max(self.meter.work - work, self.plan.work)
         is_near = self.best is not None and self.best.estimate.primal_residual < _NEARLY_FEASIBLE
-        if self._feasible is None and (self._conflicts or not is_near):
+        if self._rejected_certificates or not is_near:
             yield from self._project(x)
         if not self._has_come_close:
-            yield from self._rays(x)
+            yield from self._search_for_ray(x)
         if self.best:
             x = self.best.x
         plan = barrier_plan(self.model, in_cones=True, near=x)
-        if plan and self._conflicts and self._feasible is not None:
-            # The judge has found no conflict, so the constraints cross only within its tolerance.
-            plan.form.relax(x := self._feasible)
+        if plan and self._rejected_certificates and self._feasible is not None:
+            # The judge took no certificate, so the constraints cross only within its tolerance.
+            x = self._feasible
+            plan.form.relax(x)
         yield from self._follow(plan, x)
         points = filter(None, (start, self.best))
         return self.start.after(min(points, key=lambda one: one.estimate.kkt_error, default=None))
 
     def _follow(self, plan: BarrierPlan | None, x: Array, rival: Array | None = None) -> Proposals:
-        refusals, mu = 0, np.inf
+        """Yield the proposals of one path."""
+        rejections = 0
+        previous_mu = np.inf
         for path in _steps(plan, x, self.meter, rival):
-            is_slow, mu = path.mu > mu / 2, path.mu
-            self._metric = path.units.columns[: len(x)] ** -2
-            plain = self._candidate(path, path.x, path.y)
-            if self.best is None or plain.estimate.kkt_error < self.best.estimate.kkt_error:
-                self.best = plain
-                is_close = plain.estimate.kkt_error * _SPARE * self.tol <= _CLOSE
-                self.lacks_interior |= is_close and path.force > path.first_force / _CLOSE
-            if plain.estimate.kkt_error > 1:
-                yield plain
+            is_slow = path.point.mu > previous_mu / 2
+            previous_mu = path.point.mu
+            self._metric = path.initial_scales.columns[: len(x)] ** -2
+            interior = self._candidate(path, path.point.x, path.point.y)
+            error = interior.estimate.kkt_error
+            if self.best is None or error < self.best.estimate.kkt_error:
+                self.best = interior
+                if error * _TOL_FRACTION * self.tol <= _NEARLY_OPTIMAL:
+                    self.lacks_interior |= path.norms.y > path.initial_scales.dual / _NEARLY_OPTIMAL
+            if error > 1:
+                yield interior
                 yield from self._certificates(path)
                 continue
-            # A point that has run off looks feasible against the way it has come.
-            yield from certificates.conflicts(path)
-            settling, refusals = Polisher(path), refusals + 1
-            offers = 0
-            for point in settling.points(_SPARE * self.tol * 10 ** (refusals - 1), refusals > 1):
-                self.meter.newton_steps += settling.factorisations
-                offers += 1
-                rejection = yield self._candidate(path, *point)
-                if rejection and rejection.kkt_error <= REDUCED.relaxation:
-                    self._has_come_close = True
-            if refusals > _PATIENCE:
-                yield plain
-            elif not offers:
-                yield replace(plain, estimate=replace(plain.estimate, kkt_error=np.inf))
-            if refusals >= _MOST_REFUSALS and is_slow:
+            # A point that has diverged looks feasible against the distance that it has come.
+            yield from farkas_certificates(path)
+            yield from self._polish(path, interior, rejections)
+            rejections += 1
+            if rejections >= _MOST_REJECTIONS and is_slow:
                 return
-        if self.best and refusals <= _PATIENCE and self.best.estimate.kkt_error < 100 / _SPARE:
-            yield replace(self.best, estimate=replace(self.best.estimate, kkt_error=1.0))
+        best = self.best
+        if best and rejections <= _PATIENCE and best.estimate.kkt_error < 100 / _TOL_FRACTION:
+            yield replace(best, estimate=replace(best.estimate, kkt_error=1.0))
+
+    def _polish(self, path: Path, interior: Candidate, rejections: int) -> Proposals:
+        """Propose polished points, with looser tests the more steps the judge has rejected."""
+        polisher = Polisher(path)
+        has_proposed = False
+        for x, y in polisher.points(_TOL_FRACTION * self.tol * 10**rejections, rejections > 0):
+            self.meter.newton_steps += polisher.factorisations
+            has_proposed = True
+            rejection = yield self._candidate(path, x, y)
+            if rejection and rejection.kkt_error <= REDUCED.relaxation:
+                self._has_come_close = True
+        if rejections >= _PATIENCE:
+            yield interior
+        elif not has_proposed:
+            yield replace(interior, estimate=replace(interior.estimate, kkt_error=np.inf))
 
     def _candidate(self, path: Path, x: Array, y: Array) -> Candidate:
-        form = path.form
-        primal, dual = path.primal_error / path.extent, path.dual_error / path.force
-        error = (path.gap + abs(path.y @ path.primal)) / (path.scale + TINY)
-        # On a curved boundary, an objective of zero is known only against the work of the duals.
-        work = sum(np.abs(y[at]) @ np.abs(path.z[at]) for part, at in form.pieces if part.is_cone)
-        if work:
-            error = min(error, 10 * max(abs(path.objective), error * path.scale) / work)
-        kkt_error = max(error, primal, dual) / (_SPARE * self.tol)
-        estimate = ResidualEstimate(
-            path.objective, primal, dual, kkt_error if kkt_error >= 0 else np.inf
-        )
+        form, point, norms = path.form, path.point, path.norms
+        primal, dual = norms.primal_residual / norms.x, norms.dual_residual / norms.y
+        gap = point.complementarity + abs(point.y @ point.primal_residual)
+        gap /= norms.objective + TINY
+        # On a curved boundary, an objective of zero is known only relative to |y|'|z|.
+        size = sum(np.abs(y[at]) @ np.abs(point.z[at]) for k, at in form.cone_rows if k.is_conic)
+        if size:
+            gap = min(gap, 10 * max(abs(point.objective), gap * norms.objective) / size)
+        error = max(gap, primal, dual) / (_TOL_FRACTION * self.tol)
+        estimate = ResidualEstimate(point.objective, primal, dual, error if error >= 0 else np.inf)
 
         def duals() -> Duals:
-            if not len(form.fixed):
-                return form.block_duals(y)
-            return form.duals(y, -form.quadratic.linearised(x)[1] - form.operator.adjoint(y))
+            return (
+                form.duals(y, form.reduced_costs(x, y)) if len(form.fixed) else form.block_duals(y)
+            )
 
         return Candidate(self._within_bounds(x), duals, estimate, "barrier", is_second_order=True)
 
@@ -138,25 +171,24 @@ class Barrier(Method[Model]):
         return clip(x[: self.model.size], self.model.chi.lower, self.model.chi.upper)
 
     def _certificates(self, path: Path) -> Proposals:
-        if conflicts := list(certificates.conflicts(path)):
-            yield from conflicts
-            self._conflicts += path.has_diverged
-            if self._conflicts == _PATIENCE and self._feasible is None:
-                yield from self._project(self._within_bounds(path.origin))
-        for direction in certificates.directions(path):
-            if self._feasible is None:
-                yield from self._project(self._within_bounds(path.origin))
+        certificates = list(farkas_certificates(path))
+        yield from certificates
+        if certificates and path.norms.has_diverged:
+            self._rejected_certificates += 1
+        if certificates and self._rejected_certificates == _PATIENCE:
+            yield from self._project(self._within_bounds(path.origin))
+        for direction in rays(path):
+            yield from self._project(self._within_bounds(path.origin))
             assert self._feasible is not None
             yield Ray(self._feasible, direction)
 
-    def _rays(self, x: Array) -> Proposals:
-        """Beside a curved function, a path runs off too slowly to show its direction."""
+    def _search_for_ray(self, x: Array) -> Proposals:
+        """Solve the recession model, since beside a curved function a path diverges too slowly."""
         model = recession_model(self.model, self._metric)
         context = replace(self.context, tol=_RAY_TOL)
         if not (model and Barrier.applies(model, self.start, context)):
             return
-        if self._feasible is None:
-            yield from self._project(x)
+        yield from self._project(x)
         assert self._feasible is not None
         search = Barrier(model, self.start, context)
         for found in search._follow(search.plan, np.zeros(len(x))):
@@ -167,34 +199,51 @@ class Barrier(Method[Model]):
                 yield Ray(self._feasible, found.x)
 
     def _project(self, x: Array) -> Proposals:
-        """Find a feasible point near x. Without the objective, no ray distracts from a conflict."""
-        model, origins = certificates.projection(self.model, x, self._metric)
-        self._feasible, least = x, np.inf
+        """Find a feasible point near x, once. No ray then distracts from a Farkas certificate."""
+        if self._feasible is not None:
+            return
+        origins = _constraints(self.model)
+        model = projection_model(self.model, list(origins), x, self._metric, self.model.f.tally)
+        self._feasible = x
+        least = np.inf
         for path in _steps(barrier_plan(model, in_cones=True), x, self.meter):
             yield SearchStep()
-            for conflict in certificates.conflicts(path):
-                duals = {origins[block]: y for block, y in conflict.duals[0].items()}
-                yield FarkasCertificate(conflict.x, (duals, conflict.duals[1]))
-            if path.primal_error < least:
-                self._feasible, least = self._within_bounds(path.x), path.primal_error
-            if least < _FEASIBLE * max(path.extent, path.first_extent):
+            for certificate in farkas_certificates(path):
+                duals = {origins[block]: y for block, y in certificate.duals[0].items()}
+                yield FarkasCertificate(certificate.x, (duals, certificate.duals[1]))
+            if path.norms.primal_residual < least:
+                self._feasible = self._within_bounds(path.point.x)
+                least = path.norms.primal_residual
+            if least < _FEASIBLE * max(path.norms.x, path.initial_scales.primal):
                 return
+
+
+def _constraints(model: Model) -> dict[Block, Block]:
+    """Return the constraints and the domains of the terms, each with the block that it is from."""
+    origins = {}
+    for block in [loss.block for loss in model.f.losses] + model.nonsmooth:
+        function = block.function if block.function.is_constraint else block.function.domain()
+        if function is not None:
+            origins[replace(block, function=function)] = block
+    return origins
 
 
 def _steps(
     plan: BarrierPlan | None, x: Array, meter: Meter, rival: Array | None = None
 ) -> Iterator[Path]:
-    """The path after each step, until it can go no further."""
+    """Yield the path after each step, until it can go no further."""
     if plan is None:
         return
     meter.check_time()
     with suppress(np.linalg.LinAlgError):
         padded = np.concatenate([x, np.zeros(plan.form.size - len(x))])
-        path = Path(plan.form, KKTSystem(plan.form, plan.layout), padded, plan.corrections, rival)
-        while not path.is_spent:
+        path = Path(plan, padded, rival)
+        while not path.has_ended:
             meter.spend(plan.step_work)
             meter.newton_steps += 1
             path.step()
-            if not np.isfinite(path.mu + path.primal_error + path.dual_error):
+            if not np.isfinite(
+                path.point.mu + path.norms.primal_residual + path.norms.dual_residual
+            ):
                 return
             yield path

@@ -1,4 +1,7 @@
-"""From an interior point to one whose bounds, zeros and idle duals are exact."""
+"""Move an interior point onto its active set, so that zeros and bounds are exact.
+
+An inequality is taken as inactive if dy / y < ds / s in the last step (Tapia's indicators).
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,109 +16,109 @@ from cvxsliding.operators.explicit import Selection
 from cvxsliding.precision import ROUNDOFF
 from cvxsliding.solvers.ipm.path import Path
 
-# In a polishing step, the weights of idle and of tight sides are moved this much further apart.
+# A polishing step multiplies the W of inactive sides by this, and divides that of active ones.
 _CONTRAST = 1e8
-# Against the natural step: long enough to swallow what the barrier leaves of a zero.
-_PIN_STEP = 1e-2
+# A prox with this fraction of the natural step removes what the barrier leaves of a zero.
+_PROX_STEP = 1e-2
 
 
 class Polisher:
-    """A side of an interval is idle if the last step shrank its dual by more than its slack."""
-
     def __init__(self, path: Path) -> None:
-        self.path, self.form = path, path.form
-        intervals, self.factorisations = self.form.intervals, 0
-        self._has_cones = any(part.is_cone for part in path.parts)
-        ds, dy = path.direction.pairs[self.form.parts.index(intervals)]
-        self.is_idle = dy / intervals.y < ds / intervals.s
+        self.path = path
+        self.form = path.form
+        self.factorisations = 0
+        intervals = self.form.intervals
+        ds, dy = path.last_step.direction.cone_steps[self.form.cones.index(intervals)]
+        self._is_inactive = dy / intervals.y < ds / intervals.s
+        self._is_active_row = intervals.row_sums(self._is_inactive) == 0
 
-    def points(self, allowed: float, insists: bool) -> Iterator[tuple[Array, Array]]:
-        """Those that miss the linear constraints by at most this share of the size of x.
+    def points(self, rtol: float, insists: bool) -> Iterator[tuple[Array, Array]]:
+        """Yield pairs (x, y) that meet the linear constraints to `rtol` times the size of x.
 
-        Polishing costs a factorisation, so it is done only if the first point will not do. It may
-        leave a cone, so there it waits for a caller who insists.
+        The active-set step costs a factorisation, so it comes last. It may leave a cone, so where
+        there are cones it waits for a caller who insists.
         """
         ways = [self._extrapolated]
         if insists:
             ways.append(self._refined)
-        if insists or not self._has_cones:
-            ways.append(self._polished)
-        for settle in ways:
+        if insists or not self.form.has_conic_rows:
+            ways.append(self._active_set_step)
+        for polish in ways:
             with suppress(np.linalg.LinAlgError):
-                x, y = settle()
-                if self._miss(x) <= allowed:
+                x, y = polish()
+                if self._violation(x) <= rtol:
                     yield x, y
 
-    def _miss(self, x: Array) -> float:
-        form, part, at = self.form, self.form.intervals, self.form.linear
-        z = self.path.z + form.operator.apply(x - self.path.x)
-        misses = part.violations(z[at]) * ((part.upper == np.inf) & (part.softness == 0))
-        return float((misses / self.path.units.rows[at]).max(initial=0.0)) / self.path.extent
+    def _violation(self, x: Array) -> float:
+        form, point, norms = self.form, self.path.point, self.path.norms
+        at = form.interval_rows
+        z = point.z + form.operator.apply(x - point.x)
+        violations = form.intervals.violations(z[at]) * form.intervals.is_constraint
+        return float((violations / norms.equilibration.rows[at]).max(initial=0.0)) / norms.x
 
     def _extrapolated(self) -> tuple[Array, Array]:
-        """The last direction, followed until it has removed all of the residuals."""
-        path, direction = self.path, self.path.direction
-        rest = 1 / direction.share - path.length if direction.share > 0.5 else 0.0
-        x = path.x + rest * direction.x
-        if path.is_objective_zero:
-            # Its variables may only tend to zero, where nothing but zero itself is optimal.
-            x *= np.abs(x) > np.maximum(3 * np.abs(direction.x), ROUNDOFF)
-            x[self.form.fixed] = path.x[self.form.fixed]
-        return self._exact(x, path.y + rest * direction.y)
+        """Follow the last direction until it has removed all of the residuals."""
+        point = self.path.point
+        direction, length, _ = self.path.last_step
+        removed = 1 - direction.centring.sigma + direction.dtau  # by a step of length 1
+        rest = 1 / removed - length if removed > 0.5 else 0.0
+        x = point.x + rest * direction.dx
+        if abs(point.objective) < self.path.norms.objective:
+            # The objective is zero. Its variables only tend to zero, and nothing else is optimal.
+            x *= np.abs(x) > np.maximum(3 * np.abs(direction.dx), ROUNDOFF)
+            x[self.form.fixed] = point.x[self.form.fixed]
+        return self._snapped(x, point.y + rest * direction.dy)
 
     def _refined(self) -> tuple[Array, Array]:
-        """The interior point, with its dual residual cancelled down to each column's rounding."""
-        path, system = self.path, self.path.system
-        nothing = np.zeros(len(path.y))
-        b = system.right_side(-path.dual, nothing)
-        summands = np.sqrt(self.form.squares.adjoint(path.y**2) + path.gradient**2)
-        allowed = ROUNDING * summands + TINY**0.25, path.allowed(0.0)[1]
-        dx, dy = system.steps(system.refined(b, system.solve(b), allowed).solution, nothing)
-        return path.x + dx, path.y + dy
+        """Return the interior point, with its dual residual reduced to each column's rounding."""
+        path, point = self.path, self.path.point
+        rounding = ROUNDING * self.form.dual_residual_scales(point.gradient, point.y) + TINY**0.25
+        tolerances = rounding, path.tolerances(0.0)[1]
+        dx, dy = path.system.newton_step(-point.dual_residual, np.zeros(len(point.y)), tolerances)
+        return point.x + dx, point.y + dy
 
-    def _polished(self) -> tuple[Array, Array]:
-        """A Newton step that holds the tight sides as equalities, and ignores the idle ones."""
-        path, form, at = self.path, self.form, self.form.linear
-        x, y = self._exact(path.x, path.y)
-        scalings = [part.update_scaling() for part in form.parts]
-        scalings[form.parts.index(form.intervals)] = form.intervals.weighted(
-            np.where(self.is_idle, _CONTRAST, 1 / _CONTRAST)
-        )
+    def _active_set_step(self) -> tuple[Array, Array]:
+        """Take a Newton step that holds the active sides as equalities, and ignores the others."""
+        path, form, intervals = self.path, self.form, self.form.intervals
+        x, y = self._snapped(path.point.x, path.point.y)
+        blocks = [cone.update_scaling() for cone in form.cones]
+        w = intervals.s / intervals.y * np.where(self._is_inactive, _CONTRAST, 1 / _CONTRAST)
+        blocks[form.cones.index(intervals)] = intervals.kkt_block(w)
         self.factorisations += 1
-        path.system.factor(scalings, path.rates, path.strength)
-        rows = join([part.row_slacks() for part in form.parts])
-        rows[at] = -form.intervals.softness * y[at]
-        rows = -(rows + form.operator.apply(x) + form.rows.offset)
-        rows[at] *= self._is_free
-        b = path.system.right_side(
-            -form.quadratic.linearised(x)[1] - form.operator.adjoint(y), rows
-        )
-        solution = path.system.refined(b, path.system.solve(b), path.allowed(0.0)).solution
-        dx, dy = path.system.steps(solution, rows)
-        return self._exact(x + dx, y + dy)
+        natural = path.regularisation.natural_diagonals(path.point, path.norms)
+        path.system.factorise(blocks, natural, path.regularisation.delta)
+        slacks = join([cone.row_slacks() for cone in form.cones])
+        slacks[form.interval_rows] = -intervals.softness * y[form.interval_rows]
+        rows = -(slacks + form.operator.apply(x) + form.rows.offset)
+        rows[form.interval_rows] *= self._is_active_row
+        dx, dy = path.system.newton_step(form.reduced_costs(x, y), rows, path.tolerances(0.0))
+        return self._snapped(x + dx, y + dy)
 
-    def _exact(self, x: Array, y: Array) -> tuple[Array, Array]:
-        form, x, y = self.form, x.copy(), y.copy()
-        y[form.linear], self._is_free = form.intervals.settled(y[form.linear], self.is_idle)
-        self._pin_groups(x, y)
-        is_pinning = np.zeros(len(y), dtype=bool)
-        is_pinning[form.linear] = self._is_free & (form.intervals.softness == 0)
-        pins = form.singles.where(is_pinning[form.singles.rows])
-        x[pins.columns] = -form.rows.offset[pins.rows] / pins.values + 0.0
-        chi, own = form.model.chi, slice(form.model.size)
-        x[own] = clip(x[own], chi.lower, chi.upper)
+    def _snapped(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Return the point with inactive duals, zero groups and active bounds made exact."""
+        form, at = self.form, self.form.interval_rows
+        x, y = x.copy(), y.copy()
+        y[at] = form.intervals.snapped_duals(y[at], self._is_inactive)
+        self._snap_groups(x, y)
+        is_active = np.zeros(len(y), dtype=bool)
+        is_active[at] = self._is_active_row & (form.intervals.softness == 0)
+        bounds = form.singles.where(is_active[form.singles.rows])
+        x[bounds.columns] = -form.rows.offset[bounds.rows] / bounds.values + 0.0
+        own = slice(form.model.size)
+        x[own] = clip(x[own], form.model.chi.lower, form.model.chi.upper)
         return x, y
 
-    def _pin_groups(self, x: Array, y: Array) -> None:
-        """Where a norm of the variables themselves holds them at zero, its prox shows that."""
-        form, duals = self.form, None
+    def _snap_groups(self, x: Array, y: Array) -> None:
+        """Zero in place the groups that the prox of a norm of the variables themselves zeroes."""
+        form = self.form
+        duals = None
         for block in form.model.nonsmooth:
             function, operator = block.function, block.operator
             is_plain = isinstance(function, Piecewise | Cone) or function.is_spectral
             if isinstance(operator, Selection) and not is_plain and function.domain() is None:
                 duals = duals or form.block_duals(y)[0]
-                rates = self.path.units.rates[0][operator.columns]
-                step = _PIN_STEP * function.pooled(operator.scale**2 / rates)
+                natural = self.path.norms.equilibration.kkt_diagonals[0][operator.columns]
+                step = _PROX_STEP * function.pooled(operator.scale**2 / natural)
                 shifted = block.image(x[: form.model.size]) + step * duals[block]
                 is_zero = function.resolve(shifted, step)[0] == 0
                 x[operator.columns[is_zero]] = -(block.offset / operator.scale)[is_zero] + 0.0

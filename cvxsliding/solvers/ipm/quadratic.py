@@ -14,7 +14,10 @@ _WIDEST_INLINED = 100
 
 
 class QuadraticObjective:
-    """cost @ x + sum(ridge * (x - centre)^2) / 2 + the quadratic forms."""
+    """The function cost'x + sum(ridge (x - centre)^2) / 2, plus the quadratic forms.
+
+    Its Hessian is the sum of `sparse_diagonal`, the off-diagonal `edges` and the dense `blocks`.
+    """
 
     def __init__(
         self, f: Smooth, levels: list[Affine], forms: list[tuple[QuadraticForm, Affine]], size: int
@@ -46,11 +49,12 @@ class QuadraticObjective:
             self.diagonal[columns] += hessian.diagonal()
 
     def linearised(self, x: Array) -> tuple[float, Array]:
-        """The value without the constant, and the gradient."""
+        """Return the value without the constant, and the gradient."""
         if self.is_linear:
             return float(self.cost @ x), self.cost
-        pull = self.ridge * (x - self.centre)
-        value, gradient = self.cost @ x + pull @ (x - self.centre) / 2, self.cost + pull
+        ridge_gradient = self.ridge * (x - self.centre)
+        value = self.cost @ x + ridge_gradient @ (x - self.centre) / 2
+        gradient = self.cost + ridge_gradient
         for form, operator, offset in self._forms:
             own, slope = form.linearised(operator.apply(x) + offset)
             value, gradient = value + own, gradient + operator.adjoint(slope)
@@ -64,7 +68,7 @@ class QuadraticObjective:
 
 
 def _hessian(form: QuadraticForm, entries: Entries) -> tuple[Array, Array]:
-    """The columns that a form reads, and its Hessian on those."""
+    """Return the columns that a form reads, and its Hessian on those."""
     hessian = 2 * form.weight[0] * form.matrix
     columns, places = np.unique(entries.columns, return_inverse=True)
     if entries.one_per_row and len(columns) == entries.height and (entries.values == 1).all():

@@ -1,1 +1,1 @@
-"""The kinds of rows that the barrier method knows."""
+"""The cones of the interior-point method, with their scalings and steps to the boundary."""

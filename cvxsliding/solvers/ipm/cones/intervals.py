@@ -1,153 +1,175 @@
-"""Rows whose dual lies in an interval: constraints, kinks, Huber's loss and squares."""
+"""Rows whose dual lies in an interval: linear constraints, kinks, Huber's loss and squares.
+
+    g(z) = max { y z - softness y^2 / 2 : lower <= y <= upper }
+
+Each finite end of an interval is a *side*, which is one entry of the nonnegative cone. It pairs a
+slack with the dual's distance from that end, so that optimality reads
+
+    z = softness * dual + (slack of the upper side) - (slack of the lower side).
+"""
 
 import numpy as np
 
 from cvxsliding.arrays import Array, clip
-from cvxsliding.solvers.ipm.cones.base import BarrierCone, Lengths
+from cvxsliding.solvers.ipm.cones.base import EMPTY, BarrierCone, KKTBlock, Lengths
 
-# Shares of its interval: a dual starts at zero if that is so far inside, and else at the inset.
-_LEAST_ROOM, _INSET = 0.005, 0.3
-# A product that would start this many times above mu is centred instead.
+# A dual starts at zero if that is this fraction of its interval away from both ends.
+_LEAST_ROOM = 0.005
+# Otherwise it starts this fraction of the interval inside.
+_INSET = 0.3
+# A complementarity product that would start this many times above mu is centred instead.
 _FAR = 30
+# An inequality counts in the barrier once for each this many entries.
 _ENTRIES_PER_WEIGHT = 30
 
 
 class Intervals(BarrierCone):
-    """z = softness * dual + (a slack of the upper end) - (a slack of the lower end).
-
-    Each finite end is a *side*, with a slack s and the dual's distance y from that end. A row with
-    one side has it below. Rows without a side come first, and those with two are consecutive.
+    """A row with one side has it below. Rows without a side come first, and those with two are
+    consecutive. The vectors s and y hold all lower sides, and then all upper sides.
     """
 
     def __init__(self, lower: Array, upper: Array, softness: Array) -> None:
-        self.lower, self.upper, self.softness, self.size = lower, upper, softness, len(lower)
-        sided, paired = int((lower > -np.inf).sum()), np.flatnonzero(upper < np.inf)
-        self.below = slice(self.size - sided, self.size)
+        self._lower_sides = int((lower > -np.inf).sum())
+        paired = np.flatnonzero(upper < np.inf)
+        super().__init__(len(lower), self._lower_sides + len(paired))
+        self.lower, self.upper = lower, upper
+        self.softness = softness
+        self.below = slice(self.size - self._lower_sides, self.size)
+        """The rows that have a lower side."""
         self.above = slice(paired[0], paired[-1] + 1) if len(paired) else slice(0, 0)
-        self.degree, self._split = sided + len(paired), sided
-        self._weights = np.ones(sided + len(paired))
-        self.has_pairs, self.is_soft = bool(len(paired)), bool(softness.any())
-        self._soft, self._is_kink = np.flatnonzero(softness), softness[self.above] == 0
+        """The rows that have an upper side too."""
+        self.has_pairs = bool(len(paired))
+        self.is_soft = bool(softness.any())
+        self._soft_rows = np.flatnonzero(softness)
+        self._weights = np.ones(self._lower_sides + len(paired))
+        self._duals = self._w = EMPTY
+
+    @property
+    def is_constraint(self) -> Array:
+        """Whether each row is an equality or an inequality, rather than a penalty."""
+        return (self.upper == np.inf) & (self.softness == 0)
+
+    @property
+    def _paired_lower_sides(self) -> slice:
+        return slice(self.above.start - self.below.start, self.above.stop - self.below.start)
 
     def violations(self, z: Array) -> Array:
         return np.where((self.lower == 0) & (self.upper == np.inf), z, np.abs(z))
 
-    def emphasise(self, lengths: Array) -> None:
-        """Keep the product of each long inequality at a multiple of mu.
+    def weight_long_rows(self, entry_counts: Array) -> None:
+        """Weight the barrier, so that a long inequality keeps its product at a multiple of mu.
 
         Its dual sets those of all its variables. With the weight of one among so many, every
         change of that dual would cut the step short.
         """
-        weights = np.maximum((self.upper == np.inf) * lengths / _ENTRIES_PER_WEIGHT, 1.0)
+        weights = np.where(self.upper == np.inf, entry_counts / _ENTRIES_PER_WEIGHT, 0.0)
+        weights = np.maximum(weights, 1.0)
         self._weights = np.concatenate([weights[self.below], weights[self.above]])
         self.degree = float(self._weights.sum())
 
     def start(self, z: Array, margins: Array, mu: float) -> None:
-        # A square with a faint weight needs a long slack, or its dual would start far too high.
+        # A square with a tiny weight needs a long slack, or its dual would start far too high.
         least = np.maximum(margins, np.sqrt(self.softness * mu))
-        slacks, at = np.maximum(-z, least)[self.below], self.above
+        slacks = np.maximum(-z, least)[self.below]
         self.y = mu / slacks
-        self.s = slacks * self._weights[: self._split]
+        self.s = slacks * self._weights[: self._lower_sides]
         if self.has_pairs:
-            (low, high), (low_slack, high_slack) = self._pairs_at(z[at], mu / margins[at], mu)
-            own = slice(at.start - self.below.start, at.stop - self.below.start)
-            self.y[own], self.s[own] = low, low_slack
-            self.y, self.s = np.concatenate([self.y, high]), np.concatenate([self.s, high_slack])
+            y, s = self._start_pairs(z[self.above], mu / margins[self.above], mu)
+            self.y[self._paired_lower_sides], self.s[self._paired_lower_sides] = y[0], s[0]
+            self.y, self.s = np.concatenate([self.y, y[1]]), np.concatenate([self.s, s[1]])
         self._duals = np.zeros(self.size)
-        self._duals[self.below] = self.lower[self.below] + self.y[: self._split]
+        self._duals[self.below] = self.lower[self.below] + self.y[: self._lower_sides]
 
-    def _pairs_at(self, z: Array, most: Array, mu: float) -> tuple[Array, Array]:
-        """The dual's distances from both ends, and their slacks, which differ by z.
+    def _start_pairs(self, z: Array, most_inset: Array, mu: float) -> tuple[Array, Array]:
+        """Return the dual's distances from both ends, and their slacks, which differ by z.
 
         The dual starts next to zero, where it upsets no column, unless z is far from the kink.
         """
         lower, upper = self.lower[self.above], self.upper[self.above]
         width = upper - lower
-        inset = np.minimum(_INSET * width, most)
+        inset = np.minimum(_INSET * width, most_inset)
         has_room = np.minimum(-lower, upper) > _LEAST_ROOM * width
         low = np.where(has_room, -lower, clip(-lower, inset, width - inset))
-        gaps, leans = np.array([low, width - low]), np.array([-z, z])
-        is_far = leans * gaps > _FAR * mu
-        gaps = np.where(is_far, mu / leans, np.where(is_far[::-1], width - mu / leans[::-1], gaps))
-        return gaps, np.where(is_far, leans, np.maximum(leans, 0.0) + mu / gaps)
+        y, s = np.array([low, width - low]), np.array([-z, z])
+        is_far = s * y > _FAR * mu
+        y = np.where(is_far, mu / s, np.where(is_far[::-1], width - mu / s[::-1], y))
+        return y, np.where(is_far, s, np.maximum(s, 0.0) + mu / y)
 
     @property
     def duals(self) -> Array:
         return self._duals
 
-    def advance(self, lengths: Lengths, ds: Array, dy: Array, of_rows: Array) -> None:
-        super().advance(lengths, ds, dy, of_rows)
-        self._duals = self._duals + lengths[1] * of_rows
+    def advance(self, lengths: Lengths, ds: Array, dy: Array, row_dy: Array) -> None:
+        super().advance(lengths, ds, dy, row_dy)
+        self._duals = self._duals + lengths[1] * row_dy
 
     def value(self, z: Array) -> float:
-        at, soft = self.above, self._soft
-        total = np.maximum(self.lower[at] * z[at], self.upper[at] * z[at])[self._is_kink].sum()
+        at = self.above
+        kinks = np.maximum(self.lower[at] * z[at], self.upper[at] * z[at])
+        total = kinks[self.softness[at] == 0].sum()
         if self.is_soft:
-            y = clip(z[soft] / self.softness[soft], self.lower[soft], self.upper[soft])
-            total += y @ (z[soft] - self.softness[soft] * y / 2)
+            at_soft = self._soft_rows
+            y = clip(z[at_soft] / self.softness[at_soft], self.lower[at_soft], self.upper[at_soft])
+            total += y @ (z[at_soft] - self.softness[at_soft] * y / 2)
         return float(total)
 
-    def slopes(self, sizes: Array) -> Array:
+    def typical_duals(self, sizes: Array) -> Array:
         halves = np.where(self.upper < np.inf, (self.upper - self.lower) / 2, 0.0)
         return np.minimum(halves, sizes / self.softness)
 
-    def leeway(self, z: Array, forces: Array) -> Array:
-        """Under a faint weight, z is the difference of slacks that are far longer."""
-        sizes, at = np.abs(z), self.above
+    def residual_scales(self, z: Array, dual_scales: Array) -> Array:
+        sizes = np.abs(z)
         if self.is_soft:
             sizes = np.maximum(sizes, self.softness * np.abs(self._duals))
-        if self.has_pairs:
-            below = self.s[at.start - self.below.start : at.stop - self.below.start]
-            sizes[at] = np.maximum(sizes[at], np.minimum(below, self.s[self._split :]))
+        if self.has_pairs:  # under a tiny weight, z is the difference of far longer slacks
+            shorter = np.minimum(self.s[self._paired_lower_sides], self.s[self._lower_sides :])
+            sizes[self.above] = np.maximum(sizes[self.above], shorter)
         return sizes
 
-    def settled(self, y: Array, is_idle: Array) -> tuple[Array, Array]:
-        """The duals with each idle side at its end, and the rows that have no idle side."""
-        y, is_free = clip(y, self.lower, self.upper), np.ones(self.size, dtype=bool)
-        for at, ends, idle in (
-            (self.below, self.lower, is_idle[: self._split]),
-            (self.above, self.upper, is_idle[self._split :]),
-        ):
-            np.copyto(y[at], ends[at], where=idle)
-            is_free[at] &= ~idle
-        return y, is_free
+    def snapped_duals(self, y: Array, is_inactive: Array) -> Array:
+        """Return the duals within their intervals, and exactly at the end of an inactive side."""
+        y = clip(y, self.lower, self.upper)
+        np.copyto(y[self.below], self.lower[self.below], where=is_inactive[: self._lower_sides])
+        np.copyto(y[self.above], self.upper[self.above], where=is_inactive[self._lower_sides :])
+        return y
 
-    def _gathered(self, sides: Array, sign: float) -> Array:
+    def row_sums(self, sides: Array, upper_sign: float = 1.0) -> Array:
+        """Return for each row its lower side's value plus `upper_sign` times its upper side's."""
         rows = np.zeros(self.size)
-        rows[self.below] = sides[: self._split]
+        rows[self.below] = sides[: self._lower_sides]
         if self.has_pairs:
-            rows[self.above] += sign * sides[self._split :]
+            rows[self.above] += upper_sign * sides[self._lower_sides :]
         return rows
 
-    def on_rows(self, slacks: Array) -> Array:
-        return self._gathered(slacks, -1.0)
+    def slacks_to_rows(self, slacks: Array) -> Array:
+        return self.row_sums(slacks, -1.0)
 
-    def on_slacks(self, dy: Array) -> Array:
+    def rows_to_slacks(self, dy: Array) -> Array:
         if self.has_pairs:
             return np.concatenate([dy[self.below], -dy[self.above]])
         return dy[self.below]
 
     def row_slacks(self) -> Array:
-        slacks = self.on_rows(self.s)
+        slacks = self.slacks_to_rows(self.s)
         return slacks - self.softness * self._duals if self.is_soft else slacks
 
-    def update_scaling(self) -> tuple[Array, Array]:
-        self._ratios = self.s / self.y
-        return self.weighted(None)
+    def update_scaling(self) -> KKTBlock:
+        self._w = self.s / self.y
+        return self.kkt_block(self._w)
 
-    def weighted(self, factors: Array | None) -> tuple[Array, Array]:
-        """The result of `update_scaling`, with each side's share of W times a factor."""
-        diagonal = self._gathered(self._ratios if factors is None else self._ratios * factors, 1.0)
-        return diagonal + self.softness if self.is_soft else diagonal, diagonal[:0]
+    def kkt_block(self, w: Array) -> KKTBlock:
+        """Return the KKT block for this scaling of each side."""
+        diagonal = self.row_sums(w)
+        return diagonal + self.softness if self.is_soft else diagonal, EMPTY
 
     def apply_scaling(self, dy: Array) -> Array:
-        return self._ratios * dy
+        return self._w * dy
 
     def target(self, mu: float, ds: Array, dy: Array) -> Array:
         return (mu * self._weights - ds * dy) / self.y
 
-    def recentring(self, mu: float, scale: float, ds: Array, dy: Array) -> Array:
-        products = (scale * self.s + ds) * (scale * self.y + dy)
+    def centrality_correction(self, mu: float, tau: float, ds: Array, dy: Array) -> Array:
+        products = (tau * self.s + ds) * (tau * self.y + dy)
         mus = mu * self._weights
         return np.maximum(clip(products, mus / 10, 10 * mus) - products, -10 * mus) / self.y
 

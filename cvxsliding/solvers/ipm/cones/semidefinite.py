@@ -1,22 +1,25 @@
-"""Semidefinite cones under the scaling of Nesterov and Todd."""
+"""Semidefinite cones, as packed lower triangles, under the scaling of Nesterov and Todd.
+
+W maps X to R R' X R R', where R' Y R = inv(R) S inv(R)' = diag(lambda).
+"""
 
 import numpy as np
 
 from cvxsliding.arrays import Array
 from cvxsliding.functions.triangles import pack, unpack
-from cvxsliding.solvers.ipm.cones.base import Cones, diagonalised
+from cvxsliding.solvers.ipm.cones.base import EMPTY, ConeProduct, KKTBlock, diagonalised
 
 
-class Semidefinite(Cones):
-    """Each cone is a packed lower triangle. W maps X to R R' X R R', and R' Y R is diagonal."""
-
+class Semidefinite(ConeProduct):
     uses_eigenbasis = True
 
     def __init__(self, groups: int, order: int) -> None:
-        super().__init__(groups, order * (order + 1) // 2)
-        self.order, self.degree = order, groups * order
-        self.edge_count, self.frames = 0, np.tile(np.eye(order), (groups, 1, 1))
-        """Matrices T for which T' R R' T, and with it W, is diagonal."""
+        super().__init__(groups, order * (order + 1) // 2, degree=groups * order)
+        self.order = order
+        self.edge_count = 0
+        self._bases = np.tile(np.eye(order), (groups, 1, 1))
+        """The matrices T for which T' R R' T, and with it W, is diagonal."""
+        self._dual_bases = self._diagonal = self._lambda = self._root = self._inverse = EMPTY
         self._rows, self._columns = np.tril_indices(order)
         self._weights = np.where(self._rows == self._columns, 1.0, np.sqrt(2))
 
@@ -36,49 +39,50 @@ class Semidefinite(Cones):
         values, vectors = np.linalg.eigh(self._matrices(-z))
         least = np.maximum(margins[: self.groups, None], 1e-3 * values[:, -1:])
         values = np.maximum(values, least)[:, None]
-        self.s = self._packed(vectors * values @ _flip(vectors))
-        self.y = self._packed(vectors * (mu / values) @ _flip(vectors))
+        self.s = self._packed(vectors * values @ _transposed(vectors))
+        self.y = self._packed(vectors * (mu / values) @ _transposed(vectors))
 
-    def update_scaling(self) -> tuple[Array, Array]:
+    def update_scaling(self) -> KKTBlock:
         s_root, y_root = (np.linalg.cholesky(self._matrices(v)) for v in (self.s, self.y))
-        left, self._middle, right = np.linalg.svd(_flip(y_root) @ s_root)
-        unit = 1 / np.sqrt(self._middle)[:, None]
-        self._root, self._inverse = s_root @ _flip(right) * unit, y_root @ left * unit
-        self.frames, self._coframes, roots = diagonalised(self._root)
+        left, self._lambda, right = np.linalg.svd(_transposed(y_root) @ s_root)
+        scale = 1 / np.sqrt(self._lambda)[:, None]
+        self._root = s_root @ _transposed(right) * scale
+        self._inverse = y_root @ left * scale
+        self._bases, self._dual_bases, roots = diagonalised(self._root)
         self._diagonal = ((roots[:, self._rows] * roots[:, self._columns]) ** 2).T.ravel()
-        return self._diagonal, self._diagonal[:0]
+        return self._diagonal, EMPTY
 
-    def _congruent(self, vector: Array, frames: Array) -> Array:
-        return self._packed(_flip(frames) @ self._matrices(vector) @ frames)
+    def _congruent(self, vector: Array, bases: Array) -> Array:
+        return self._packed(_transposed(bases) @ self._matrices(vector) @ bases)
 
-    def turned(self, rows: Array, is_back: bool = False) -> Array:
-        return self._congruent(rows, _flip(self.frames) if is_back else self.frames)
+    def change_basis(self, vector: Array, is_back: bool = False) -> Array:
+        return self._congruent(vector, _transposed(self._bases) if is_back else self._bases)
 
-    def turned_table(self, table: Array, owners: Array) -> Array:
-        frames = self.frames if self.groups == 1 else self.frames[owners]
-        return pack(_flip(frames) @ unpack(table, self.order) @ frames).reshape(table.shape)
+    def lines_in_eigenbasis(self, lines: Array, owners: Array) -> Array:
+        bases = self._bases if self.groups == 1 else self._bases[owners]
+        return pack(_transposed(bases) @ unpack(lines, self.order) @ bases).reshape(lines.shape)
 
     def apply_scaling(self, dy: Array) -> Array:
-        inner = self._diagonal * self._congruent(dy, self._coframes)
-        return self._congruent(inner, _flip(self._coframes))
+        inner = self._diagonal * self._congruent(dy, self._dual_bases)
+        return self._congruent(inner, _transposed(self._dual_bases))
 
-    def _centred(self, ds: Array, dy: Array) -> tuple[Array, Array]:
+    def _scaled_steps(self, ds: Array, dy: Array) -> tuple[Array, Array]:
         return (
-            _flip(self._inverse) @ self._matrices(ds) @ self._inverse,
-            _flip(self._root) @ self._matrices(dy) @ self._root,
+            _transposed(self._inverse) @ self._matrices(ds) @ self._inverse,
+            _transposed(self._root) @ self._matrices(dy) @ self._root,
         )
 
     def target(self, mu: float, ds: Array, dy: Array) -> Array:
-        product = np.matmul(*self._centred(ds, dy))
-        wanted = 2 * mu * np.eye(self.order) - product - _flip(product)
-        quotient = wanted / (self._middle[:, None] + self._middle[:, :, None])
-        return self._packed(self._root @ quotient @ _flip(self._root))
+        product = np.matmul(*self._scaled_steps(ds, dy))
+        wanted = 2 * mu * np.eye(self.order) - product - _transposed(product)
+        quotient = wanted / (self._lambda[:, None] + self._lambda[:, :, None])
+        return self._packed(self._root @ quotient @ _transposed(self._root))
 
     def inverse_max_step(self, ds: Array, dy: Array, least: float) -> float:
-        unit = 1 / np.sqrt(self._middle[:, None] * self._middle[:, :, None])
-        steps = np.array(self._centred(ds, dy)) * unit
+        scale = 1 / np.sqrt(self._lambda[:, None] * self._lambda[:, :, None])
+        steps = np.array(self._scaled_steps(ds, dy)) * scale
         return max(least, -np.linalg.eigvalsh(steps).min()) if np.isfinite(steps).all() else np.inf
 
 
-def _flip(matrices: Array) -> Array:
+def _transposed(matrices: Array) -> Array:
     return matrices.swapaxes(1, 2)
