@@ -1,115 +1,147 @@
-"""Barrier steps from the last answer, pushed back into the interior.
+"""Mehrotra's predictor-corrector method, warm-started from the last answer.
 
-They follow many changes of the active set at once, where semismooth steps cycle. The last answer
-gives the units and the start, and the ordinary route takes any model without a solution. So they
-need none of the searches and safeguards of the barrier method, and cost a fraction of its steps.
+It follows the central path of the conic form in `lifted.py`,
+
+    cost + Hx + K'y = 0,      Kx + c + s = 0,      s o y = mu,
+
+from the last answer pushed back into the interior. Near the end it polishes: it guesses the active
+set, and solves the equations that remain. So it follows many changes of the active set at once,
+where semismooth steps cycle. The last answer gives the scaling and the start, and the ordinary
+route takes any model without a solution. It therefore needs none of the searches and safeguards
+of `ipm/`, and its steps cost a fraction as much.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from cvxsliding.arrays import Array, clip, fill_zeros
+from cvxsliding.arrays import Array, clip, consecutive_slices, fill_zeros
 from cvxsliding.program import Answer
 from cvxsliding.solvers.linalg.factors import Solve
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.warm.lifted import Lifted
-from cvxsliding.solvers.warm.pattern import SHIFT, KeptPattern
-from cvxsliding.solvers.warm.rows import READY, units_at
-from cvxsliding.solvers.warm.slacks import ConeSlacks, IntervalSlacks
+from cvxsliding.solvers.warm.pattern import REGULARISATION, Pattern, PatternCache
+from cvxsliding.solvers.warm.rows import PROPOSAL_FRACTION
+from cvxsliding.solvers.warm.scaling import scaling_at
+from cvxsliding.solvers.warm.slacks import ConePlaces, ConeSlacks, IntervalSlacks
 
-_MOST_STEPS, _MOST_REFINEMENTS = 30, 3
-# After this many tries at exact zeros and bounds, a point from the interior is offered.
-_PATIENCE = 3
-# Shares of the energy. From a lower first product, each change of the active set costs a step.
+_MOST_STEPS = 30
+_MOST_REFINEMENTS = 3
+# After this many failures to polish, the interior point itself is proposed.
+_MOST_POLISH_FAILURES = 3
+# The range of mu over the objective's scale. From a lower start, each change of the active set
+# costs a step.
 _FIRST_MU, _LEAST_MU = 1e-2, 1e-16
-# Shares of the tolerance: mu when settling is first tried, and the gap that it may leave.
-_NEAR, _SPARE = 0.1, 0.03
+# Polishing is tried once mu is this fraction of the tolerance.
+_POLISH_MU = 0.1
+# An answer may leave a complementarity gap of this fraction of the tolerance.
+_GAP_FRACTION = 0.03
 # The judge lets a row miss by about this many times as much as a column.
 _ROW_ALLOWANCE = 100.0
-# In natural units: a residual that is only rounding, one that shows a wrong side held, how near
-# to a kink a variable is put on it, and the longest slack.
-_ROUNDING, _MISHELD, _ON_KINK, _FAR = 1e-15, 1e-7, 1e-13, 1e4
+# A scaled residual below the first is only rounding. One above the second shows a wrong active set.
+_ROUNDING, _WRONG_ACTIVE_SET = 1e-15, 1e-7
+# A variable within this scaled distance of a kink is put on it.
+_ON_KINK = 1e-13
+# No scaled slack starts above this.
+_LARGEST_SLACK = 1e4
+
+
+def _assemble(lifted: Lifted, patterns: PatternCache) -> tuple[Pattern, Array, list[ConePlaces]]:
+    """Return the pattern and values of [H, K'; K, -softness], and where each cone's scaling goes.
+
+    The nodes are the unknowns, the duals of the rows, and the cones' auxiliary unknowns.
+    """
+    entries, hessian = lifted.entries, lifted.rows.hessian
+    width = len(lifted.cost)
+    upper = hessian.where(hessian.rows < hessian.columns)
+    rows, columns = [entries.columns, upper.rows], [width + entries.rows, upper.columns]
+    next_node = width + entries.height
+    size = next_node + sum(len(cone.extra_signs) for cone, _ in lifted.cones)
+    places = []
+    for cone, at in lifted.cones:
+        auxiliary = next_node + np.arange(len(cone.extra_signs))
+        next_node += len(auxiliary)
+        nodes = np.concatenate([width + np.arange(at.start, at.stop), auxiliary])
+        first_edge = size + sum(map(len, rows))
+        places.append(ConePlaces(cone, at, nodes, slice(first_edge, first_edge + cone.edge_count)))
+        first, second = cone.edges()
+        rows.append(nodes[first])
+        columns.append(nodes[second])
+    cone_edges = np.zeros(sum(cone.edge_count for cone, _ in lifted.cones))
+    values = np.concatenate([np.zeros(size), entries.values, upper.values, cone_edges])
+    is_diagonal = hessian.rows == hessian.columns
+    values[hessian.rows[is_diagonal]] = hessian.values[is_diagonal]
+    values[width : width + entries.height] = -lifted.softness
+    return patterns.of(size, np.concatenate(rows), np.concatenate(columns)), values, places
 
 
 class WarmBarrier:
-    """The nodes are the unknowns, the duals of the rows, and the further ones of the cones."""
+    """The iteration. Its point, steps and residuals have an entry for each node."""
 
-    def __init__(self, lifted: Lifted, kept: KeptPattern, point: Array, meter: Meter) -> None:
-        self.lifted, self.size, self.meter = lifted, len(lifted.cost), meter
-        self._duals = slice(self.size, len(point))
-        self.slacks: list[IntervalSlacks | ConeSlacks] = [IntervalSlacks(lifted)]
-        self._misses = 0
-        self._assemble(kept)
-        self.point = np.concatenate([point, np.zeros(self.pattern.size - len(point))])
-        self._start(self._choose_units())
+    def __init__(self, lifted: Lifted, patterns: PatternCache, start: Array, meter: Meter) -> None:
+        self.lifted = lifted
+        self.meter = meter
+        self._primal, self._duals = consecutive_slices([len(lifted.cost), len(lifted.offset)])
+        self._pattern, self._values, places = _assemble(lifted, patterns)
+        # The residuals use this copy of the values, which is not regularised.
+        self._matrix = self._pattern.csr.read(self._values)
+        padding = np.zeros(self._pattern.size - len(start))
+        self.point = np.concatenate([start, padding])
 
-    def _assemble(self, kept: KeptPattern) -> None:
-        lifted, entries, hessian = self.lifted, self.lifted.entries, self.lifted.rows.hessian
-        upper, count = hessian.where(hessian.rows < hessian.columns), self._duals.stop
-        firsts, seconds = [entries.columns, upper.rows], [self.size + entries.rows, upper.columns]
-        total = count + sum(len(part.extra_signs) for part, _ in lifted.cones)
-        for part, at in lifted.cones:
-            further = count + np.arange(len(part.extra_signs))
-            nodes = np.concatenate([self.size + np.arange(at.start, at.stop), further])
-            start, count = total + sum(map(len, firsts)), count + len(further)
-            self.slacks.append(ConeSlacks(part, at, nodes, slice(start, start + part.edge_count)))
-            first, second = part.edges()
-            firsts, seconds = [*firsts, nodes[first]], [*seconds, nodes[second]]
-        self.pattern = kept.of(total, np.concatenate(firsts), np.concatenate(seconds))
-        of_cones = np.zeros(sum(part.edge_count for part, _ in lifted.cones))
-        self._values = np.concatenate([np.zeros(total), entries.values, upper.values, of_cones])
-        is_diagonal = hessian.rows == hessian.columns
-        self._values[hessian.rows[is_diagonal]] = hessian.values[is_diagonal]
-        self._values[self._duals] = -lifted.softness
-        self._matrix = self.pattern.csr.read(self._values)
+        self._objective_scale, metric, steps = self._scaling()
+        self._values[self._primal] += REGULARISATION * metric
+        self._values[self._duals] -= REGULARISATION * steps
+        row_scale = np.sqrt(self._objective_scale * steps)
+        column_scale = np.sqrt(self._objective_scale * metric)
+        self._weights = np.concatenate(
+            [1 / column_scale, 1 / (_ROW_ALLOWANCE * row_scale), padding]
+        )
 
-    def _choose_units(self) -> Array:
-        """They regularise the factors and weigh the residuals. Returns the steps of the rows."""
-        lifted, size, duals = self.lifted, self.size, self._duals
-        x, y, bends = self.point[:size], self.point[duals], 1 / lifted.softness
-        self.energy, metric, steps = units_at(lifted.entries, lifted.cost, bends, x, y)
-        metric += self._values[:size]
-        for part, at in lifted.cones:  # a constant entry of a cone has no unit of its own
-            is_read = np.bincount(lifted.entries.rows, minlength=len(y))[at] > 0
-            steps[at] = fill_zeros(part.pooled(steps[at] * is_read))
-        self._values[:size] += SHIFT * metric
-        self._values[duals] -= SHIFT * steps
-        self._weights = np.zeros(len(self.point))
-        self._weights[:size] = 1 / np.sqrt(self.energy * metric)
-        self._weights[duals] = 1 / (_ROW_ALLOWANCE * np.sqrt(self.energy * steps))
-        return steps
-
-    def _start(self, steps: Array) -> None:
-        lifted, duals = self.lifted, self._duals
-        for at in lifted.rows.of_forms:
-            self.point[duals][at] = 0.0
-        image = (self._matrix @ self.point)[duals]
+        for _, at in lifted.rows.stacked.forms:
+            self.point[self._duals][at] = 0.0
+        image = (self._matrix @ self.point)[self._duals]
         # The rounding in the slack of a limit like 1e20 would drown all other residuals.
-        nearer = np.maximum(lifted.offset, -image - _FAR * np.sqrt(self.energy * steps))
-        is_limit = (lifted.lower == 0) & (lifted.upper == np.inf) & (lifted.softness == 0)
-        offset = np.where(is_limit, nearer, lifted.offset)
-        self._constants = np.zeros(len(self.point))
-        self._constants[: self.size], self._constants[duals] = lifted.cost, offset
-        for slacks in self.slacks:
-            slacks.start(self.point, image + offset, steps, _FIRST_MU * self.energy)
+        nearer = np.maximum(lifted.offset, -image - _LARGEST_SLACK * row_scale)
+        is_inequality = (lifted.lower == 0) & (lifted.upper == np.inf) & (lifted.softness == 0)
+        offset = np.where(is_inequality, nearer, lifted.offset)
+        self._constants = np.concatenate([lifted.cost, offset, padding])
+        z = image + offset
+        mu = _FIRST_MU * self._objective_scale
+        self.slacks: list[IntervalSlacks | ConeSlacks] = [
+            IntervalSlacks(lifted, self.point, z, steps, mu),
+            *(ConeSlacks(place, self.point, z, steps, mu) for place in places),
+        ]
+        self._polish_failures = 0
+
+    def _scaling(self) -> tuple[float, Array, Array]:
+        lifted = self.lifted
+        x, y = self.point[self._primal], self.point[self._duals]
+        scale, metric, steps = scaling_at(lifted.entries, lifted.cost, 1 / lifted.softness, x, y)
+        for cone, at in lifted.cones:  # A constant entry of a cone has no scale of its own.
+            has_entries = np.bincount(lifted.entries.rows, minlength=len(y))[at] > 0
+            steps[at] = fill_zeros(cone.pooled(steps[at] * has_entries))
+        return scale, metric + self._values[self._primal], steps
 
     def answers(self, tol: float) -> Iterator[tuple[Answer, float]]:
-        """Each with the largest residual of its conditions."""
+        """Yield answers, each with its largest scaled residual."""
         degree = sum(slacks.degree for slacks in self.slacks)
         for _ in range(_MOST_STEPS if degree else 0):
             mu = sum(slacks.gap for slacks in self.slacks) / degree
-            if not _LEAST_MU < mu / self.energy < np.inf or self.meter.time_left < 0:
+            if not _LEAST_MU < mu / self._objective_scale < np.inf or self.meter.time_left < 0:
                 return
-            residual, values = self._matrix @ self.point + self._constants, self._values.copy()
+            residual = self._matrix @ self.point + self._constants
+            values = self._values.copy()
             for slacks in self.slacks:
                 slacks.linearise(self.point, residual, values)
-            is_near = mu < min(_NEAR * tol, _FIRST_MU / 2) * self.energy
-            if is_near and (found := self._settle(values.copy(), tol)):
-                yield found
-            elif self._misses >= _PATIENCE:
+            is_near = mu < min(_POLISH_MU * tol, _FIRST_MU / 2) * self._objective_scale
+            polished = self._polish(values.copy(), tol) if is_near else None
+            if polished:
+                yield polished
+            elif self._polish_failures >= _MOST_POLISH_FAILURES:
                 error = self._error(residual)
-                if error <= READY * tol and self._is_small(mu * degree, self.point, tol):
+                if error <= PROPOSAL_FRACTION * tol and self._is_small(
+                    mu * degree, self.point, tol
+                ):
                     yield self._answer(self.point.copy()), error
             self._step(self._factor(values), residual, mu)
 
@@ -120,47 +152,51 @@ class WarmBarrier:
 
     def _factor(self, values: Array) -> Solve:
         self.meter.newton_steps += 1
-        return self.pattern.factor(values)
+        return self._pattern.factor(values)
 
     def _step(self, solve: Solve, residual: Array, mu: float) -> None:
-        """Mehrotra's predictor and corrector, with the caution of the barrier method."""
-        length = self._direction(solve, residual, 0.0, 0.0)[1]
-        sigma = (1 - length) ** 3
-        step, length = self._direction(solve, residual, sigma * mu, min(1.0, 4 * length))
+        """Take a predictor-corrector step. A short one stays further from the boundary."""
+        _, affine_length = self._direction(solve, residual, 0.0, 0.0)
+        sigma = (1 - affine_length) ** 3
+        step, length = self._direction(solve, residual, sigma * mu, min(1.0, 4 * affine_length))
         length *= 0.999 - 0.1 * max(1 - length, sigma)
         self.point += length * step
         for slacks in self.slacks:
             slacks.advance(length)
 
     def _direction(
-        self, solve: Solve, residual: Array, mu: float, trust: float
+        self, solve: Solve, residual: Array, mu: float, correction: float
     ) -> tuple[Array, float]:
+        """Return a direction and its longest step. `correction` weighs the second-order term."""
         b = -residual
         for slacks in self.slacks:
-            slacks.aim(b, mu, trust)
+            slacks.add_to_right_side(b, mu, correction)
         step = solve(b)
-        return step, 1 / max(1.0, *[slacks.follow(step) for slacks in self.slacks])
+        return step, 1 / max(1.0, *[slacks.back_substitute(step) for slacks in self.slacks])
 
-    def _settle(self, values: Array, tol: float) -> tuple[Answer, float] | None:
-        """With the tight sides held as equalities and the idle ones ignored, if that is optimal."""
-        lifted, stacked, point = self.lifted, self.lifted.rows.stacked, self.point.copy()
-        x, y = point[: stacked.size], point[self._duals]
-        gap = sum(slacks.hold(point, values) for slacks in self.slacks)
+    def _polish(self, values: Array, tol: float) -> tuple[Answer, float] | None:
+        """Solve with the active inequalities as equalities, and return the answer if optimal."""
+        lifted = self.lifted
+        stacked = lifted.rows.stacked
+        point = self.point.copy()
+        gap = sum(slacks.begin_polish(point, values) for slacks in self.slacks)
         if not self._is_small(gap, point, tol):
             return None
         residual, error = self._refine(point, self._factor(values))
-        if not error <= READY * tol:
-            self._misses += 1
+        if not error <= PROPOSAL_FRACTION * tol:
+            self._polish_failures += 1
             return None
         columns, kinks = stacked.singles.columns, stacked.kinks
-        is_on_kink = np.abs(x[columns] - kinks) <= _ON_KINK * self.energy * self._weights[columns]
-        x[columns[is_on_kink]] = kinks[is_on_kink] + 0.0
-        y[lifted.named] += residual[lifted.placeholders]  # so that an idle graph leaves zeros
+        radius = _ON_KINK * self._objective_scale * self._weights[columns]
+        is_on_kink = np.abs(point[columns] - kinks) <= radius
+        point[columns[is_on_kink]] = kinks[is_on_kink] + 0.0
+        # This makes the duals of an inactive graph exactly zero.
+        point[self._duals][lifted.linking_rows] += residual[lifted.placeholders]
         return self._answer(point), error
 
     def _is_small(self, gap: float, point: Array, tol: float) -> bool:
         rows = self.lifted.rows
-        return not gap or gap <= _SPARE * tol * abs(rows.objective(point[: len(rows.cost)]))
+        return not gap or gap <= _GAP_FRACTION * tol * abs(rows.objective(point[: len(rows.cost)]))
 
     def _answer(self, point: Array) -> Answer:
         rows = self.lifted.rows
@@ -170,22 +206,26 @@ class WarmBarrier:
         return float(np.abs(residual * self._weights).max())
 
     def _refine(self, point: Array, solve: Solve) -> tuple[Array, float]:
-        """In place. A slack or a dual that leaves its range is put back, and leaves a residual."""
-        residual, error, y = self._held_residual(point), np.inf, point[self._duals]
+        """Refine the point in place, and return its residual and error.
+
+        A slack or a dual that leaves its range is put back, which shows in the residual.
+        """
+        residual = self._polish_residual(point)
+        error = np.inf
         for _ in range(_MOST_REFINEMENTS):
             step = solve(-residual)
             point += step
             for slacks in self.slacks:
-                slacks.follow_held(step, point)
-            y[:] = clip(y, self.lifted.lower, self.lifted.upper)
-            residual, before = self._held_residual(point), error
-            error = self._error(residual)
-            if not _ROUNDING < error < min(before / 10, _MISHELD):
+                slacks.advance_polish(step, point)
+            point[self._duals] = clip(point[self._duals], self.lifted.lower, self.lifted.upper)
+            residual = self._polish_residual(point)
+            error, previous = self._error(residual), error
+            if not _ROUNDING < error < min(previous / 10, _WRONG_ACTIVE_SET):
                 break
         return residual, error
 
-    def _held_residual(self, point: Array) -> Array:
+    def _polish_residual(self, point: Array) -> Array:
         residual = self._matrix @ point + self._constants
         for slacks in self.slacks:
-            slacks.add_held(residual)
+            slacks.add_polished(residual)
         return residual

@@ -1,6 +1,9 @@
-"""The conditions of optimality as equations in x and the duals y of the rows z = Kx + c.
+"""The KKT conditions as semismooth equations in x and the duals y of the rows z = Kx + c.
 
-The Lagrangian's gradient vanishes, and y is the subgradient that the prox finds at z + step * y.
+    dual residual:  cost + Hx + K'y = 0,
+    prox residual:  y - (v - prox_{t g}(v)) / t = 0,   at v = Kx + c + t y.
+
+The second is the natural residual of "y is a subgradient of g at z". The `steps` t are fixed.
 """
 
 from dataclasses import dataclass
@@ -11,67 +14,71 @@ from cvxsliding.arrays import Array, join
 from cvxsliding.functions.curvature import Curvature
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.program import Answer
-from cvxsliding.solvers.warm.rows import Rows, units_at
+from cvxsliding.solvers.linalg.symmetric import transpose_times
+from cvxsliding.solvers.warm.rows import Rows
+from cvxsliding.solvers.warm.scaling import scaling_at
 
 
-@dataclass
-class State:
+@dataclass(frozen=True)
+class KKTPoint:
     x: Array
     y: Array
     v: Array
     resolved: list[tuple[Array, Array]]
-    gradient: Array
-    mismatch: Array
+    """The prox at v and its subgradient, for each function."""
+    dual_residual: Array
+    prox_residual: Array
     error: float
-    """The largest residual, relative to the forces at the start."""
+    """The largest residual, under the scaling of the start."""
 
 
-class Conditions:
-    def __init__(self, rows: Rows) -> None:
-        self.rows, self.entries, self.functions = rows, rows.entries, rows.functions
+class KKTConditions:
+    def __init__(self, rows: Rows, x: Array, y: Array) -> None:
+        """Take the scaling of all later points from the start (x, y)."""
+        self.rows = rows
+        z = rows.entries.apply(x) + rows.offset
+        hessian = np.zeros(len(z))
+        for function, at in rows.stacked:
+            if isinstance(function, QuadraticForm):
+                hessian[at] = function.hessian_diagonal()
+            elif function.is_smooth:
+                hessian[at] = function.hessian(z[at]).diagonal
+        scaling = scaling_at(rows.entries, rows.stacked.program.cost, hessian, x, y)
+        self._objective_scale, self.metric, self.steps = scaling
+        for function, at in rows.functions:
+            self.steps[at] = function.pooled(self.steps[at])
+        y = y.copy()
+        for _, at in rows.stacked.forms:
+            y[at] = 0.0
+        self.start = self.at(x, y)
 
     def adjoint(self, y: Array) -> Array:
-        entries = self.entries
-        return np.bincount(entries.columns, entries.values * y[entries.rows], len(self.rows.cost))
+        return transpose_times(self.rows.entries, y, len(self.rows.cost))
 
-    def start(self, x: Array, y: Array) -> State:
-        """Also chooses the units of all later states."""
-        self._choose_units(x, y)
-        y = y.copy()
-        for rows in self.rows.of_forms:
-            y[rows] = 0.0
-        return self.state(x, y)
+    def at(self, x: Array, y: Array) -> KKTPoint:
+        """Return the point with its residuals."""
+        rows = self.rows
+        v = rows.entries.apply(x) + rows.offset + self.steps * y
+        resolved = [g.resolve(v[at], self.steps[at]) for g, at in rows.functions]
+        dual_residual = rows.cost + rows.hessian.apply(x) + self.adjoint(y)
+        prox_residual = y - join([dual for _, dual in resolved])
+        dual_error = (dual_residual**2 / self.metric).max()
+        prox_error = (prox_residual**2 * self.steps).max()
+        error = float(np.sqrt(np.maximum(dual_error, prox_error) / self._objective_scale))
+        return KKTPoint(x, y, v, resolved, dual_residual, prox_residual, error)
 
-    def _choose_units(self, x: Array, y: Array) -> None:
-        stacked, entries = self.rows.stacked, self.entries
-        z, bends = entries.apply(x) + self.rows.offset, np.zeros(entries.height)
-        for function, rows in stacked:
-            if isinstance(function, QuadraticForm):
-                bends[rows] = function.hessian_diagonal()
-            elif function.is_smooth:
-                bends[rows] = function.hessian(z[rows]).diagonal
-        self._energy, self.metric, self.steps = units_at(entries, stacked.program.cost, bends, x, y)
-        for function, rows in self.functions:
-            self.steps[rows] = function.pooled(self.steps[rows])
-
-    def state(self, x: Array, y: Array) -> State:
-        v = self.entries.apply(x) + self.rows.offset + self.steps * y
-        resolved = [g.resolve(v[rows], self.steps[rows]) for g, rows in self.functions]
-        gradient = self.rows.cost + self.rows.hessian.apply(x) + self.adjoint(y)
-        mismatch = y - join([dual for _, dual in resolved])
-        worst = np.maximum((gradient**2 / self.metric).max(), (mismatch**2 * self.steps).max())
-        return State(x, y, v, resolved, gradient, mismatch, float(np.sqrt(worst / self._energy)))
-
-    def curvature(self, state: State) -> Curvature:
-        pairs = zip(self.functions, state.resolved, strict=True)
+    def curvature(self, point: KKTPoint) -> Curvature:
+        """Return J, a generalised Jacobian of the prox's subgradient with respect to v."""
+        pairs = zip(self.rows.functions, point.resolved, strict=True)
         return Curvature.stacked(
-            [g.curvature(state.v[rows], self.steps[rows], *pair) for (g, rows), pair in pairs]
+            [g.curvature(point.v[rows], self.steps[rows], *pair) for (g, rows), pair in pairs]
         )
 
-    def answer(self, state: State) -> Answer:
-        """With each variable that a kink holds exactly on it."""
-        stacked, x = self.rows.stacked, state.x.copy()
-        z, y = (join(list(parts)) for parts in zip(*state.resolved, strict=True))
-        is_held = z[stacked.singles.rows] == 0
-        x[stacked.singles.columns[is_held]] = stacked.kinks[is_held] + 0.0
+    def answer(self, point: KKTPoint) -> Answer:
+        """Return the answer, with each variable exactly on a kink that is active."""
+        stacked = self.rows.stacked
+        x = point.x.copy()
+        z, y = (join(list(parts)) for parts in zip(*point.resolved, strict=True))
+        is_active = z[stacked.singles.rows] == 0
+        x[stacked.singles.columns[is_active]] = stacked.kinks[is_active] + 0.0
         return self.rows.answer(x, y)

@@ -1,61 +1,72 @@
-"""Newton's equations for the conditions, on a sparse pattern that outlives the solve."""
+"""The semismooth Newton system of the KKT conditions in `conditions.py`.
+
+    [ H    K'     ] [dx]   [ -dual residual ]
+    [ JK   Jt - I ] [dy] = [  prox residual ]
+
+Divided by the diagonal of J, the lower rows make this symmetric and quasi-definite, for an LDL'
+factorisation. The rest of J has low rank, and enters by the Woodbury formula.
+"""
 
 import numpy as np
 
 from cvxsliding.arrays import Array, clip
 from cvxsliding.functions.curvature import Curvature, RankOnes
-from cvxsliding.solvers.warm.conditions import Conditions, State
-from cvxsliding.solvers.warm.pattern import SHIFT, KeptPattern
+from cvxsliding.solvers.linalg.factors import Solve
+from cvxsliding.solvers.warm.conditions import KKTConditions, KKTPoint
+from cvxsliding.solvers.warm.pattern import REGULARISATION, PatternCache
 
 # Each term of low rank costs one more solve in every step.
 _MOST_RANK = 40
 
 
 class Jacobian:
-    """[[H, K'], [JK, J step - I]], where the diagonal of J is factored and the rest updates it."""
+    """The system, which is factorised again only when the diagonal of J changes."""
 
-    def __init__(self, conditions: Conditions, kept: KeptPattern) -> None:
-        self.conditions, entries, hessian = conditions, conditions.entries, conditions.rows.hessian
-        self._width, size = hessian.height, hessian.height + entries.height
+    def __init__(self, conditions: KKTConditions, patterns: PatternCache) -> None:
+        self.conditions = conditions
+        entries, hessian = conditions.rows.entries, conditions.rows.hessian
+        self._width = hessian.height
+        size = self._width + entries.height
         upper = hessian.where(hessian.rows < hessian.columns)
         rows = np.concatenate([entries.columns, upper.rows])
         columns = np.concatenate([self._width + entries.rows, upper.columns])
-        self._pattern = kept.of(size, rows, columns)
+        self._pattern = patterns.of(size, rows, columns)
         self._values = np.concatenate([np.zeros(size), entries.values, upper.values])
-        self._bends = hessian.where(hessian.rows == hessian.columns).apply(np.ones(self._width))
-        self._shares = np.zeros(0)
+        diagonal = hessian.where(hessian.rows == hessian.columns).apply(np.ones(self._width))
+        self._values[: self._width] = diagonal + REGULARISATION * conditions.metric
+        self._activity = np.zeros(0)
+        """The diagonal of Jt as last factorised: near 1 on an active row, and near 0 otherwise."""
+        self._factor: Solve | None = None
 
-    def direction(self, state: State) -> tuple[Array, Array]:
-        """The steps in x and y. Raises `LinAlgError` where this method can give none."""
-        conditions, width = self.conditions, self._width
-        curvature, steps = conditions.curvature(state), conditions.steps
-        shares = clip(curvature.diagonal * steps, SHIFT, 1 - SHIFT)
-        if not np.array_equal(shares, self._shares):
-            top = self._bends + SHIFT * conditions.metric
-            diagonal = np.concatenate([top, steps - steps / shares])
-            self._values[: len(diagonal)], self._shares = diagonal, shares
+    def direction(self, point: KKTPoint) -> tuple[Array, Array]:
+        """Return dx and dy, or raise `LinAlgError` if this method can give none."""
+        steps = self.conditions.steps
+        curvature = self.conditions.curvature(point)
+        activity = clip(curvature.diagonal * steps, REGULARISATION, 1 - REGULARISATION)
+        if not np.array_equal(activity, self._activity):
+            self._activity = activity
+            self._values[self._width : self._pattern.size] = steps - steps / activity
             self._factor = self._pattern.factor(self._values)
-        move = self._solve(-state.gradient, state.mismatch)
+        direction = self._solve(-point.dual_residual, point.prox_residual)
         if curvature.corrections:
-            move = self._corrected(move, *_low_rank(curvature))
-        return move[:width], move[width:]
+            direction = self._woodbury(direction, *_low_rank(curvature))
+        return direction[: self._width], direction[self._width :]
 
-    def _solve(self, of_columns: Array, of_rows: Array) -> Array:
-        scaled = of_rows * self.conditions.steps / self._shares
-        return self._factor(np.concatenate([of_columns, scaled]))
+    def _solve(self, top: Array, bottom: Array) -> Array:
+        assert self._factor
+        return self._factor(np.concatenate([top, bottom * self.conditions.steps / self._activity]))
 
-    def _corrected(self, move: Array, roots: Array, signs: Array) -> Array:
-        """Woodbury's formula, for roots' diag(signs) roots added to J."""
-        conditions, width = self.conditions, self._width
-        responses = np.array([self._solve(np.zeros(width), root) for root in roots])
-        readings = np.hstack(
-            [[conditions.adjoint(root) for root in roots], roots * conditions.steps]
-        )
-        weights = np.linalg.solve(np.diag(signs) + readings @ responses.T, readings @ move)
-        return move - weights @ responses
+    def _woodbury(self, direction: Array, roots: Array, signs: Array) -> Array:
+        """Return the direction corrected for roots' diag(signs) roots in J."""
+        conditions = self.conditions
+        solved = np.array([self._solve(np.zeros(self._width), root) for root in roots])
+        right = np.hstack([[conditions.adjoint(root) for root in roots], roots * conditions.steps])
+        capacitance = np.diag(signs) + right @ solved.T
+        return direction - np.linalg.solve(capacitance, right @ direction) @ solved
 
 
 def _low_rank(curvature: Curvature) -> tuple[Array, Array]:
+    """Return the vector and the sign of each term of rank one in J."""
     roots, signs = [], []
     for correction in curvature.corrections:
         if not isinstance(correction, RankOnes):

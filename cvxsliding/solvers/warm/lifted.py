@@ -1,4 +1,9 @@
-"""The rows as a barrier takes them: intervals, curves and cones."""
+"""The rows in conic form, as the warm interior-point method takes them.
+
+A piecewise function stays, as an interval for its dual. So does a *curve*, which is a
+differentiable function of one entry. Any other g(z) is lifted to its *graph*: cones and a linear
+cost on a placeholder w and further unknowns, with the linking rows z - w = 0.
+"""
 
 from collections.abc import Hashable
 
@@ -16,7 +21,7 @@ from cvxsliding.solvers.ipm.lifting import Lifting, without_chains
 from cvxsliding.solvers.warm.rows import Rows
 
 # A row this soft has a dual of zero, as those of a quadratic form must.
-_LIMP = 1e100
+_FORM_SOFTNESS = 1e100
 _MOST_UNKNOWNS = 10_000
 
 
@@ -30,18 +35,20 @@ def needs_graph(function: Function) -> bool:
 
 
 class Graphs:
-    """Those of some functions, drawn on placeholders for their arguments.
+    """The graphs of some functions, written on placeholders for their arguments.
 
-    So they hold none of the program's data, and serve for as long as the functions are the same.
+    They hold none of the program's data, and serve for as long as the functions are the same.
     """
 
     def __init__(self, functions: list[Function], first: int) -> None:
-        """The placeholders are the columns from `first` on, and further unknowns follow them."""
-        self._functions, self._first = functions, first
+        """Number the placeholders from `first` on, and the further unknowns after them."""
+        self._functions = functions
+        self._first = first
         lifting = Lifting(first, first + _MOST_UNKNOWNS)
         arguments = [lifting.unknowns(function.size) for function in functions]
         graphs = [g.graph(z, lifting.unknowns) for g, z in zip(functions, arguments, strict=True)]
-        self.size, self.cost = lifting.size, np.zeros(lifting.size)
+        self.size = lifting.size
+        self.cost = np.zeros(lifting.size)
         kinds: dict[Hashable, list[tuple[Function, Affine]]] = {Piecewise: []}
         for level, cones in graphs:
             self.cost += level.operator(self.size).adjoint(np.ones(level.size))
@@ -52,9 +59,10 @@ class Graphs:
         self.linear = [function for function, _ in linear]
         blocks = [Affine.stacked([Affine.constant(np.zeros(0))] + [rows for _, rows in linear])]
         self.cones: list[BarrierCone] = []
-        for (cone, *others), parts in (zip(*same, strict=True) for same in kinds.values()):
-            rows = Affine.stacked(parts)
-            part, order, signs = placed_cones(cone.joined(others), np.arange(rows.size))
+        for same_kind in kinds.values():
+            first_cone, *others = (cone for cone, _ in same_kind)
+            rows = Affine.stacked([rows for _, rows in same_kind])
+            part, order, signs = placed_cones(first_cone.joined(others), np.arange(rows.size))
             self.cones.append(part)
             blocks.append(rows.take(order).scaled(signs))
         self.rows = Affine.stacked(blocks).compact()
@@ -68,52 +76,60 @@ class Graphs:
 
 
 class Lifted:
-    """A row whose function has a graph says that it equals its placeholder, and keeps its dual."""
+    """The program's rows, and then those of the graphs. A linking row keeps its function's dual."""
 
     def __init__(self, rows: Rows, earlier: Graphs | None) -> None:
-        self.rows, own, height = rows, len(rows.cost), len(rows.offset)
-        drawn = [(function, at) for function, at in rows.functions if needs_graph(function)]
-        functions = [function for function, _ in drawn]
-        is_kept = earlier and earlier.are_of(functions, own)
-        self.graphs = graphs = earlier if earlier and is_kept else Graphs(functions, own)
-        self.named = join([np.arange(0)] + [np.arange(at.start, at.stop) for _, at in drawn])
-        """The rows that have placeholders."""
-        self.placeholders = own + np.arange(len(self.named))
+        self.rows = rows
+        height, width = len(rows.offset), len(rows.cost)
+        with_graphs = [(function, at) for function, at in rows.functions if needs_graph(function)]
+        functions = [function for function, _ in with_graphs]
+        graphs = (
+            earlier if earlier and earlier.are_of(functions, width) else Graphs(functions, width)
+        )
+        self.graphs = graphs
+        self.linking_rows = join(
+            [np.arange(0)] + [np.arange(at.start, at.stop) for _, at in with_graphs]
+        )
+        self.placeholders = width + np.arange(len(self.linking_rows))
         plain, added = rows.entries, graphs.rows.entries
         self.offset = np.concatenate([rows.offset, graphs.rows.offset])
         self.entries = Entries(
-            np.concatenate([plain.rows, self.named, height + added.rows]),
+            np.concatenate([plain.rows, self.linking_rows, height + added.rows]),
             np.concatenate([plain.columns, self.placeholders, added.columns]),
-            np.concatenate([plain.values, np.full(len(self.named), -1.0), added.values]),
+            np.concatenate([plain.values, np.full(len(self.linking_rows), -1.0), added.values]),
             len(self.offset),
         )
         self.cost = graphs.cost.copy()
-        self.cost[:own] = rows.cost
+        self.cost[:width] = rows.cost
         slices = consecutive_slices([height, *graphs.sizes])
         self.cones = list(zip(graphs.cones, slices[2:], strict=True))
         slices = consecutive_slices([height, *(function.size for function in graphs.linear)])
-        self._describe(rows.functions + list(zip(graphs.linear, slices[1:], strict=True)))
+        by_row = rows.functions + list(zip(graphs.linear, slices[1:], strict=True))
+        self.curves = [(function, at) for function, at in by_row if _is_curve(function)]
+        self.lower, self.upper, self.softness = self._intervals(by_row)
 
-    def _describe(self, functions: list[tuple[Function, slice]]) -> None:
-        """Each row as a `Piecewise` would have it, where a curve counts as an equality."""
-        self.lower, self.upper, self.softness = table = np.zeros((3, len(self.offset)))
+    def _intervals(self, functions: list[tuple[Function, slice]]) -> Array:
+        """Return each row's parameters as a `Piecewise`, where a curve counts as an equality."""
+        table = np.zeros((3, len(self.offset)))
         table[0], table[1] = -np.inf, np.inf
-        self.curves = [(function, at) for function, at in functions if _is_curve(function)]
         for function, at in functions:
             if isinstance(function, Piecewise):
                 table[:, at] = function.lower, function.upper, function.softness
             elif isinstance(function, Square):
-                self.softness[at] = 1 / function.smoothness()
-        for at in self.rows.of_forms:
-            self.lower[at], self.upper[at], self.softness[at] = -np.inf, np.inf, _LIMP
+                table[2, at] = 1 / function.smoothness()
+        for _, at in self.rows.stacked.forms:
+            table[:, at] = [[-np.inf], [np.inf], [_FORM_SOFTNESS]]
+        return table
 
     def extended(self, x: Array, y: Array, earlier: Array | None) -> Array:
-        """The unknowns and then the duals. Those of the graphs come from an earlier such vector."""
+        """Return the unknowns and then the duals. Those of the graphs come from `earlier`."""
         size = len(self.cost)
         point = np.zeros(size + len(self.offset))
         if earlier is not None and len(earlier) == len(point):
             point[:] = earlier
-        point[: len(x)], point[size : size + len(y)] = x, y
-        if len(self.named):
-            point[self.placeholders] = (self.rows.entries.apply(x) + self.rows.offset)[self.named]
+        point[: len(x)] = x
+        point[size : size + len(y)] = y
+        if len(self.linking_rows):
+            z = self.rows.entries.apply(x) + self.rows.offset
+            point[self.placeholders] = z[self.linking_rows]
         return point

@@ -9,8 +9,8 @@ import numpy as np
 from cvxsliding.arrays import Array, join
 from cvxsliding.judge.stacked import StackedProgram
 from cvxsliding.program import Answer, Program
-from cvxsliding.solvers.warm.lifted import Graphs
-from cvxsliding.solvers.warm.pattern import KeptPattern
+from cvxsliding.solvers.warm.lifted import Graphs, Lifted
+from cvxsliding.solvers.warm.pattern import PatternCache
 from cvxsliding.solvers.warm.rows import Rows, count_entries
 
 # Beyond this, the finish's dense blocks repay the cost of splitting and planning again.
@@ -47,10 +47,11 @@ class _LastAnswer:
 class WarmMemory:
     def __init__(self) -> None:
         self.backoffs: dict[type, Backoff] = defaultdict(Backoff)
-        self.patterns: dict[type, KeptPattern] = defaultdict(KeptPattern)
+        self.patterns: dict[type, PatternCache] = defaultdict(PatternCache)
         """The symbolic factor of each method's Newton system."""
-        self.graphs: Graphs | None = None
-        self.lifted_point: Array | None = None
+        self.iterate: Array | None = None
+        """The interior point behind the warm barrier's last answer."""
+        self._graphs: Graphs | None = None
         self._last: _LastAnswer | None = None
         self._start: tuple[Rows, Array] | None = None
 
@@ -61,14 +62,24 @@ class WarmMemory:
             duals = [answer.duals[term].copy() for term in program.terms]
             self._last = _LastAnswer(_shapes(program), duals, answer.bound_duals)
 
+    def keep_iterate(self, iterate: Array | None) -> None:
+        self.iterate = iterate
+
+    def lifted(self, rows: Rows) -> Lifted:
+        """Return the rows in conic form, with the last solve's graphs if they still hold."""
+        lifted = Lifted(rows, self._graphs)
+        self._graphs = lifted.graphs
+        return lifted
+
     def serves(self, stacked: StackedProgram) -> bool:
+        """Return whether there is a last answer, and the program is small enough to resume."""
         if not self._last or len(self._last.bound_duals) != stacked.size or not stacked.height:
             return False
         is_spectral = any(function.is_spectral for function, _ in stacked)
         return not is_spectral and count_entries(stacked) <= _MOST_ENTRIES
 
     def has_same_rows(self, stacked: StackedProgram) -> bool:
-        """A weight of zero takes rows out of its term."""
+        """Return whether the terms have kept their shapes. A weight of zero takes rows out."""
         return bool(self._last and self._last.shapes == _shapes(stacked.program))
 
     def start(self, stacked: StackedProgram) -> tuple[Rows, Array]:

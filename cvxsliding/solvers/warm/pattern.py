@@ -1,29 +1,31 @@
-"""The pattern of a symmetric matrix, with an ordering and a factor that outlive the solve."""
+"""The sparsity pattern of a KKT matrix, whose symbolic factorisation outlives the solve."""
 
 import numpy as np
 
 from cvxsliding.arrays import Array
 from cvxsliding.caching import cached_property
 from cvxsliding.solvers.linalg.factors import SparseLDL
-from cvxsliding.solvers.linalg.symmetric import SymmetricMatrix, View
+from cvxsliding.solvers.linalg.symmetric import CSRView, SymmetricMatrix
 
 # Beyond this, the finish's dense blocks repay the cost of splitting and planning again.
 _MOST_FLOPS = 2e7
-# Without pivoting, a smaller shift of the two diagonals would drown in the rounding it causes.
-SHIFT = 1e-7
+# Without pivoting, a smaller static regularisation would drown in the rounding that it causes.
+REGULARISATION = 1e-7
 
 
 class Pattern:
-    """Its values are the diagonal, and then the edges: each pair off the diagonal once."""
+    """A pattern given by its edges. Its values are ordered as those of a `SymmetricMatrix`."""
 
     def __init__(self, size: int, rows: Array, columns: Array) -> None:
-        self.size, self._rows, self._columns = size, rows, columns
-        interior = SparseLDL(np.arange(size), rows, columns, size + np.arange(len(rows)))
-        counts = np.zeros(0) if interior.is_diagonal else interior.column_counts()
-        self.factor, self.is_cheap = interior.factor, bool(counts @ counts <= _MOST_FLOPS)
+        self.size = size
+        self._rows, self._columns = rows, columns
+        ldl = SparseLDL(np.arange(size), rows, columns, size + np.arange(len(rows)))
+        counts = np.zeros(0) if ldl.is_diagonal else ldl.column_counts()
+        self.factor = ldl.factor
+        self.is_cheap = bool(counts @ counts <= _MOST_FLOPS)
 
     @cached_property
-    def csr(self) -> View:
+    def csr(self) -> CSRView:
         return SymmetricMatrix(self.size, self._rows, self._columns, np.zeros(0), np.zeros(0)).csr
 
     def has(self, size: int, rows: Array, columns: Array) -> bool:
@@ -31,12 +33,12 @@ class Pattern:
         return is_alike and np.array_equal(columns, self._columns)
 
 
-class KeptPattern:
+class PatternCache:
     def __init__(self) -> None:
         self._last: Pattern | None = None
 
     def of(self, size: int, rows: Array, columns: Array) -> Pattern:
-        """Raises `LinAlgError` if its factor would be too dear."""
+        """Return the pattern, or raise `LinAlgError` if its factor would cost too much."""
         if not (self._last and self._last.has(size, rows, columns)):
             self._last = Pattern(size, rows, columns)
         if not self._last.is_cheap:

@@ -1,34 +1,34 @@
-"""A program as a quadratic and functions of rows z = Kx + c, and natural units for both."""
-
-from typing import NamedTuple
+"""A program as the warm methods take it: minimise cost'x + x'Hx / 2 + sum of g_i(K_i x + c_i)."""
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxsliding.arrays import TINY, Array, clip, consecutive_slices
+from cvxsliding.arrays import Array, clip
 from cvxsliding.functions.base import Function
 from cvxsliding.functions.piecewise import Piecewise
 from cvxsliding.functions.quadratic_form import QuadraticForm
 from cvxsliding.judge.stacked import StackedProgram
 from cvxsliding.operators.entries import Entries
 from cvxsliding.program import Answer
+from cvxsliding.solvers.bound_rows import bound_rows
 
-# No variable counts as shorter than this share of the longest, or as holding less than this
-# share of the mean energy. The scales only weigh the two equations against each other.
-_LEAST_LENGTH, _LEAST_ENERGY = 1e-3, 0.1
-# The judge is asked at this share of the tolerance, which is about what it wants of each column.
-READY = 1e-4
+# The judge is asked at this fraction of the tolerance, about what it wants of each column.
+PROPOSAL_FRACTION = 1e-4
 
 
 class Rows:
-    """Those of the stacked and then the bounds. A quadratic form leaves rows without duals."""
+    """The rows of the stacked program, and then those of the bounds.
+
+    A quadratic form moves into H and the cost. Its rows stay, with duals of zero.
+    """
 
     def __init__(self, stacked: StackedProgram) -> None:
-        self.stacked, program = stacked, stacked.program
-        self.entries, self.offset = _all_entries(stacked), stacked.offset
-        self.cost, self.hessian = program.cost, Entries.empty(stacked.size)
+        self.stacked = stacked
+        self.entries = _all_entries(stacked)
+        self.offset = stacked.offset
+        self.cost = stacked.program.cost
+        self.hessian = Entries.empty(stacked.size)
         self.functions: list[tuple[Function, slice]] = []
-        self.of_forms: list[slice] = []
         for function, at in stacked:
             if isinstance(function, QuadraticForm):
                 self._add_form(function, at)
@@ -36,7 +36,7 @@ class Rows:
             self.functions.append((function, at))
         self._bounds = Entries.empty(0)
         if stacked.has_bounds:
-            self._add_bounds(program.lower, program.upper)
+            self._add_bounds()
 
     def _add_form(self, form: QuadraticForm, at: slice) -> None:
         inner = self.entries.take(np.arange(at.start, at.stop))
@@ -45,73 +45,46 @@ class Rows:
         own = outer.times(middle.times(inner.compact()))
         self.hessian = Entries.total([self.hessian, own]).compact()
         self.cost = self.cost + outer.apply(form.subgradient(self.offset[at]))
-        self.of_forms.append(at)
 
-    def _add_bounds(self, lower: Array, upper: Array) -> None:
-        below, above = np.flatnonzero(lower > -np.inf), np.flatnonzero(upper < np.inf)
-        signs = np.repeat([-1.0, 1.0], [len(below), len(above)])
-        self._bounds = Entries.selecting(np.concatenate([below, above])).scaled(signs)
-        at = consecutive_slices([len(self.offset), len(signs)])[1]
-        self.offset = np.concatenate([self.offset, lower[below], -upper[above]])
-        self.entries = Entries.stacked([self.entries, self._bounds])
-        self.functions.append((Piecewise.nonpositive(len(signs)), at))
+    def _add_bounds(self) -> None:
+        bounds = bound_rows(self.stacked.program.lower, self.stacked.program.upper)
+        self._bounds = bounds.entries
+        self.offset = np.concatenate([self.offset, bounds.offset])
+        self.entries = Entries.stacked([self.entries, bounds.entries])
+        at = slice(self.stacked.height, len(self.offset))
+        self.functions.append((Piecewise.nonpositive(bounds.size), at))
 
-    def duals(self, of_terms: Array, of_bounds: Array) -> Array:
-        pushes = np.maximum(self._bounds.values * of_bounds[self._bounds.columns], 0.0)
-        return np.concatenate([of_terms, pushes])
+    def duals(self, term_duals: Array, bound_duals: Array) -> Array:
+        """Return y, given the terms' duals and one signed dual for each variable's bounds."""
+        by_row = np.maximum(self._bounds.values * bound_duals[self._bounds.columns], 0.0)
+        return np.concatenate([term_duals, by_row])
 
     def objective(self, x: Array) -> float:
-        stacked, program = self.stacked, self.stacked.program
+        stacked = self.stacked
         z = stacked.apply(x) + stacked.offset
         values = (g.values(z[at]).sum() for g, at in stacked if not g.is_constraint)
-        return float(program.constant + program.cost @ x + sum(values))
+        return float(stacked.program.constant + stacked.program.cost @ x + sum(values))
 
     def answer(self, x: Array, y: Array) -> Answer:
-        """With each variable that a bound holds exactly on it."""
-        stacked, bounds = self.stacked, self._bounds
-        pushes: Array = np.zeros(len(x))
-        self._fix_lone_duals(y)
+        """Return the answer, with each variable exactly on a bound whose dual is not zero."""
+        stacked = self.stacked
+        bounds = self._bounds
+        duals: Array = np.zeros(len(x))
+        self._set_singleton_duals(y)
         if stacked.has_bounds:
-            pushes = np.bincount(bounds.columns, bounds.values * y[stacked.height :], len(x))
+            duals = np.bincount(bounds.columns, bounds.values * y[stacked.height :], len(x))
             lower, upper = stacked.program.lower, stacked.program.upper
-            x = np.where(pushes == 0, clip(x, lower, upper), np.where(pushes < 0, lower, upper))
-        return Answer(x, {term: y[at] for term, at in stacked.rows.items()}, pushes)
+            x = np.where(duals == 0, clip(x, lower, upper), np.where(duals < 0, lower, upper))
+        return Answer(x, {term: y[at] for term, at in stacked.rows.items()}, duals)
 
-    def _fix_lone_duals(self, y: Array) -> None:
-        """A variable in one row alone sets its dual. Noise in a zero would slow the judge."""
+    def _set_singleton_duals(self, y: Array) -> None:
+        """Set the duals that column singletons determine. Noise in a zero would slow the judge."""
         entries = self.entries
         counts = np.bincount(entries.columns, minlength=len(self.cost))
         counts[self.hessian.rows] = 0
-        lone = np.flatnonzero((counts == 1)[entries.columns])
-        y[entries.rows[lone]] = 0.0 - self.cost[entries.columns[lone]] / entries.values[lone]
-
-
-class NaturalScaling(NamedTuple):
-    energy: float
-    """A usual product of a variable and the forces on it."""
-    metric: Array
-    """The force on each variable over its length."""
-    steps: Array
-    """The length of each row over its dual."""
-
-
-def units_at(entries: Entries, cost: Array, bends: Array, x: Array, y: Array) -> NaturalScaling:
-    """`bends` are the second derivatives along the rows."""
-    rows, columns, height, size = entries.rows, entries.columns, entries.height, len(x)
-    magnitudes, squares = np.abs(entries.values), entries.values**2
-    sizes = np.bincount(rows, magnitudes * np.abs(x)[columns], height) ** 2
-    norms = np.sqrt(np.bincount(columns, squares, size)) + TINY
-    lengths = np.maximum(np.abs(x), np.sqrt(np.bincount(columns, sizes[rows], size)) / norms)
-    # The longest may be in another unit, which the size of its entries then shows.
-    longest = np.minimum(lengths.max(), (lengths * norms).max() / norms)
-    lengths = np.maximum(lengths, _LEAST_LENGTH * longest)
-    forces = np.abs(cost) + np.bincount(columns, magnitudes * np.abs(y)[rows], size)
-    # Where nothing pulls or all is zero, the units are not numbers, and no step is taken.
-    energy = forces @ lengths / np.count_nonzero(forces)
-    metric = (forces + _LEAST_ENERGY * energy / lengths) / lengths
-    metric += np.bincount(columns, squares * np.where(bends < np.inf, bends, 0)[rows], size)
-    steps = np.bincount(rows, squares / metric[columns], height)
-    return NaturalScaling(energy, metric, np.where(steps == 0, 1 / energy, steps))
+        singletons = np.flatnonzero((counts == 1)[entries.columns])
+        costs = self.cost[entries.columns[singletons]]
+        y[entries.rows[singletons]] = 0.0 - costs / entries.values[singletons]
 
 
 def _all_entries(stacked: StackedProgram) -> Entries:
@@ -123,8 +96,8 @@ def _all_entries(stacked: StackedProgram) -> Entries:
 
 
 def count_entries(stacked: StackedProgram) -> float:
-    """How many entries Newton's equations have: infinitely many if matrix-free."""
-    forms = [g.matrix for g, _ in stacked if isinstance(g, QuadraticForm)]
+    """Return the entries of the KKT matrix, or infinity if an operator is matrix-free."""
+    forms = [g.matrix for g, _ in stacked.forms]
     in_forms = sum(matrix.nnz if sp.issparse(matrix) else matrix.size for matrix in forms)
     in_data = sum(operator.stored for operator, _ in stacked.large)
     return len(stacked.entries.rows) + in_data + in_forms + stacked.size + stacked.height

@@ -1,4 +1,11 @@
-"""The slacks of a resumed barrier. Each kind adds its share to vectors over all the nodes."""
+"""The slacks of the warm interior-point method, which are eliminated from its KKT system.
+
+Each kind adds its terms to vectors over all the nodes. A step calls `linearise`, then
+`add_to_right_side` and `back_substitute` for each direction, and then `advance`. Polishing works
+on a copy of the slacks, through `begin_polish`, `add_polished` and `advance_polish`.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -6,157 +13,179 @@ from cvxsliding.arrays import TINY, Array, consecutive_slices
 from cvxsliding.solvers.ipm.cones.base import BarrierCone
 from cvxsliding.solvers.warm.lifted import Lifted
 
-# The steps of a slack and of its distance, as shares of themselves, add up to about -1. If they
-# differ by more than this, one of the two is clearly on its way to zero.
-_CLEAR = 0.8
-# The weight of an idle side while it is held, against the natural one.
-_LIMP = 1e12
+# Tapia's indicators ds / s and dd / d add up to about -1. If they differ by more than this, one of
+# s and d is clearly on its way to zero.
+_CLEAR_INDICATOR = 0.8
+# In polishing, an inactive inequality has this many times its natural diagonal entry.
+_INACTIVE_WEIGHT = 1e12
 
 
 class IntervalSlacks:
-    """Each has a slack s, and the distance d of its row's dual from one end of its interval.
+    """Complementary pairs: a slack s, and the distance d of a row's dual from an end of its range.
 
-    A curve g has a side for z > 0, and one for z < 0 if its domain allows. Their ends are not
-    fixed: they are g'(s) and g'(-s). So a barrier keeps z off a point of infinite curvature.
+    A curve g has a pair for z > 0, and one for z < 0 if its domain allows. Their ends are not
+    fixed: they are g'(s) and g'(-s). So the barrier keeps z off a point of infinite curvature.
     """
 
-    def __init__(self, lifted: Lifted) -> None:
+    def __init__(self, lifted: Lifted, point: Array, z: Array, steps: Array, mu: float) -> None:
+        """Start each pair with the product mu, and the scaled difference that it has at `point`."""
         below, above = np.flatnonzero(lifted.lower > -np.inf), np.flatnonzero(lifted.upper < np.inf)
-        rows, signs = [below, above], [1.0, -1.0]
-        self._straight = slice(len(below) + len(above))
+        self._linear = slice(len(below) + len(above))
+        runs = [(below, 1.0), (above, -1.0)]
         curves = []
         for function, at in lifted.curves:
-            own = [-1.0] if function.domain() else [-1.0, 1.0]
-            rows, signs = rows + [np.arange(at.start, at.stop)] * len(own), signs + own
-            curves.append(function.joined([function] * (len(own) - 1)))
-        slices = consecutive_slices([self._straight.stop] + [curve.size for curve in curves])
+            signs = [-1.0] if function.domain() else [-1.0, 1.0]
+            runs += [(np.arange(at.start, at.stop), sign) for sign in signs]
+            curves.append(function.joined([function] * (len(signs) - 1)))
+        slices = consecutive_slices([self._linear.stop] + [curve.size for curve in curves])
         self._curves = list(zip(curves, slices[1:], strict=True))
-        self.rows, self.signs = np.concatenate(rows), np.repeat(signs, [len(one) for one in rows])
-        self._nodes, self.degree = len(lifted.cost) + self.rows, len(self.rows)
-        self._ends, self._bends, self._zeros = np.zeros((3, self.degree))
-        self._ends[self._straight] = np.concatenate([lifted.lower[below], lifted.upper[above]])
+        rows = np.concatenate([run for run, _ in runs])
+        self.signs = np.repeat([sign for _, sign in runs], [len(run) for run, _ in runs])
+        self.degree = len(rows)
+        self._nodes = len(lifted.cost) + rows
+        self._steps = steps[rows]
+        self._ends, self._hessian = np.zeros((2, self.degree))
+        self._ends[self._linear] = np.concatenate([lifted.lower[below], lifted.upper[above]])
 
-    def start(self, point: Array, z: Array, steps: Array, mu: float) -> None:
-        """Each pair keeps its difference, in natural units, and gets the product mu."""
-        roots, self._steps = np.sqrt(steps[self.rows]), steps[self.rows]
-        self.s = np.maximum(-self.signs * z[self.rows], np.sqrt(mu) * roots)
-        self._measure(point)
-        lean = np.maximum(-self.signs * z[self.rows], 0.0) / roots
-        lean -= np.maximum(self._distances, 0.0) * roots
-        larger = (np.abs(lean) + np.sqrt(lean * lean + 4 * mu)) / 2
-        self.s = roots * np.where(lean > 0, larger, mu / larger)
+        roots = np.sqrt(self._steps)
+        slack = -self.signs * z[rows]
+        self.s = np.maximum(slack, np.sqrt(mu) * roots)
+        self._distances = self._measure(point)
+        difference = np.maximum(slack, 0.0) / roots - np.maximum(self._distances, 0.0) * roots
+        larger = (np.abs(difference) + np.sqrt(difference * difference + 4 * mu)) / 2
+        self.s = roots * np.where(difference > 0, larger, mu / larger)
         self.d = mu / self.s
+
+        # The linearisation and the last direction, whose steps are relative: ds / s and dd / d.
+        self._inverse = self._right_side = self._relative_ds = self._relative_dd = np.zeros(0)
+        self._target: Array | float = 0.0
+        self._polished = self._polish_weights = np.zeros(0)
+        self._inactive: Array = np.arange(0)
 
     @property
     def gap(self) -> float:
         return self.s @ self.d
 
-    def _measure(self, point: Array) -> None:
+    def _measure(self, point: Array) -> Array:
+        """Update the curves' ends and second derivatives, and return what d is at the point."""
         for curve, at in self._curves:
             z = -self.signs[at] * self.s[at]
             self._ends[at] = slopes = curve.subgradient(z)
-            self._bends[at] = curve.curvature(z, self._zeros[at], z, slopes).diagonal
-        self._distances = self.signs * (point[self._nodes] - self._ends)
+            self._hessian[at] = curve.curvature(z, np.zeros(len(z)), z, slopes).diagonal
+        return self.signs * (point[self._nodes] - self._ends)
 
     def linearise(self, point: Array, residual: Array, values: Array) -> None:
-        """Add to the residual and to the values of the matrix."""
-        self._measure(point)
-        self._gives = 1 / (self.d + self.s * self._bends if self._curves else self.d)
-        self._signed = self.signs * self.s
-        self._pulls = self._signed * self._gives
-        residual += np.bincount(self._nodes, self._signed, len(residual))
-        values[: len(residual)] -= np.bincount(self._nodes, self.s * self._gives, len(residual))
+        """Add the slacks to the residual, and -s / (d + s g'') to the matrix's diagonal."""
+        self._distances = self._measure(point)
+        self._inverse = 1 / (self.d + self.s * self._hessian if self._curves else self.d)
+        residual += np.bincount(self._nodes, self.signs * self.s, len(residual))
+        values[: len(residual)] -= np.bincount(self._nodes, self.s * self._inverse, len(residual))
 
-    def aim(self, b: Array, mu: float = 0.0, trust: float = 0.0) -> None:
-        """Add to a right side. A corrector has some trust in the last step's curvature."""
-        self._target: Array | float = 0.0
-        self._short = -self._distances
-        if trust:
-            self._target = mu / self.s - trust * self._of_s * self._of_d * self.d
-            self._short += self._target
-        b -= np.bincount(self._nodes, self._pulls * self._short, len(b))
+    def add_to_right_side(self, b: Array, mu: float, correction: float) -> None:
+        self._target = 0.0
+        self._right_side = -self._distances
+        if correction:
+            self._target = mu / self.s - correction * self._relative_ds * self._relative_dd * self.d
+            self._right_side += self._target
+        b -= np.bincount(
+            self._nodes, self.signs * self.s * self._inverse * self._right_side, len(b)
+        )
 
-    def follow(self, step: Array) -> float:
-        """One over the length to the boundary. The steps of s and d are shares of themselves."""
-        self._of_s = self._gives * (self._short - self.signs * step[self._nodes])
-        self._of_d = self._target / self.d - 1 - self._of_s
-        return -np.minimum(self._of_s, self._of_d).min(initial=0.0)
+    def back_substitute(self, step: Array) -> float:
+        """Find the steps of s and d, and return the inverse of the length to the boundary."""
+        self._relative_ds = self._inverse * (self._right_side - self.signs * step[self._nodes])
+        self._relative_dd = self._target / self.d - 1 - self._relative_ds
+        return -np.minimum(self._relative_ds, self._relative_dd).min(initial=0.0)
 
     def advance(self, length: float) -> None:
-        self.s, self.d = self.s * (1 + length * self._of_s), self.d * (1 + length * self._of_d)
+        self.s = self.s * (1 + length * self._relative_ds)
+        self.d = self.d * (1 + length * self._relative_dd)
 
-    def hold(self, point: Array, values: Array) -> float:
-        """Set the sides that the last step showed to be tight or idle. Returns the others' gap."""
-        straight, weights = self._straight, self.s * self._gives
-        lean = (self._of_s - self._of_d)[straight]
-        tight, idle = np.flatnonzero(lean < -_CLEAR), np.flatnonzero(lean > _CLEAR)
-        # The judge allows a curve's dual some mismatch, so its sides only take one more step.
-        self._held = self.s - weights * self._distances
-        self._held[straight] = self.s[straight]
-        self._weights, self._idle = weights.copy(), (self._nodes[idle], self._ends[idle])
-        self._held[tight] = self._weights[tight] = 0.0
-        self._weights[idle] = _LIMP * self._steps[idle]
-        values[: len(point)] -= np.bincount(self._nodes, self._weights - weights, len(point))
-        point[self._idle[0]] = self._idle[1]
-        return (self.s * self.d)[straight] @ (np.abs(lean) <= _CLEAR)
+    def begin_polish(self, point: Array, values: Array) -> float:
+        """Set s = 0 on the active pairs and d = 0 on the inactive. Return the gap of the rest."""
+        linear = self._linear
+        weights = self.s * self._inverse
+        indicator = (self._relative_ds - self._relative_dd)[linear]
+        active = np.flatnonzero(indicator < -_CLEAR_INDICATOR)
+        self._inactive = np.flatnonzero(indicator > _CLEAR_INDICATOR)
+        # The judge allows a curve's dual some error, so its pairs only take one more step.
+        self._polished = self.s - weights * self._distances
+        self._polished[linear] = self.s[linear]
+        self._polish_weights = weights.copy()
+        self._polished[active] = self._polish_weights[active] = 0.0
+        self._polish_weights[self._inactive] = _INACTIVE_WEIGHT * self._steps[self._inactive]
+        values[: len(point)] -= np.bincount(self._nodes, self._polish_weights - weights, len(point))
+        point[self._nodes[self._inactive]] = self._ends[self._inactive]
+        return (self.s * self.d)[linear] @ (np.abs(indicator) <= _CLEAR_INDICATOR)
 
-    def add_held(self, residual: Array) -> None:
-        residual += np.bincount(self._nodes, self.signs * self._held, len(residual))
+    def add_polished(self, residual: Array) -> None:
+        residual += np.bincount(self._nodes, self.signs * self._polished, len(residual))
 
-    def follow_held(self, step: Array, point: Array) -> None:
-        self._held -= self._weights * self.signs * step[self._nodes]
-        np.maximum(self._held[self._straight], 0.0, out=self._held[self._straight])
-        point[self._idle[0]] = self._idle[1]
+    def advance_polish(self, step: Array, point: Array) -> None:
+        self._polished -= self._polish_weights * self.signs * step[self._nodes]
+        self._polished[self._linear] = np.maximum(self._polished[self._linear], 0.0)
+        point[self._nodes[self._inactive]] = self._ends[self._inactive]
+
+
+class ConePlaces(NamedTuple):
+    """Where a cone sits in the KKT system."""
+
+    cone: BarrierCone
+    rows: slice
+    nodes: Array
+    """The nodes of its rows, and then of its auxiliary unknowns."""
+    edges: slice
+    """The places among the matrix's values of the off-diagonal entries of its scaling."""
 
 
 class ConeSlacks:
-    """A part of the barrier method, at its nodes and at the places of its edges' values."""
+    """An adapter that gives a cone of `ipm/` the interface of `IntervalSlacks`."""
 
-    def __init__(self, part: BarrierCone, rows: slice, nodes: Array, edges: slice) -> None:
-        """The nodes are those of the rows, and then the part's further ones."""
-        self.part, self.degree, self._rows, self._edges = part, part.degree, rows, edges
-        self._nodes, self._own = nodes, nodes[: part.size]
-
-    def start(self, point: Array, z: Array, steps: Array, mu: float) -> None:
-        """The last dual plus a central one, and a slack so deep that their product is near mu."""
-        part, z, last = self.part, z[self._rows], point[self._own]
-        natural = np.sqrt(mu / steps[self._rows])
-        margins = mu / np.maximum(part.pooled(np.abs(last)), natural)
-        part.start(z, margins, mu)
-        push, needed = part.s + z, np.maximum(part.violations(z), 0.0) + margins
-        part.s = part.s - push * np.maximum(1 - needed / (part.pooled(np.abs(push)) + TINY), 0.0)
-        point[self._own] = part.y = part.y + last
+    def __init__(self, places: ConePlaces, point: Array, z: Array, steps: Array, mu: float) -> None:
+        """Add a central dual to the last one in `point`, and take a slack with product near mu."""
+        cone, rows, self._nodes, self._edges = places
+        self.cone = cone
+        self.degree = cone.degree
+        self._duals = self._nodes[: cone.size]
+        last = point[self._duals]
+        margins = mu / np.maximum(cone.pooled(np.abs(last)), np.sqrt(mu / steps[rows]))
+        cone.start(z[rows], margins, mu)
+        shift = cone.s + z[rows]
+        needed = np.maximum(cone.violations(z[rows]), 0.0) + margins
+        cone.s = cone.s - shift * np.maximum(1 - needed / (cone.pooled(np.abs(shift)) + TINY), 0.0)
+        point[self._duals] = cone.y = cone.y + last
+        self._right_side = self._ds = self._dy = self._polished = np.zeros(0)
 
     @property
     def gap(self) -> float:
-        return float(self.part.s @ self.part.y)
+        return float(self.cone.s @ self.cone.y)
 
     def linearise(self, point: Array, residual: Array, values: Array) -> None:
-        diagonal, edges = self.part.update_scaling()
-        residual[self._own] += self.part.s
+        diagonal, edges = self.cone.update_scaling()
+        residual[self._duals] += self.cone.s
         values[self._nodes] -= diagonal
         values[self._edges] = -edges
 
-    def aim(self, b: Array, mu: float = 0.0, trust: float = 0.0) -> None:
-        self._shift = -self.part.s
-        if trust:
-            self._shift += self.part.target(mu, trust * self._ds, self._dy)
-        b[self._own] -= self._shift
+    def add_to_right_side(self, b: Array, mu: float, correction: float) -> None:
+        self._right_side = -self.cone.s
+        if correction:
+            self._right_side += self.cone.target(mu, correction * self._ds, self._dy)
+        b[self._duals] -= self._right_side
 
-    def follow(self, step: Array) -> float:
-        self._dy = step[self._own]
-        self._ds = self._shift - self.part.apply_scaling(self._dy)
-        return self.part.inverse_max_step(self._ds, self._dy, 1.0)
+    def back_substitute(self, step: Array) -> float:
+        self._dy = step[self._duals]
+        self._ds = self._right_side - self.cone.apply_scaling(self._dy)
+        return self.cone.inverse_max_step(self._ds, self._dy, 1.0)
 
     def advance(self, length: float) -> None:
-        self.part.advance((length, length), self._ds, self._dy, self._dy)
+        self.cone.advance((length, length), self._ds, self._dy, self._dy)
 
-    def hold(self, point: Array, values: Array) -> float:
-        self._held = self.part.s
+    def begin_polish(self, point: Array, values: Array) -> float:
+        self._polished = self.cone.s
         return self.gap
 
-    def add_held(self, residual: Array) -> None:
-        residual[self._own] += self._held
+    def add_polished(self, residual: Array) -> None:
+        residual[self._duals] += self._polished
 
-    def follow_held(self, step: Array, point: Array) -> None:
-        self._held = self._held - self.part.apply_scaling(step[self._own])
+    def advance_polish(self, step: Array, point: Array) -> None:
+        self._polished = self._polished - self.cone.apply_scaling(step[self._duals])
