@@ -1,4 +1,4 @@
-"""The size of a sparse factor, counted without computing it."""
+"""Symbolic analysis: the fill of a sparse factor, counted without computing the factor."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,7 +9,7 @@ from cvxsliding.arrays import Array
 
 
 def column_counts(size: int, rows: Array, columns: Array) -> Array:
-    """The entries below the diagonal in each column of the factor, in minimum-degree order.
+    """Return the entries below the diagonal in each column of L, in minimum-degree order.
 
     The pattern is given by its edges, each once. This is the count of Gilbert, Ng and Peyton: row
     i of the factor is the union of the paths in the elimination tree from i's neighbours up to i.
@@ -20,12 +20,12 @@ def column_counts(size: int, rows: Array, columns: Array) -> Array:
     low, high = np.minimum(place[rows], place[columns]), np.maximum(place[rows], place[columns])
     parent = _elimination_tree(size, low, high)
     visits = _preorder(parent)
-    turn = np.empty(size, dtype=np.int64)
-    turn[visits] = np.arange(size)
-    row, turns = np.divmod(np.sort(high * np.int64(size) + turn[low]), size)
+    rank = np.empty(size, dtype=np.int64)
+    rank[visits] = np.arange(size)
+    row, ranks = np.divmod(np.sort(high * np.int64(size) + rank[low]), size)
     follows = row[1:] == row[:-1]
     # Two paths join at the highest parent of the nodes visited between their starts.
-    joins = _range_maxima(parent[visits], turns[:-1][follows] + 1, turns[1:][follows] + 1)
+    joins = _range_maxima(parent[visits], ranks[:-1][follows] + 1, ranks[1:][follows] + 1)
     ends = np.concatenate([joins, row[np.append(~follows, True)]])
     counts = (np.bincount(low, minlength=size + 1) - np.bincount(ends, minlength=size + 1)).tolist()
     for node, above in enumerate(parent.tolist()):
@@ -34,20 +34,21 @@ def column_counts(size: int, rows: Array, columns: Array) -> Array:
 
 
 def flops_bound(size: int, rows: Array, columns: Array) -> float:
-    """The squared column counts of an envelope. A minimum-degree order nearly always beats it."""
-    is_crowded = _is_crowded(size, rows, columns)
-    kept = ~(is_crowded[rows] | is_crowded[columns])
+    """Return the flops of an envelope factor, which a minimum-degree order nearly always beats."""
+    is_dense = _is_dense(size, rows, columns)
+    kept = ~(is_dense[rows] | is_dense[columns])
     ends = np.append(rows[kept], columns[kept]), np.append(columns[kept], rows[kept])
     place = np.empty(size, dtype=np.intp)
-    place[reverse_cuthill_mckee(_graph(size, *ends, np.ones(len(ends[0]))), True)] = np.arange(size)
+    graph = _graph(size, *ends, np.ones(len(ends[0])))
+    place[reverse_cuthill_mckee(graph, symmetric_mode=True)] = np.arange(size)
     firsts = np.arange(size)
     np.minimum.at(firsts, place[ends[0]], place[ends[1]])
-    heights = (np.bincount(firsts, minlength=size) - 1.0).cumsum() + is_crowded.sum()
+    heights = (np.bincount(firsts, minlength=size) - 1.0).cumsum() + is_dense.sum()
     return float(heights @ heights)
 
 
-def _is_crowded(size: int, rows: Array, columns: Array) -> Array:
-    """The nodes that QDLDL's ordering puts last, because it would take quadratic time on them."""
+def _is_dense(size: int, rows: Array, columns: Array) -> Array:
+    """Mark the nodes that QDLDL's ordering puts last, as they would take it quadratic time."""
     return np.bincount(np.append(rows, columns), minlength=size) > 10 * np.sqrt(size)
 
 
@@ -56,15 +57,17 @@ def _graph(size: int, rows: Array, columns: Array, values: Array) -> sp.csr_arra
 
 
 def _minimum_degree_places(size: int, rows: Array, columns: Array) -> Array:
-    """SciPy offers its orderings only with a factorisation, so ask for one that drops everything.
+    """Return each node's place in a minimum-degree order.
 
-    Its symmetric ordering takes seconds on random graphs. COLAMD orders M'M, which is the graph
-    where M has a row for each edge.
+    SciPy offers its orderings only with a factorisation, so this asks for one that drops all
+    entries. Its symmetric ordering takes seconds on random graphs. COLAMD orders M'M, which is the
+    graph if M has a row for each edge.
     """
-    is_crowded = _is_crowded(size, rows, columns)
-    kept = ~(is_crowded[rows] | is_crowded[columns])
+    is_dense = _is_dense(size, rows, columns)
+    kept = ~(is_dense[rows] | is_dense[columns])
     total = size + int(kept.sum())
-    diagonal, edges = np.arange(total), np.arange(size, total)
+    diagonal = np.arange(total)
+    edges = diagonal[size:]
     ends = (
         np.concatenate([diagonal, rows[kept], columns[kept]]),
         np.concatenate([diagonal, edges, edges]),
@@ -73,16 +76,17 @@ def _minimum_degree_places(size: int, rows: Array, columns: Array) -> Array:
     options = {"Equil": False, "RowPerm": "NOROWPERM"}
     factor = spilu(matrix.T, 1.0, 1.0, "basic", "COLAMD", 0.0, 1, 1, options)
     place = np.empty(size, dtype=np.int64)
-    place[np.argsort(factor.perm_c[:size] + total * is_crowded)] = diagonal[:size]
+    place[np.argsort(factor.perm_c[:size] + total * is_dense)] = diagonal[:size]
     return place
 
 
 def _elimination_tree(size: int, low: Array, high: Array) -> Array:
-    """Each node's parent, or `size` for a root. A spanning forest has the same tree."""
+    """Return each node's parent, or `size` for a root. A spanning forest has the same tree."""
     forest = minimum_spanning_tree(_graph(size, high, low, high.astype(float))).tocoo()
     below, above = np.minimum(forest.row, forest.col), np.maximum(forest.row, forest.col)
     order = above.argsort()
-    parent, ancestor = [size] * size, list(range(size))
+    parent = [size] * size
+    ancestor = list(range(size))
     for node, top in zip(below[order].tolist(), above[order].tolist(), strict=True):
         while ancestor[node] != node:
             ancestor[node], node = top, ancestor[node]
@@ -91,8 +95,10 @@ def _elimination_tree(size: int, low: Array, high: Array) -> Array:
 
 
 def _preorder(parent: Array) -> Array:
-    """SciPy's search is quadratic in a node's children, so each links to its next sibling."""
-    size, children = len(parent), parent.argsort(kind="stable")
+    """Return the tree's nodes in depth-first order."""
+    # SciPy's search is quadratic in a node's children, so each child links to its next sibling.
+    size = len(parent)
+    children = parent.argsort(kind="stable")
     is_first = np.append(True, parent[children[1:]] != parent[children[:-1]])
     sources = np.where(is_first, parent[children], np.roll(children, 1))
     tree = _graph(size + 1, sources, children, np.ones(size))
@@ -101,11 +107,12 @@ def _preorder(parent: Array) -> Array:
 
 
 def _range_maxima(values: Array, starts: Array, stops: Array) -> Array:
-    """The largest of each values[start:stop], from windows that double in length."""
+    """Return the largest of each values[start:stop], from windows that double in length."""
     maxima = np.empty(len(starts), dtype=values.dtype)
     levels = np.frexp(stops - starts)[1] - 1
     for level in range(levels.max(initial=-1) + 1):
-        at, span = np.flatnonzero(levels == level), 1 << level
+        at = np.flatnonzero(levels == level)
+        span = 1 << level
         maxima[at] = np.maximum(values[starts[at]], values[stops[at] - span])
         values = np.maximum(values[:-span], values[span:])
     return maxima

@@ -1,6 +1,6 @@
 """Which nodes of a symmetric matrix form its dense border, and what that choice costs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,40 +13,42 @@ from cvxsliding.operators.entries import Entries
 from cvxsliding.solvers.linalg.factors import SparseLDL
 from cvxsliding.solvers.linalg.symmetric import Panel, SymmetricMatrix
 
+# A sparse factor costs this much for each unit of its squared column counts.
 SPARSE_FLOP_WORK = 0.3
-"""Per squared column count of a sparse factor."""
+# An entry of an array costs this much if it is written among the sparse entries.
 INLINED_ENTRY_WORK = 50
-"""Per entry of an array that is written among the sparse ones."""
 SOLVES_PER_FACTOR = 5
 _ORDERING_WORK = 0.3
-# The calls that each pair of panels costs at every factorisation.
+# Each pair of panels costs these calls at every factorisation.
 PANEL_WORK = 250 * CALL_WORK
-# A node with this many edges ties too many others together to be eliminated among them.
-_CROWDED = 24
+# A node with this many edges ties too many others by_ports to be eliminated among them.
+_HIGH_DEGREE = 24
 # Up to this size even a full factor costs less than the count would.
 _FEWEST_COUNTED = 250
 
 
-@dataclass(eq=False)
 class Partition:
-    """The nodes that are not on the border are the interior, and are eliminated first.
+    """A split of the nodes into a sparse interior, which is eliminated first, and a dense border.
 
-    A *port* is a line of a panel or a node of the border: whatever the interior is coupled to.
+    A *port* is a node of the border or a row of a panel's array: whatever the interior touches.
     """
 
-    matrix: SymmetricMatrix
-    is_border: Array
-
-    def __post_init__(self) -> None:
-        self.border, self.interior = np.flatnonzero(self.is_border), np.flatnonzero(~self.is_border)
+    def __init__(self, matrix: SymmetricMatrix, is_border: Array) -> None:
+        self.matrix = matrix
+        self.is_border = is_border
+        self.border, self.interior = np.flatnonzero(is_border), np.flatnonzero(~is_border)
         self.place = np.empty(self.matrix.size, dtype=np.intp)
+        """The index of each node within the border or within the interior."""
         self.place[self.border] = np.arange(len(self.border))
         self.place[self.interior] = np.arange(len(self.interior))
         self.ends_on_border = self.is_border[self.matrix.rows].astype(np.int8)
         self.ends_on_border += self.is_border[self.matrix.columns]
 
     def edges(self, ends_on_border: int) -> tuple[Array, Array, Array]:
-        """Places within the interior or the border, the interior's first, and those of values."""
+        """Return the edges with this many ends on the border.
+
+        The arrays are the `place` of each end, the interior's first, and the index of each value.
+        """
         at = np.flatnonzero(self.ends_on_border == ends_on_border)
         first, second = self.matrix.rows[at], self.matrix.columns[at]
         if ends_on_border == 1:
@@ -77,7 +79,8 @@ class Partition:
     def couplings(self) -> tuple[Array, Array]:
         """The interior node and the port of each coupling: the border's, then each panel's."""
         node, port, _ = self.edges(1)
-        nodes, ports, start = [node], [port], len(self.border)
+        nodes, ports = [node], [port]
+        start = len(self.border)
         for panel in self.matrix.panels:
             inside = ~self.is_border[panel.ports.columns]
             nodes.append(self.place[panel.ports.columns[inside]])
@@ -91,14 +94,14 @@ class Partition:
 
     @cached_property
     def contacts(self) -> sp.csr_array:
-        """The ports of each component."""
+        """The incidence matrix of the components and the ports that they touch."""
         nodes, ports = self.couplings
         shape = (self.components.max(initial=0) + 1, self.port_count)
         return sp.csr_array((np.ones(len(nodes)), (self.components[nodes], ports)), shape=shape)
 
     @cached_property
     def _interior_factor(self) -> tuple[float, float]:
-        """Its entries, and the work of computing it."""
+        """The number of entries in the interior's factor, and the work of computing it."""
         size = len(self.interior)
         if self.is_diagonal:
             return size, 2.0 * size
@@ -108,7 +111,8 @@ class Partition:
             flops = entries**2 / size
         else:
             counts = self.sparse_part.column_counts()
-            entries, flops = counts.sum(), counts @ counts
+            entries = counts.sum()
+            flops = counts @ counts
         return float(entries + size), float(SPARSE_FLOP_WORK * flops + 12 * (entries + size))
 
     @property
@@ -116,20 +120,22 @@ class Partition:
         return 3 * CALL_WORK + 2 * self._interior_factor[0] + 4 * len(self.interior)
 
     @cached_property
-    def _schur_works(self) -> tuple[float, float]:
-        """Through the ports of all components at once, and through one border node at a time."""
+    def _schur_work(self) -> tuple[float, float]:
+        """The work of the Schur complement through the ports, and column by column."""
         ports = np.diff(self.contacts.indptr).astype(float)
         widths = [panel.array.shape[1] for panel in self.matrix.panels]
-        together = PANEL_WORK * (1 + len(widths)) ** 2 / 2
-        together += 0.0 if self.is_diagonal else ports.max() * self._solve_work
-        together += 3 * ports @ ports + 6 * ports @ np.bincount(self.components, minlength=1)
-        crowded = ports[ports > 2]
-        together += 0.5 * (crowded @ crowded) * max(widths, default=0)
-        return together, len(self.border) * (self._solve_work + 2 * self._product_work)
+        by_ports = PANEL_WORK * (1 + len(widths)) ** 2 / 2
+        by_ports += 0.0 if self.is_diagonal else ports.max() * self._solve_work
+        by_ports += 3 * ports @ ports + 6 * ports @ np.bincount(self.components, minlength=1)
+        many = ports[ports > 2]
+        by_ports += 0.5 * (many @ many) * max(widths, default=0)
+        by_columns = len(self.border) * (self._solve_work + 2 * self._product_work)
+        return by_ports, by_columns
 
     @property
     def is_port_by_port(self) -> bool:
-        return self._schur_works[0] <= self._schur_works[1]
+        by_ports, by_columns = self._schur_work
+        return by_ports <= by_columns
 
     @property
     def _product_work(self) -> float:
@@ -140,12 +146,12 @@ class Partition:
     def factor_work(self) -> float:
         if not len(self.border):
             return self._interior_factor[1]
-        schur = dense_work(self.matrix, len(self.border)) + min(self._schur_works)
+        schur = dense_work(self.matrix, len(self.border)) + min(self._schur_work)
         return self._interior_factor[1] + schur
 
     @property
     def work(self) -> float:
-        """Of one factorisation and its solves."""
+        """The work of one factorisation and its solves."""
         solve = self._solve_work
         if len(self.border):
             solve = 2 * solve + 2 * self._product_work
@@ -153,7 +159,7 @@ class Partition:
 
     @property
     def memory(self) -> float:
-        """In bytes."""
+        """The bytes that the factors take."""
         entries = 16 * self._interior_factor[0] + 32 * len(self.border) ** 2
         if len(self.border) and self.is_port_by_port:
             entries += 40 * np.diff(self.contacts.indptr)[self.components].sum()
@@ -161,44 +167,46 @@ class Partition:
 
 
 def dense_work(matrix: SymmetricMatrix, border: int) -> float:
-    """What a border of this size costs at least."""
+    """Return the least work that a border of this size costs."""
     grams = sum(p.array.size * (FLOP_WORK * p.array.shape[1] + 1) for p in matrix.panels)
     return 100 * CALL_WORK + grams + border**2 * (FLOP_WORK * border / 2 + 8)
 
 
 def _hubs(matrix: SymmetricMatrix) -> Array:
-    """The most crowded nodes. They may be few, where the merely crowded are too many."""
-    return (matrix.degrees >= _CROWDED) & (matrix.degrees**2 >= matrix.size)
+    """Mark the nodes of the very highest degrees, which may be few even if many are high."""
+    return (matrix.degrees >= _HIGH_DEGREE) & (matrix.degrees**2 >= matrix.size)
 
 
 def _ordering_work(matrix: SymmetricMatrix) -> float:
-    """Each step's share of finding an order, which is quadratic in all but the highest degrees."""
+    """Return the work of ordering, per step. It is quadratic in all but the highest degrees."""
     degrees = matrix.degrees[matrix.degrees**2 <= 100 * matrix.size].astype(float)
     return _ORDERING_WORK * float(degrees @ degrees)
 
 
 def densified(matrix: SymmetricMatrix) -> SymmetricMatrix:
-    """With the edges between hubs and long lines in a panel, if BLAS takes those faster."""
+    """Move the edges between the hubs and their long rows into a panel, if BLAS is faster."""
     is_hub = _hubs(matrix)
     sides = [is_hub & (matrix.is_positive == sign) for sign in (True, False)]
     is_hub = max(sides, key=lambda side: matrix.degrees[side].sum() / np.sqrt(side.sum() + 1))
-    if not (width := int(is_hub.sum())):
+    width = int(is_hub.sum())
+    if not width:
         return matrix
     is_first = is_hub[matrix.rows]
     hubs = np.where(is_first, matrix.rows, matrix.columns)
-    lines = np.where(is_first, matrix.columns, matrix.rows)
-    is_taken = is_hub[hubs] & (matrix.is_positive[lines] != matrix.is_positive[hubs])
+    rows = np.where(is_first, matrix.columns, matrix.rows)
+    is_taken = is_hub[hubs] & (matrix.is_positive[rows] != matrix.is_positive[hubs])
     is_taken[: matrix.changing] = False
-    lengths = np.bincount(lines[is_taken], minlength=matrix.size).astype(float)
+    lengths = np.bincount(rows[is_taken], minlength=matrix.size).astype(float)
     as_dense = width * (FLOP_WORK * width + 1 + 4 * SOLVES_PER_FACTOR * DENSE_ENTRY_WORK)
     savings = lengths * (SPARSE_FLOP_WORK * lengths + 12 + 4 * SOLVES_PER_FACTOR) - as_dense
-    is_long = savings + _ordering_work(matrix) * lengths / len(lines) > 0
-    is_taken &= is_long[lines]
+    is_long = savings + _ordering_work(matrix) * lengths / len(rows) > 0
+    is_taken &= is_long[rows]
     saved = savings[is_long].sum() + _ordering_work(matrix) * is_taken.mean()
     if is_long.sum() < width or saved < PANEL_WORK * (2 + len(matrix.panels)) ** 2:
         return matrix
-    array, edges = np.zeros((is_long.sum(), width)), matrix.values[matrix.size :]
-    places = (is_long.cumsum() - 1)[lines[is_taken]], (is_hub.cumsum() - 1)[hubs[is_taken]]
+    edges = matrix.values[matrix.size :]
+    array = np.zeros((is_long.sum(), width))
+    places = (is_long.cumsum() - 1)[rows[is_taken]], (is_hub.cumsum() - 1)[hubs[is_taken]]
     array[places] = edges[is_taken]
     ports, border = (Entries.selecting(np.flatnonzero(mask)) for mask in (is_long, is_hub))
     return replace(
@@ -211,7 +219,7 @@ def densified(matrix: SymmetricMatrix) -> SymmetricMatrix:
 
 
 def best_partition(matrix: SymmetricMatrix) -> Partition:
-    """The cheapest of a few borders. Each holds at least what the dense parts need."""
+    """Return the cheapest of a few borders. Each holds the nodes that the dense parts need."""
     needed = np.zeros(matrix.size, dtype=bool)
     for panel in matrix.panels:
         needed[panel.border.columns] = True
@@ -219,22 +227,33 @@ def best_partition(matrix: SymmetricMatrix) -> Partition:
         needed[nodes] = True
     if matrix.size <= _FEWEST_COUNTED and not needed.any():
         return Partition(matrix, needed)
-    extras = [_hubs(matrix), matrix.degrees >= _CROWDED, matrix.is_positive, ~matrix.is_positive]
+    extras = [
+        _hubs(matrix),
+        matrix.degrees >= _HIGH_DEGREE,
+        matrix.is_positive,
+        ~matrix.is_positive,
+    ]
     masks = {int(mask.sum()): mask for mask in (needed | extra for extra in extras)}
     masks.pop(int(needed.sum()), None)
     # No sparse factor is cheaper than this, so a border that comes close saves the count.
     least_sparse: float = (12 + 2 * SOLVES_PER_FACTOR) * len(matrix.rows) + 42 * matrix.size
     least_sparse += _ordering_work(matrix)
-    plain, best = Partition(matrix, needed), None
+    plain = Partition(matrix, needed)
+    plain_dense = dense_work(matrix, len(plain.border)) if needed.any() else 0.0
+    best = None
     for count, mask in sorted(masks.items()):
         least = dense_work(matrix, count)
         if best and least >= best.work:
             break
-        if least > 2 * least_sparse + dense_work(matrix, len(plain.border)) * needed.any():
-            best = min(filter(None, (best, plain)), key=lambda layout: layout.work)
+        if least > 2 * least_sparse + plain_dense:
+            best = _cheapest(best, plain)
             if least >= best.work:
                 break
-        best = min(filter(None, (best, Partition(matrix, mask))), key=lambda layout: layout.work)
+        best = _cheapest(best, Partition(matrix, mask))
     if best and not needed.any() and best.work <= 3 * least_sparse:
         return best
-    return min(filter(None, (plain, best)), key=lambda layout: layout.work)
+    return _cheapest(plain, best)
+
+
+def _cheapest(*partitions: Partition | None) -> Partition:
+    return min(filter(None, partitions), key=lambda partition: partition.work)

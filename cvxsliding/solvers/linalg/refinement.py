@@ -1,4 +1,8 @@
-"""Iterative refinement, accelerated by a minimal-residual method."""
+"""Iterative refinement of Ax = b by the generalised conjugate residual method (GCR).
+
+Each step takes d = M^-1 r for the factors M, makes WAd orthogonal to the earlier such images, and
+moves x along d to minimise |W(b - Ax)|, where W holds the weights.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,6 +20,7 @@ class Refined(NamedTuple):
     solution: Array
     error: float
     first_error: float
+    """The norm of the weighted residual before any refinement."""
 
 
 def refined(
@@ -25,7 +30,7 @@ def refined(
     guess: Array,
     weights: Array,
 ) -> Refined:
-    """A better solution, whose weighted residual should come to a norm of at most 1.
+    """Improve the guess until the norm of its weighted residual is at most 1, or stalls.
 
     The factors behind `solve` are those of a regularised matrix, so they err in a few directions.
     Plain refinement would crawl along those, where conjugate residuals take a step for each.
@@ -46,6 +51,7 @@ def refined(
         remaining = float(np.sqrt(residual @ residual))
         if not remaining < _STALL * error:
             break
-        guess, error = guess + step * direction, remaining
+        guess = guess + step * direction
+        error = remaining
         basis.append((direction, image))
     return Refined(guess, error, first_error)
