@@ -95,7 +95,7 @@ class Solve:
             if not outcome.relaxation:
                 return outcome
             self.driver.relax(outcome.relaxation)
-            self.cache.working_set = None
+            self.cache.drop_working_set()
             self.start = self._start()
 
     def _published(self) -> Outcome:

@@ -21,7 +21,6 @@ from cvxsliding.solvers.first_order.data_terms import DataTerms
 from cvxsliding.solvers.proposals import Candidate
 from cvxsliding.solvers.residuals import PrimalDualPoint, ResidualEstimator
 from cvxsliding.solvers.working_set.blocks import CoordinateBlocks, Penalty
-from cvxsliding.solvers.working_set.column_pool import ColumnPool
 from cvxsliding.solvers.working_set.coordinate_descent import CoordinateDescent
 from cvxsliding.solvers.working_set.fista import FISTA
 from cvxsliding.solvers.working_set.quadratic import RestrictedQuadratic
@@ -69,11 +68,8 @@ class ProximalNewton(DescentMethod):
     def __init__(self, model: Model, start: Start, context: Context) -> None:
         super().__init__(model, start, context)
         self.x = x = start.x
-        kept = context.cache
         self.fits, self.cells = DataTerms(model, x), CoordinateBlocks(model.chi)
-        if not (kept.columns and kept.columns.serves(self.fits.blocks)):
-            kept.columns = ColumnPool(self.fits.blocks)
-        self.pool = kept.columns
+        self.pool = context.cache.column_pool(self.fits.blocks)
         self.metric = model.chi.compatible(fill_zeros(self.fits.diagonal() + model.f.ridge))
         self._step = _SHORT_STEP / self.metric
         self._prox = model.chi.prox_map(self._step)

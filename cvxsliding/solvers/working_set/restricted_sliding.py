@@ -208,7 +208,8 @@ def _restricted(model: Model, columns: Array, kept: SolveCache) -> Model:
     number = np.full(model.size, -1)
     number[columns] = np.arange(size)
     earlier = kept.working_set[1] if kept.working_set and kept.working_set[0] is columns else None
-    kept.working_set, losses = None, []
+    kept.drop_working_set()
+    losses = []
     for loss in f.losses:
         assert loss.block.term is not None
         argument = loss.block.term.argument.renumbered(number).trimmed()
@@ -217,7 +218,7 @@ def _restricted(model: Model, columns: Array, kept: SolveCache) -> Model:
     smooth = Smooth(constant, f.cost[columns], f.ridge[columns], f.centre[columns], losses, f.tally)
     if earlier:
         smooth.inherit(earlier)
-    kept.working_set = columns, smooth
+    kept.keep_working_set(columns, smooth)
     terms = [part for block in chi.blocks for part in _restricted_penalty(block, number)]
     program = Program(smooth.cost, 0.0, chi.lower[columns], chi.upper[columns], terms)
     return replace(Assignment(program, as_published=False, tally=f.tally).model, f=smooth)
