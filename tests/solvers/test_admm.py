@@ -1,4 +1,4 @@
-"""Alternating directions on models with matrices, against Clarabel and closed forms."""
+"""ADMM on models with matrices, against Clarabel and closed forms."""
 
 import cvxpy as cp
 import numpy as np
@@ -7,8 +7,8 @@ import scipy.sparse as sp
 
 from cvxsliding.functions.nuclear import Nuclear
 from cvxsliding.solvers.admm.anderson import Anderson
-from cvxsliding.solvers.admm.leading import LeadingTriplets
-from cvxsliding.solvers.admm.systems import CoupledRows
+from cvxsliding.solvers.admm.linear_system import CoupledRows
+from cvxsliding.solvers.admm.partial_svd import PartialSVD
 from cvxsliding.solvers.routing import route
 from tests.helpers import assert_feasible, clarabel, minimise, solve
 
@@ -41,8 +41,8 @@ def robust_pca():
 
 def completion():
     X, known = cp.Variable((14, 10)), normal(14, 10) > 0
-    misfit = cp.multiply(known, X - low_rank(14, 10) - 0.1 * normal(14, 10, seed=3))
-    return minimise(cp.sum_squares(misfit) + cp.normNuc(X))
+    residual = cp.multiply(known, X - low_rank(14, 10) - 0.1 * normal(14, 10, seed=3))
+    return minimise(cp.sum_squares(residual) + cp.normNuc(X))
 
 
 def graphical_lasso(units=1.0):
@@ -159,9 +159,9 @@ def test_unboundedness_is_certified():
     assert problem.status == cp.UNBOUNDED
 
 
-def test_leading_triplets_follow_a_moving_matrix_at_a_share_of_the_work():
+def test_leading_triplets_follow_a_moving_matrix_at_a_fraction_of_the_work():
     function, matrix = Nuclear(np.ones(1), 100 * 120, 100), low_rank(100, 120, 3)
-    triplets, works = LeadingTriplets(function), []
+    triplets, works = PartialSVD(function), []
     for number in range(12):
         # From the eighth on, there is a direction that the last triplets know nothing of.
         v = (matrix + 0.01 * normal(100, 120, seed=number) + 0.2 * (number > 7)).ravel()

@@ -1,49 +1,63 @@
-"""Anderson's acceleration of a fixed-point iteration whose residual never grows."""
+"""Safeguarded type-II Anderson acceleration of an iteration v <- T(v) whose residual never grows.
+
+With r = T(v) - v, and the latest differences of r and of T(v) as the columns of dR and dT,
+
+    w = argmin |r - dR w|^2 + a Tikhonov term,    v <- T(v) - dT w.
+
+The safeguard takes back an accelerated step after which |r| has grown.
+"""
 
 import numpy as np
 
 from cvxsliding.arrays import TINY, Array
 
-MEMORY = 10
-# Against the residual itself, so that no weight grows beyond about 1 / sqrt of this.
-_DAMPING = 1e-8
+_MEMORY = 10
+# It is relative to the residual itself, so that no weight grows beyond about 1 / sqrt of this.
+_REGULARISATION = 1e-8
 
 
 class Anderson:
-    """Mixes the latest steps so that their residuals cancel, and takes back a mix that fails."""
+    """The latest differences in a ring buffer, with the Gram matrix of those of the residual."""
 
     def __init__(self, size: int) -> None:
-        self._changes, self._moves = np.empty((2, MEMORY, size))
-        self._gram = np.empty((MEMORY, MEMORY))
-        self.forget()
-
-    def forget(self) -> None:
-        self._count, self._least = 0, np.inf
+        self._residual_changes, self._step_changes = np.empty((2, _MEMORY, size))
+        self._gram = np.empty((_MEMORY, _MEMORY))
+        self._count = 0
         self._last: tuple[Array, Array] | None = None
+        """The values of T(v) and r at the last point that was accepted."""
+        self._last_squared_norm = np.inf
+
+    def reset(self) -> None:
+        """Empty the memory, as when T has changed."""
+        self._count = 0
+        self._last = None
 
     def accepts(self, residual: Array) -> bool:
-        """Whether the point last proposed has done at least as well as a plain step would."""
-        return self._count == 0 or bool(residual @ residual <= self._least)
+        """Return whether the point last proposed has done as well as a plain step is sure to."""
+        return self._count == 0 or bool(residual @ residual <= self._last_squared_norm)
 
     def retreat(self) -> Array:
-        """The plain step from the last point that was accepted."""
+        """Empty the memory, and return the plain step from the last point that was accepted."""
         assert self._last is not None
         plain = self._last[0]
-        self.forget()
+        self.reset()
         return plain
 
     def advance(self, point: Array, residual: Array) -> Array:
-        """The next point, where the plain step would be point + residual."""
-        plain, last = point + residual, self._last
-        self._last, self._least = (plain, residual), float(residual @ residual)
+        """Return the next point, where the plain step would be point + residual."""
+        plain = point + residual
+        last, self._last = self._last, (plain, residual)
+        self._last_squared_norm = float(residual @ residual)
         if last is None:
             return plain
-        slot, self._count = self._count % MEMORY, self._count + 1
-        used = min(self._count, MEMORY)
-        changes = self._changes[:used]
-        self._moves[slot], changes[slot] = plain - last[0], residual - last[1]
-        self._gram[slot, :used] = self._gram[:used, slot] = changes @ changes[slot]
+        slot = self._count % _MEMORY
+        self._count += 1
+        used = min(self._count, _MEMORY)
+        changes = self._residual_changes[:used]
         gram = self._gram[:used, :used]
-        ridge = _DAMPING * (gram.diagonal() + self._least) + TINY
+        self._step_changes[slot] = plain - last[0]
+        changes[slot] = residual - last[1]
+        gram[slot] = gram[:, slot] = changes @ changes[slot]
+        ridge = _REGULARISATION * (gram.diagonal() + self._last_squared_norm) + TINY
         weights = np.linalg.solve(gram + np.diag(ridge), changes @ residual)
-        return plain - weights @ self._moves[:used]
+        return plain - weights @ self._step_changes[:used]

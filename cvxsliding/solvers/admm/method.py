@@ -1,4 +1,14 @@
-"""The iteration: Douglas and Rachford's form, accelerated, with a penalty that tunes itself."""
+"""ADMM as relaxed Douglas-Rachford splitting, with Anderson acceleration and an adaptive penalty.
+
+It minimises q(x) + rest(x) + g(z) subject to z = Kx + c (see `splitting`). With the diagonal
+penalties P, which are proportional to one parameter rho, and the state v = z + y / P:
+
+    z = argmin g(z) + |z - v|_P^2 / 2,    y = P (v - z)
+    x = argmin q(x) + rest(x) + y'Kx + |Kx + c - z|_P^2 / 2
+    v <- v + 1.5 (Kx + c - z)
+
+The code holds P^(1/2) v, whose Euclidean norm is the one in which the iteration is nonexpansive.
+"""
 
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
@@ -9,11 +19,12 @@ import numpy as np
 
 from cvxsliding.arrays import EPSILON, TINY, Array, join
 from cvxsliding.memory import fits_in_memory
-from cvxsliding.model.model import Model
+from cvxsliding.model.model import Duals, Model
 from cvxsliding.operators.composite import stack
 from cvxsliding.solvers.admm.anderson import Anderson
-from cvxsliding.solvers.admm.sides import Sides, coupled_rows
-from cvxsliding.solvers.admm.systems import CoupledRows
+from cvxsliding.solvers.admm.linear_system import CoupledRows
+from cvxsliding.solvers.admm.splitting import Splitting, coupled_rows
+from cvxsliding.solvers.admm.updates import Updates
 from cvxsliding.solvers.base import Context, Iteration, Method, Start
 from cvxsliding.solvers.proposals import (
     Candidate,
@@ -24,19 +35,20 @@ from cvxsliding.solvers.proposals import (
 )
 
 _RELAXATION = 1.5
-# A prox may be wrong by this share of the last residual.
+# A prox may be wrong by this fraction of the last residual.
 _INEXACTNESS = 0.1
-# The judge is first asked at this share of the tolerance: it goes row by row, and this by norms.
-_ASK_AT = 0.02
-# The penalty is reviewed after this many steps, and then at intervals that grow by a factor.
-_FIRST_REVIEW, _GROWTH = 3, 1.3
-# A smaller change of the penalty is not worth the acceleration's memory, and a larger is a guess.
+# The judge is first asked at this fraction of the tolerance: it tests rows, and ADMM tests norms.
+_FIRST_TOL_FRACTION = 0.02
+# rho is reviewed after this many steps, and then at intervals that grow by a factor.
+_FIRST_REVIEW = 3
+_REVIEW_GROWTH = 1.3
+# A smaller change of rho is not worth Anderson's memory, and a larger one is a guess.
 _LEAST_CHANGE, _MOST_CHANGE = 2.0, 100.0
-# Above this relative residual, the iterates' moves echo the last change of the penalty.
-_SETTLED = 0.1
-# A penalty that has run away by the first factor suggests that there is no solution. By the
+# Above this relative residual, the iterates' moves mostly reflect the last change of rho.
+_TRANSIENT_RESIDUAL = 0.1
+# A rho that has diverged by the first factor suggests infeasibility or unboundedness. By the
 # second, it has nothing more to show.
-_SUSPICIOUS, _HOPELESS = 1e7, 1e30
+_CERTIFICATE_RHO, _LARGEST_RHO = 1e7, 1e30
 # Coupled rows with more entries than this are data, which sliding only multiplies by.
 _MOST_COUPLED_ENTRIES = 2e7
 _BYTES_PER_FACTOR_ENTRY = 24
@@ -44,20 +56,20 @@ _BYTES_PER_FACTOR_ENTRY = 24
 
 @dataclass
 class _Step:
-    """z and y resolve the state, and the rows of x miss z by the misfit."""
+    """The result of one iteration, with the primal residual Kx + c - z."""
 
     x: Array
     z: Array
     y: Array
-    misfit: Array
+    residual: Array
 
 
 class ADMM(Method[Model]):
-    """The state is v = z + y / penalty, measured in the norm that the penalties define."""
+    """The alternating direction method of multipliers."""
 
     @classmethod
     def applies(cls, model: Model, start: Start, context: Context) -> bool:
-        """To a spectral term, unless that is a prox under a loss on data, which suits sliding."""
+        """Take a spectral term, unless it is a prox under a loss on data, which suits sliding."""
         if not any(block.function.is_spectral for block in model.nonsmooth):
             return False
         losses = [loss.block for loss in model.f.losses]
@@ -72,13 +84,11 @@ class ADMM(Method[Model]):
 
     def __init__(self, model: Model, start: Start, context: Context) -> None:
         super().__init__(model, start, context)
-        x, duals = start.x, start.duals
-        self.sides = Sides(model)
+        self._splitting = Splitting(model)
         self._work = 0.0
-        z = self.sides.image(x)
-        self._start = _Step(x, z, self.sides.stacked_duals(duals), np.zeros(len(z)))
-        self._anderson = Anderson(self.sides.size)
-        self._goal = _ASK_AT * self.tol
+        self._updates = self._factorise(rho=1.0)
+        self._anderson = Anderson(self._splitting.size)
+        self._residual_tol = _FIRST_TOL_FRACTION * self.tol
         self._feasible: Array | None = None
 
     @property
@@ -91,92 +101,108 @@ class ADMM(Method[Model]):
             candidate = self._candidate(step)
             rejection = yield candidate
             if rejection:
-                missing = min(max(rejection.kkt_error, 2.0), _MOST_CHANGE)
-                self._goal *= max(candidate.estimate.kkt_error, 1 / _MOST_CHANGE) / missing
-            if is_reviewed and self._factor > _SUSPICIOUS:
-                yield FarkasCertificate(self._start.x, candidate.duals())
-            if is_reviewed and self._factor < 1 / _SUSPICIOUS:
+                excess = min(max(rejection.kkt_error, 2.0), _MOST_CHANGE)
+                self._residual_tol *= max(candidate.estimate.kkt_error, 1 / _MOST_CHANGE) / excess
+            if is_reviewed and self._updates.rho > _CERTIFICATE_RHO:
+                yield FarkasCertificate(self.start.x, candidate.duals())
+            if is_reviewed and self._updates.rho < 1 / _CERTIFICATE_RHO:
                 yield Ray((yield from self._feasible_point()), candidate.x)
         return self.start.after(candidate)
 
     def _steps(self) -> Iterator[tuple[_Step, bool]]:
-        """Each step that is accepted, and whether the penalty is reviewed after it."""
-        step = earlier = self._start
-        state = self._restart(step, 1.0)
-        error, count, review = 0.0, 0, float(_FIRST_REVIEW)
-        while 1 / _HOPELESS < self._factor < _HOPELESS:
-            step, count = self._step(step, state, error), count + 1
-            residual = _RELAXATION * self._root * step.misfit
-            if not self._anderson.accepts(residual):
+        """Yield each step that the safeguard accepts, and whether rho is reviewed after it."""
+        z = self._splitting.image(self.start.x)
+        y = self._splitting.stacked_duals(self.start.duals)
+        step = last_reviewed = _Step(self.start.x, z, y, np.zeros(len(z)))
+        state = self._state_after(step)
+        error = 0.0
+        count = 0
+        next_review = float(_FIRST_REVIEW)
+        while 1 / _LARGEST_RHO < self._updates.rho < _LARGEST_RHO:
+            step = self._step(step.x, state, _INEXACTNESS * error)
+            count += 1
+            move = _RELAXATION * self._updates.root * step.residual
+            if not self._anderson.accepts(move):
                 state = self._anderson.retreat()
                 continue
-            error = float(np.linalg.norm(residual)) / _RELAXATION
+            error = float(np.linalg.norm(move)) / _RELAXATION
             if not np.isfinite(error):
                 return
-            yield step, count >= review
-            if count >= review:
+            yield step, count >= next_review
+            if count >= next_review:
                 if error <= EPSILON * np.linalg.norm(state):
                     return
-                review = max(count + _FIRST_REVIEW, _GROWTH * count)
-                change, earlier = self._imbalance(step, earlier, error), step
-                is_rebalanced = self.sides.rebalance(step.z, step.y)
+                next_review = max(count + _FIRST_REVIEW, _REVIEW_GROWTH * count)
+                change = self._rho_change(step, last_reviewed, error)
+                last_reviewed = step
+                is_rebalanced = self._splitting.rebalance(step.z, step.y)
                 if is_rebalanced or not 1 / _LEAST_CHANGE < change < _LEAST_CHANGE:
-                    state = self._restart(step, self._factor * change)
+                    self._updates = self._factorise(self._updates.rho * change)
+                    self._anderson.reset()
+                    state = self._state_after(step)
                     continue
-            state = self._anderson.advance(state, residual)
+            state = self._anderson.advance(state, move)
 
-    def _restart(self, step: _Step, factor: float) -> Array:
-        """The state that follows a step, under new penalties."""
+    def _factorise(self, rho: float) -> Updates:
         self.meter.check_time()
-        self.sides.set_penalties(factor)
-        self._factor, self._root = factor, np.sqrt(self.sides.rates)
-        self._anderson.forget()
-        self._work += self.sides.setup_work
-        return self._root * (step.z + step.misfit) + step.y / self._root
+        if self._splitting.system:
+            self._work += self._splitting.system.factor_work
+        return Updates(self._splitting, rho)
 
-    def _step(self, last: _Step, state: Array, error: float) -> _Step:
+    def _state_after(self, step: _Step) -> Array:
+        """Return the state that follows a step without relaxation, under the present penalties."""
+        return self._updates.root * (step.z + step.residual) + step.y / self._updates.root
+
+    def _step(self, x: Array, state: Array, allowed_error: float) -> _Step:
         self.meter.count_inner_steps(1)
-        self.meter.spend(self.sides.step_work)
-        z, y = self.sides.resolve(state / self._root, _INEXACTNESS * error)
-        x = self.sides.closest(last.x, self.sides.image(last.x) - z, y)
-        self._work += self.sides.step_work
-        return _Step(x, z, y, self.sides.image(x) - z)
+        self.meter.spend(self._splitting.step_work)
+        z, y = self._updates.update_z(state / self._updates.root, allowed_error)
+        x = self._updates.update_x(x, z, y)
+        self._work += self._splitting.step_work
+        return _Step(x, z, y, self._splitting.image(x) - z)
 
-    def _lengths(self, z: Array, y: Array) -> tuple[float, float]:
-        primal, dual = np.linalg.norm(self._root * z), np.linalg.norm(y / self._root)
-        return float(primal) + TINY, float(dual) + TINY
+    def _norms(self, z: Array, y: Array) -> tuple[float, float]:
+        """Return the norm of z under P, and that of y under its inverse."""
+        root = self._updates.root
+        return float(np.linalg.norm(root * z)) + TINY, float(np.linalg.norm(y / root)) + TINY
 
-    def _imbalance(self, step: _Step, earlier: _Step, error: float) -> float:
-        """The best penalty is the dual's distance from the solution over the primal's.
+    def _rho_change(self, step: _Step, earlier: _Step, error: float) -> float:
+        """Return the factor on rho that makes y and z about equally far from their solutions.
 
-        Their lengths stand in for those at first, and then mostly their latest moves.
+        Their norms stand in for those distances at first, and then mostly their latest moves.
         """
-        primal, dual = self._lengths(step.z, step.y)
+        primal, dual = self._norms(step.z, step.y)
         change = np.log(dual) - np.log(primal)
-        if error < _SETTLED * max(primal, dual):
-            primal, dual = self._lengths(step.z - earlier.z, step.y - earlier.y)
+        if error < _TRANSIENT_RESIDUAL * max(primal, dual):
+            primal, dual = self._norms(step.z - earlier.z, step.y - earlier.y)
             change = 0.2 * change + 0.7 * (np.log(dual) - np.log(primal))
         return float(np.exp(np.clip(change, -np.log(_MOST_CHANGE), np.log(_MOST_CHANGE))))
 
     def _candidate(self, step: _Step) -> Candidate:
-        x, lengths = self.sides.point(step.x, step.z), self._lengths(step.z, step.y)
-        error = float(np.linalg.norm(self._root * step.misfit))
-        # Either side may be zero at the solution.
-        primal, dual = (error / (length + self.tol * max(lengths)) for length in lengths)
-        kkt_error = max(primal, dual) / self._goal
-        estimate = ResidualEstimate(
-            self.sides.objective(x, step.z, step.y), primal, dual, kkt_error
-        )
-        return Candidate(x, partial(self.sides.duals, x, step.y), estimate, "alternating")
+        x = self._splitting.primal_point(step.x, step.z)
+        norms = self._norms(step.z, step.y)
+        error = float(np.linalg.norm(self._updates.root * step.residual))
+        # Either z or y may be zero at the solution.
+        primal, dual = (error / (norm + self.tol * max(norms)) for norm in norms)
+        objective = self._splitting.objective(x, step.z, step.y)
+        estimate = ResidualEstimate(objective, primal, dual, max(primal, dual) / self._residual_tol)
+        return Candidate(x, partial(self._duals, x, step.y), estimate, "alternating")
+
+    def _duals(self, x: Array, y: Array) -> Duals:
+        return self._splitting.duals(x, y, self._updates.prox_step)
 
     def _feasible_point(self) -> Generator[SearchStep, object, Array]:
-        """The iterates of an unbounded model are too far out to show that it is feasible."""
+        """Return a point from ADMM without the linear cost, which runs at most once.
+
+        The iterates of an unbounded model are too far out to show that it is feasible.
+        """
         if self._feasible is None:
             f = replace(self.model.f, cost=np.zeros(self.model.size))
-            search = ADMM(replace(self.model, f=f), Start(self._start.x), self.context)
-            self._feasible = self._start.x
+            search = ADMM(replace(self.model, f=f), Start(self.start.x), self.context)
+            self._feasible = self.start.x
             for step, _ in islice(search._steps(), 10 * self.meter.inner_iters):
-                self._feasible = (candidate := search._candidate(step)).x
+                candidate = search._candidate(step)
+                self._feasible = candidate.x
                 if candidate.estimate.primal_residual <= self.tol**2:
                     break
                 yield SearchStep()

@@ -1,4 +1,7 @@
-"""The systems (D + R' W R) x = b, where the rows R are those with more than one entry."""
+"""The system (D + R'WR) x = b of ADMM's x-update, where R holds the rows with several entries.
+
+D and W are diagonal. With S = W^(1/2) R D^(-1/2), the matrix to factorise is I + S'S.
+"""
 
 from collections.abc import Callable
 
@@ -17,42 +20,48 @@ _ALWAYS_DENSE = 300
 
 
 class CoupledRows:
-    """Factorises densely by the rows or the columns, whichever are fewer, or else sparsely."""
+    """The rows R, with the cheaper of a dense and a sparse factorisation, and its costs."""
 
     def __init__(self, rows: Matrix) -> None:
-        is_sparse = sp.issparse(rows) and rows.nnz < SPARSE_DENSITY * np.prod(
-            rows.shape, dtype=float
-        )
+        height, width = rows.shape
+        is_sparse = sp.issparse(rows) and rows.nnz < SPARSE_DENSITY * (float(height) * width)
         self.rows = sp.csr_array(rows) if is_sparse else dense(rows)
-        order = float(min(rows.shape))
-        self.is_dense, self.entries = True, order**2
-        self.factor_work = FLOP_WORK * order**2 * (order if is_sparse else max(rows.shape))
+        order = float(min(height, width))
+        self.is_dense = True
+        self.entries = order**2
+        """The number of entries in the factor."""
+        self.factor_work = FLOP_WORK * order**2 * (order if is_sparse else max(height, width))
         self.solve_work = 2 * DENSE_ENTRY_WORK * self.entries
         if is_sparse and order > _ALWAYS_DENSE:
             pattern = sp.coo_array(rows)
-            counts = column_counts(sum(rows.shape), pattern.row + rows.shape[1], pattern.col)
+            counts = column_counts(height + width, pattern.row + width, pattern.col)
             if SPARSE_ENTRY_WORK * (counts @ counts) < self.factor_work:
-                self.is_dense, self.entries = False, float(counts.sum())
+                self.is_dense = False
+                self.entries = float(counts.sum())
                 self.factor_work = SPARSE_ENTRY_WORK * (counts @ counts + 200 * rows.nnz)
                 self.solve_work = 2 * SPARSE_ENTRY_WORK * self.entries
 
     def factor(self, diagonal: Array, weights: Array) -> Solve:
+        """Return the map from b to x, for D = diag(diagonal) and W = diag(weights)."""
         root = 1 / np.sqrt(diagonal)
         rows = sp.diags_array(np.sqrt(weights)) @ self.rows @ sp.diags_array(root)
-        solve = _by_the_smaller_side(rows) if self.is_dense else _sparsely(rows)
+        solve = _dense_solver(rows) if self.is_dense else _sparse_solver(rows)
         return lambda b: root * solve(root * b)
 
 
-def _by_the_smaller_side(rows: Matrix) -> Solve:
+def _dense_solver(rows: Matrix) -> Solve:
+    """Factorise I + S'S by Cholesky, or for a wide S, I + SS' for Woodbury's identity."""
     is_wide = rows.shape[0] < rows.shape[1]
-    gram = dense(rows @ rows.T if is_wide else rows.T @ rows)
-    # The second summand keeps dependent rows from breaking the factorisation.
+    transposed = rows.T
+    gram = dense(rows @ transposed if is_wide else transposed @ rows)
+    # The static regularisation keeps dependent rows from breaking the factorisation.
     gram[np.diag_indices(len(gram))] += 1 + 8 * len(gram) * EPSILON * gram.diagonal()
-    solve, transposed = cholesky_solver(gram), rows.T
+    solve = cholesky_solver(gram)
     return (lambda b: b - transposed @ solve(rows @ b)) if is_wide else solve
 
 
-def _sparsely(rows: Matrix) -> Solve:
+def _sparse_solver(rows: Matrix) -> Solve:
+    """Factorise the quasidefinite KKT matrix [[I, S'], [S, -I]] as LDL'."""
     import qdldl
 
     height, width = rows.shape
