@@ -99,7 +99,7 @@ def test_working_sets_find_the_whole_problems_optimum(name, monkeypatch):
 
 
 def test_a_working_set_that_lacks_a_column_is_not_solved_to_the_end(monkeypatch):
-    monkeypatch.setattr(working_set, "_FORESIGHT", 1.0)
+    monkeypatch.setattr(working_set, "_MARGIN", 1.0)
     rng = np.random.default_rng(0)
     design, x = rng.standard_normal((100, 2000)), cp.Variable(2000)
     target = design[:, :20].sum(axis=1) + rng.standard_normal(100)

@@ -11,8 +11,8 @@ from cvxsliding import jit
 from cvxsliding.operators import affine
 from cvxsliding.solvers.first_order.inner import dual_coordinate_ascent as row_loop
 from cvxsliding.solvers.routing.planning import Planner
-from cvxsliding.solvers.working_set import proximal_newton as coordinate_newton
-from cvxsliding.solvers.working_set.faces import box_newton
+from cvxsliding.solvers.working_set import proximal_newton
+from cvxsliding.solvers.working_set.box_newton import box_newton
 from tests.helpers import assert_matches_clarabel, clarabel, minimise, solve
 from tests.solvers.test_first_order import documents
 
@@ -28,7 +28,7 @@ def as_if_large(monkeypatch):
 def layout(request, monkeypatch):
     """Dense columns have an inner loop with compiled code, and "plain" ones the loop without."""
     if request.param == "plain":
-        monkeypatch.setattr(coordinate_newton, "repays_loading", lambda work: False)
+        monkeypatch.setattr(proximal_newton, "repays_loading", lambda work: False)
     return request.param
 
 
@@ -37,7 +37,7 @@ def phases(stats):
 
 
 def data(layout):
-    """Columns that all lean one way, and a target with a large mean."""
+    """Positively correlated columns, and a target with a large mean."""
     if layout == "sparse":
         design, score = documents(150, 600, 600)
         design = sp.hstack([design[:, :450], sp.csc_array((150, 750)), design[:, 450:]]).tocsc()
@@ -229,8 +229,8 @@ def test_correlated_columns_under_a_softmax_take_few_gradients():
     assert phases(stats) == {"quasi-newton"}
     assert stats.gradient_evals <= 60
     # With a ridge of 1, half the squared gradient bounds the error.
-    shares = np.exp(scores.value) / np.exp(scores.value).sum(axis=1, keepdims=True)
-    gradient = design.T @ (shares - chosen) + weights.value
+    probabilities = np.exp(scores.value) / np.exp(scores.value).sum(axis=1, keepdims=True)
+    gradient = design.T @ (probabilities - chosen) + weights.value
     assert (gradient**2).sum() / 2 <= 1e-6 * problem.value
 
 

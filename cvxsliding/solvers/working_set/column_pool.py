@@ -12,14 +12,16 @@ from cvxsliding.operators.base import Operator
 from cvxsliding.operators.explicit import Sparse
 from cvxsliding.solvers.working_set.coordinate_kernels import add_combination, fill_products
 
-# From this share of nonzeros on, columns are swept faster without their indices.
-_DENSE_SHARE = 0.25
-# Of dense data, the copies may hold this share of the columns, or this many entries.
-_LARGEST_SHARE, _SPARE_ENTRIES = 0.3, 1 << 22
-# They are turned in panels that stay in the cache, and are at least a cache line wide.
-_PANEL_ENTRIES, _LINE = 1 << 15, 8
-# A product with fewer than this share of the dense copies picks them out first.
-_SHARE_TO_PICK = 0.2
+# From this density on, columns are swept faster without their indices.
+_LEAST_DENSITY = 0.25
+# The copies of dense data may hold this fraction of the columns, or else this many entries.
+_LARGEST_FRACTION = 0.3
+_ALWAYS_ALLOWED_ENTRIES = 1 << 22
+# Dense data is transposed in panels that stay in the cache, and are at least a cache line wide.
+_PANEL_ENTRIES = 1 << 15
+_CACHE_LINE = 8
+# A product with fewer than this fraction of the dense copies picks them out first.
+_FRACTION_TO_PICK = 0.2
 
 
 class Columns(NamedTuple):
@@ -33,44 +35,58 @@ class Columns(NamedTuple):
     rows: Array
     values: Array
 
+    @property
+    def is_dense(self) -> bool:
+        return not len(self.rows)
+
+    def entry_counts(self) -> Array:
+        """Return the number of stored entries in each column, as floats."""
+        return (self.last - self.first).astype(float)
+
     def chosen(self, index: Array) -> "Columns":
+        """Return some of the columns, without copying their entries."""
         return Columns(self.first[index], self.last[index], self.rows, self.values)
 
-    def combined(self, amounts: Array, height: int) -> Array:
-        if not len(self.rows):
+    def apply(self, x: Array, height: int) -> Array:
+        """Return Kx, for the matrix K of these columns."""
+        if self.is_dense:
             held, places = self._dense(height)
-            return np.bincount(places, amounts, len(held)) @ held
-        add_combination(self, amounts, total := np.zeros(height))
+            return np.bincount(places, x, len(held)) @ held
+        total = np.zeros(height)
+        add_combination(self, x, total)
         return total
 
-    def products(self, vector: Array) -> Array:
-        if not len(self.rows):
-            held, places = self._dense(len(vector))
-            return (held @ vector)[places]
-        fill_products(self, vector, products := np.empty(len(self.first)))
+    def adjoint(self, y: Array) -> Array:
+        """Return K'y."""
+        if self.is_dense:
+            held, places = self._dense(len(y))
+            return (held @ y)[places]
+        products = np.empty(len(self.first))
+        fill_products(self, y, products)
         return products
 
-    def copied(self, height: int, precision: type) -> Array:
-        """Dense columns, as the rows of a new array."""
-        (held, places), most = self._dense(height), _PANEL_ENTRIES // height + 1
+    def transposed_copy(self, height: int, precision: type) -> Array:
+        """Return dense columns as the rows of a new array."""
+        held, places = self._dense(height)
+        most = _PANEL_ENTRIES // height + 1
         result: Array = np.empty((len(places), height), precision)
         for start in range(0, len(places), most):
             result[start : start + most] = held[places[start : start + most]]
         return result
 
     def _dense(self, height: int) -> tuple[Array, Array]:
-        """An array that has these columns among its rows, and their places there."""
+        """Return an array that has these columns among its rows, and their places there."""
         held = self.values[: int(self.last.max())].reshape(-1, height)
         places = self.first.astype(np.intp) // height
-        if len(places) < _SHARE_TO_PICK * len(held):
+        if len(places) < _FRACTION_TO_PICK * len(held):
             return held[places], np.arange(len(places))
         return held, places
 
     def gram(self, weights: Array) -> Array:
-        """K' diag(weights) K."""
+        """Return K' diag(weights) K."""
         parts = [slice(*ends) for ends in zip(self.first.tolist(), self.last.tolist(), strict=True)]
         values = np.concatenate([self.values[part] for part in parts])
-        if not len(self.rows):
+        if self.is_dense:
             scaled = values.reshape(len(parts), -1)
             scaled *= np.sqrt(weights)
             return scaled @ scaled.T
@@ -81,31 +97,36 @@ class Columns(NamedTuple):
 
 
 def is_dense(operators: Sequence[Operator]) -> bool:
+    """Return whether these operators, taken together, are best stored without indices."""
     entries = sum(operator.shape[0] * operator.shape[1] for operator in operators)
-    return sum(operator.stored for operator in operators) >= _DENSE_SHARE * entries
+    return sum(operator.stored for operator in operators) >= _LEAST_DENSITY * entries
 
 
 class ColumnPool:
-    """For the maps of some blocks, one above the other."""
+    """A cache of the columns of some blocks' operators, which stand one above the other."""
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         self._terms = [block.term for block in blocks]
         self._operators = operators = [block.operator for block in blocks]
         self.slices = consecutive_slices([operator.shape[0] for operator in operators])
-        self.height, width = self.slices[-1].stop, operators[0].shape[1]
+        self.height = self.slices[-1].stop
+        width = operators[0].shape[1]
         self.is_dense = is_dense(operators)
         self.is_held = np.zeros(width, dtype=bool)
         self._first, self._last = np.zeros((2, width), dtype=np.uint64)
         # Sparse columns have `rows` even while they have no entries.
-        self._rows, self._values = np.zeros(int(not self.is_dense), np.uint32), np.zeros(0)
-        self._used, self._capacity = 0, int(sum(operator.stored for operator in operators))
+        self._rows = np.zeros(0 if self.is_dense else 1, np.uint32)
+        self._used = 0
+        self._capacity = int(sum(operator.stored for operator in operators))
         if self.is_dense:
             entries = self.height * width
-            self._capacity = min(int(max(_LARGEST_SHARE * entries, _SPARE_ENTRIES)), entries)
-            self._values = np.empty(self._capacity)  # only what is written takes up memory
+            allowed = max(_LARGEST_FRACTION * entries, _ALWAYS_ALLOWED_ENTRIES)
+            self._capacity = min(int(allowed), entries)
+        # Only what is written takes up memory.
+        self._values = np.empty(self._capacity if self.is_dense else 0)
 
     def serves(self, blocks: Sequence[Block]) -> bool:
-        """Whether these blocks, of a later solve, have the same maps."""
+        """Return whether these blocks, of a later solve, have the same maps."""
         return len(blocks) == len(self._terms) and all(
             term
             and new.term
@@ -115,25 +136,29 @@ class ColumnPool:
         )
 
     def make_room(self, index: Array) -> bool:
-        """Whether these columns fit, if need be in place of the others."""
+        """Return whether these columns fit, if need be in place of the others."""
         missing = np.count_nonzero(~self.is_held[index])
         if self.is_dense and self._used + missing * self.height > self._capacity:
-            self.is_held[:], self._used = False, 0
+            self.is_held[:] = False
+            self._used = 0
             return len(index) * self.height <= self._capacity
         return True
 
     def columns(self, index: Array) -> Columns:
+        """Return these columns, after copying those that the pool does not hold yet."""
         missing = np.sort(index[~self.is_held[index]])
-        most = _PANEL_ENTRIES // self.height + _LINE if self.is_dense else len(self.is_held)
+        most = _PANEL_ENTRIES // self.height + _CACHE_LINE if self.is_dense else len(self.is_held)
         for start in range(0, len(missing), most):
             panel = missing[start : start + most]
             blocks = [operator.column_block(panel) for operator in self._operators]
             starts = self._used + (self._add_dense if self.is_dense else self._add_sparse)(blocks)
             self._first[panel], self._last[panel] = starts[:-1], starts[1:]
-            self.is_held[panel], self._used = True, int(starts[-1])
+            self.is_held[panel] = True
+            self._used = int(starts[-1])
         return Columns(self._first[index], self._last[index], self._rows, self._values)
 
     def _add_dense(self, blocks: list[Matrix]) -> Array:
+        """Append a panel of columns, and return their offsets within it."""
         count = blocks[0].shape[1]
         end = self._used + count * self.height
         target = self._values[self._used : end].reshape(count, self.height)
@@ -142,6 +167,7 @@ class ColumnPool:
         return np.arange(count + 1) * self.height
 
     def _add_sparse(self, blocks: list[Matrix]) -> Array:
+        """Append a panel of columns and their row indices, and return their offsets within it."""
         parts = [sp.csc_array(block) for block in blocks]
         whole = parts[0] if len(parts) == 1 else sp.vstack(parts, format="csc")
         end = self._used + whole.nnz

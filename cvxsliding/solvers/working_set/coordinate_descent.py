@@ -1,4 +1,11 @@
-"""The inner loop on a working set: a quadratic plus chi, by coordinate sweeps and extrapolation."""
+"""Block coordinate descent with Anderson extrapolation, for a quadratic plus chi.
+
+A sweep visits the blocks in a random order. With a bound L_b on the block's Hessian, it sets
+
+    x_b <- prox of chi_b / L_b at x_b - gradient_b(x) / L_b.
+
+Every few sweeps, it tries the extrapolation of their iterates and a Newton step on the support.
+"""
 
 from collections.abc import Callable
 
@@ -6,10 +13,10 @@ import numpy as np
 
 from cvxsliding.arrays import TINY, Array
 from cvxsliding.operators.base import CALL_WORK
-from cvxsliding.solvers.working_set.blocks import Penalty
+from cvxsliding.solvers.working_set.blocks import BlockPenalty
 from cvxsliding.solvers.working_set.coordinate_kernels import fill_grams, sweep
 from cvxsliding.solvers.working_set.quadratic import RestrictedQuadratic
-from cvxsliding.solvers.working_set.restricted import LONGEST_STEP, RestrictedLoop
+from cvxsliding.solvers.working_set.subproblem import LONGEST_STEP, SubproblemSolver
 
 # Anderson's extrapolation combines this many sweeps.
 _SWEEPS_PER_BATCH = 5
@@ -17,46 +24,56 @@ _SWEEPS_PER_BATCH = 5
 _MOST_SWEEPS = 100
 
 
-class CoordinateDescent(RestrictedLoop):
-    def __init__(self, quadratic: RestrictedQuadratic, penalty: Penalty, metric: Array) -> None:
+class CoordinateDescent(SubproblemSolver):
+    """The solver that runs the compiled sweeps, on dense or sparse columns."""
+
+    def __init__(
+        self, quadratic: RestrictedQuadratic, penalty: BlockPenalty, metric: Array
+    ) -> None:
         super().__init__(quadratic, penalty, metric)
         quadratic, penalty, metric = self.quadratic, self.penalty, self.metric
-        self._curvature = quadratic.weights, quadratic.ridge, quadratic.relief
+        self._hessian_parts = quadratic.weights, quadratic.ridge, quadratic.schur
         self._grams = np.zeros((len(metric), np.diff(penalty.edges).max()))
-        bounds, spare = np.zeros(len(penalty.radii)), np.zeros(len(quadratic.weights))
-        cells = penalty.edges, penalty.scale
-        fill_grams(quadratic.columns, self._curvature, cells, (self._grams, bounds, spare))
-        self._bounds = np.maximum(
-            bounds, (metric / penalty.scale**2)[penalty.edges[:-1]] / LONGEST_STEP
-        )
+        lipschitz = np.zeros(len(penalty.radii))
+        zeros = self._grams, lipschitz, np.zeros(len(quadratic.weights))
+        fill_grams(quadratic.columns, self._hessian_parts, (penalty.edges, penalty.scale), zeros)
+        least = (metric / penalty.scale**2)[penalty.edges[:-1]] / LONGEST_STEP
+        self._lipschitz = np.maximum(lipschitz, least)
         self.work += self._grams.shape[1] / 2 * self._pass_work
 
     def solve(self, goal: float, on_steps: Callable[[int], None]) -> Array:
-        quadratic, random = self.quadratic, np.random.default_rng(len(self.x))
-        fixed = quadratic.origin, quadratic.gradient, self._grams, self._bounds
-        problem = quadratic.columns, self._curvature, fixed, self.penalty
-        scratch = *np.empty((3, self._grams.shape[1])), np.empty(len(self._bounds), dtype=bool)
-        is_even = bool(quadratic.weights.min() == quadratic.weights.max())
-        trail, jumped_at = np.empty((_SWEEPS_PER_BATCH + 1, len(self.x))), self.work
+        quadratic = self.quadratic
+        fixed = quadratic.origin, quadratic.gradient, self._grams, self._lipschitz
+        problem = quadratic.columns, self._hessian_parts, fixed, self.penalty
+        scratch = *np.empty((3, self._grams.shape[1])), np.empty(len(self._lipschitz), dtype=bool)
+        is_uniform = bool(quadratic.weights.min() == quadratic.weights.max())
+        iterates = np.empty((_SWEEPS_PER_BATCH + 1, len(self.x)))
+        random = np.random.default_rng(len(self.x))
+        work_at_newton = self.work
         for _ in range(_MOST_SWEEPS // _SWEEPS_PER_BATCH):
-            # In their given order, columns that all lean one way take many times as many sweeps.
-            trail[0], order = self.x, random.permutation(len(self._bounds))
-            state = self.x, self._pull, (self.x - quadratic.origin) @ quadratic.relief, trail[1:]
-            count, length, entries = sweep(*problem, state, order, scratch, float(goal), is_even)
+            iterates[0] = self.x
+            # In their given order, positively correlated columns take many times as many sweeps.
+            order = random.permutation(len(self._lipschitz))
+            schur_image = (self.x - quadratic.origin) @ quadratic.schur
+            state = self.x, self._weighted_image, schur_image, iterates[1:]
+            count, error, entries = sweep(*problem, state, order, scratch, float(goal), is_uniform)
             self.work += 100 * CALL_WORK + 1.2 * self._entry_work * entries
             on_steps(count)
-            if not length > goal:
+            if not error > goal:
                 break
-            self._try(_extrapolated(trail, self.metric))
-            if self._jump(self.work - jumped_at):
-                jumped_at = self.work
-        return self._completed(self.x)
+            self._move_if_better(_extrapolated(iterates, self.metric))
+            if self._try_newton(self.work - work_at_newton):
+                work_at_newton = self.work
+        return self._postsolve(self.x)
 
 
-def _extrapolated(trail: Array, metric: Array) -> Array:
-    """The affine combination of the iterates whose steps cancel best."""
-    steps = np.diff(trail, axis=0)
-    products = (steps * metric) @ steps.T
-    products += (1e-13 * products.trace() + TINY) * np.eye(len(steps))
-    shares = np.linalg.solve(products / products.trace(), np.ones(len(steps)))
-    return trail[-1] + (shares / shares.sum()) @ (trail[1:] - trail[-1])
+def _extrapolated(iterates: Array, metric: Array) -> Array:
+    """Return sum c_k x_k, for the c with sum 1 that minimises |sum c_k (x_k - x_(k-1))|.
+
+    This is the offline form of Anderson's method, which keeps nothing from batch to batch.
+    """
+    steps = np.diff(iterates, axis=0)
+    gram = (steps * metric) @ steps.T
+    gram += (1e-13 * gram.trace() + TINY) * np.eye(len(steps))
+    weights = np.linalg.solve(gram / gram.trace(), np.ones(len(steps)))
+    return iterates[-1] + (weights / weights.sum()) @ (iterates[1:] - iterates[-1])

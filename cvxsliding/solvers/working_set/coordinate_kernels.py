@@ -1,7 +1,7 @@
 """Compiled passes over the columns of a working set.
 
-A cell is one column, or the columns under one 2-norm: those from edges[c] to edges[c + 1]. The
-Hessian (weights, ridge, relief) is K' diag(weights) K + diag(ridge) - relief relief'.
+A block is one column, or the columns under one 2-norm: those from edges[c] to edges[c + 1]. The
+Hessian (weights, ridge, schur) is K' diag(weights) K + diag(ridge) - schur schur'.
 
 The callers allocate every array: each NumPy routine in a kernel adds a second to its compilation.
 """
@@ -11,16 +11,17 @@ import math
 from cvxsliding.arrays import Array
 from cvxsliding.jit import kernel
 
-Columns = tuple[Array, Array, Array, Array]
-"""As in `column_pool`."""
+ColumnArrays = tuple[Array, Array, Array, Array]
+"""The fields of `column_pool.Columns`, as the plain tuple that a kernel sees."""
 
-# Steps on a cell's own small Gram matrix are nearly free beside the pass over its columns.
-_MOST_STEPS_IN_A_CELL = 16
-_SETTLED_IN_A_CELL = 1e-3
+# Steps on a block's own small Gram matrix are nearly free beside the pass over its columns.
+_MOST_STEPS_IN_A_BLOCK = 16
+# They end once a step's squared length is this fraction of that of all of them together.
+_RTOL_IN_A_BLOCK = 1e-3
 
 
 @kernel
-def add_combination(columns: Columns, amounts: Array, total: Array) -> None:
+def add_combination(columns: ColumnArrays, amounts: Array, total: Array) -> None:
     """Add sparse columns to `total`, each times its amount."""
     first, last, rows, values = columns
     for j in range(len(amounts)):
@@ -30,8 +31,8 @@ def add_combination(columns: Columns, amounts: Array, total: Array) -> None:
 
 
 @kernel
-def fill_products(columns: Columns, vector: Array, products: Array) -> None:
-    """Of each sparse column with the vector."""
+def fill_products(columns: ColumnArrays, vector: Array, products: Array) -> None:
+    """Write the product of each sparse column with the vector into `products`."""
     first, last, rows, values = columns
     for j in range(len(first)):
         total = 0.0
@@ -42,21 +43,24 @@ def fill_products(columns: Columns, vector: Array, products: Array) -> None:
 
 @kernel
 def fill_grams(
-    columns: Columns,
+    columns: ColumnArrays,
     hessian: tuple[Array, Array, Array],
-    cells: tuple[Array, Array],
+    blocks: tuple[Array, Array],
     zeros: tuple[Array, Array, Array],
 ) -> None:
-    """Each cell's block of the Hessian, row by row, and a bound on it.
+    """Write each diagonal block of the Hessian, row by row, and its Lipschitz constant.
 
-    The bound is Gershgorin's, in the units scale * x in which the cell's norm is round.
+    The constant is Gershgorin's bound, in the variables scale * x of the block's 2-norm.
     """
     first, last, rows, values = columns
-    (weights, ridge, relief), (edges, scale), (grams, bounds, weighted) = hessian, cells, zeros
-    for cell in range(len(bounds)):
-        start, stop = edges[cell], edges[cell + 1]
+    weights, ridge, schur = hessian
+    edges, scale = blocks
+    grams, lipschitz, weighted = zeros
+    for block in range(len(lipschitz)):
+        start, stop = edges[block], edges[block + 1]
         for j in range(start, stop):
-            own, is_scattered = values[first[j] : last[j]], len(rows) > 0 and j + 1 < stop
+            own = values[first[j] : last[j]]
+            is_scattered = len(rows) > 0 and j + 1 < stop
             if is_scattered:
                 for k in range(first[j], last[j]):
                     weighted[rows[k]] = weights[rows[k]] * values[k]
@@ -64,7 +68,8 @@ def fill_grams(
                 for i in range(len(own)):
                     weighted[i] = weights[i] * own[i]
             for other in range(j, stop):
-                total, theirs = 0.0, values[first[other] : last[other]]
+                total = 0.0
+                theirs = values[first[other] : last[other]]
                 if len(rows) and other == j:
                     for k in range(first[j], last[j]):
                         total += weights[rows[k]] * values[k] * values[k]
@@ -74,22 +79,22 @@ def fill_grams(
                 else:
                     for i in range(len(theirs)):
                         total += weighted[i] * theirs[i]
-                for k in range(relief.shape[1]):
-                    total -= relief[j, k] * relief[other, k]
+                for k in range(schur.shape[1]):
+                    total -= schur[j, k] * schur[other, k]
                 grams[j, other - start] = grams[other, j - start] = total
             if is_scattered:
                 for k in range(first[j], last[j]):
                     weighted[rows[k]] = 0.0
             grams[j, j - start] += ridge[j]
-            reach = 0.0
+            row_sum = 0.0
             for other in range(start, stop):
-                reach += abs(grams[j, other - start] / (scale[j] * scale[other]))
-            bounds[cell] = max(bounds[cell], reach)
+                row_sum += abs(grams[j, other - start] / (scale[j] * scale[other]))
+            lipschitz[block] = max(lipschitz[block], row_sum)
 
 
 @kernel
 def sweep(
-    columns: Columns,
+    columns: ColumnArrays,
     hessian: tuple[Array, Array, Array],
     quadratic: tuple[Array, Array, Array, Array],
     penalty: tuple[Array, Array, Array, Array, Array, Array, Array, Array],
@@ -97,82 +102,91 @@ def sweep(
     order: Array,
     scratch: tuple[Array, Array, Array, Array],
     goal: float,
-    is_even: bool,
+    is_uniform: bool,
 ) -> tuple[int, float, float]:
-    """Minimise over each cell in `order`, once for each row of `trail`, which records x.
+    """Minimise over each block in `order`, once for each row of `iterates`, which records x.
 
-    `pull` is weights * K(x - origin) and `relieved` is (x - origin) @ relief. A cell that the first
-    sweep leaves where it was sits out the others. Stops once the squared length of a sweep is at
-    most `goal`. Returns the number of sweeps, the squared length of the last, and the entries read.
-    `is_even` says that all weights are the same.
+    Return the number of sweeps, the squared length of the last, and the number of entries read.
+    The sweeps stop once that length is at most `goal`. A block that the first sweep leaves where it
+    was sits out the others. `weighted_image` is weights * K(x - origin), `schur_image` is
+    (x - origin) @ schur, and `is_uniform` says that all weights are the same.
     """
     first, last, rows, values = columns
-    (weights, ridge, relief), (origin, gradient, grams, bounds) = hessian, quadratic
-    (x, pull, relieved, trail), (slope, new, trial, is_awake) = state, scratch
+    weights, ridge, schur = hessian
+    origin, gradient, grams, lipschitz = quadratic
+    x, weighted_image, schur_image, iterates = state
+    block_gradient, new, trial, is_active = scratch
     edges, radii, scale, at, left, right, lower, upper = penalty
     length = entries = 0.0
-    for count in range(len(trail)):
+    for count in range(len(iterates)):
         length = 0.0
-        for cell in order:
-            if count and not is_awake[cell]:
+        for block in order:
+            if count and not is_active[block]:
                 continue
-            start, width = edges[cell], edges[cell + 1] - edges[cell]
+            start, width = edges[block], edges[block + 1] - edges[block]
+            # One pass over the block's columns gives its gradient.
             for j in range(start, start + width):
-                total, own = 0.0, values[first[j] : last[j]]
+                total = 0.0
+                own = values[first[j] : last[j]]
                 if len(rows):
                     for k in range(first[j], last[j]):
-                        total += values[k] * pull[rows[k]]
+                        total += values[k] * weighted_image[rows[k]]
                 else:
                     for i in range(len(own)):
-                        total += own[i] * pull[i]
-                for k in range(len(relieved)):
-                    total -= relief[j, k] * relieved[k]
-                slope[j - start] = gradient[j] + total + ridge[j] * (x[j] - origin[j])
+                        total += own[i] * weighted_image[i]
+                for k in range(len(schur_image)):
+                    total -= schur[j, k] * schur_image[k]
+                block_gradient[j - start] = gradient[j] + total + ridge[j] * (x[j] - origin[j])
                 new[j - start] = x[j]
                 entries += len(own)
 
-            for _ in range(_MOST_STEPS_IN_A_CELL if width > 1 else 1):
+            # Prox-gradient steps minimise over the block. One step is exact for a single column.
+            for _ in range(_MOST_STEPS_IN_A_BLOCK if width > 1 else 1):
                 squares = 0.0
                 for a in range(width):
-                    j, total = start + a, slope[a]
+                    j = start + a
+                    total = block_gradient[a]
                     for b in range(width):
                         total += grams[j, b] * (new[b] - x[start + b])
-                    step = 1 / (bounds[cell] * scale[j] * scale[j])
+                    step = 1 / (lipschitz[block] * scale[j] * scale[j])
                     away = new[a] - step * total - at[j]
                     point = at[j] + (away - min(max(away, step * left[j]), step * right[j]))
                     trial[a] = min(max(point, lower[j]), upper[j])
                     squares += scale[j] * trial[a] * scale[j] * trial[a]
-                kept = 1.0
-                if radii[cell] > 0:
-                    kept = max(1 - radii[cell] / (bounds[cell] * math.sqrt(squares)), 0.0)
+                shrinkage = 1.0
+                if radii[block] > 0:
+                    shrinkage = max(1 - radii[block] / (lipschitz[block] * math.sqrt(squares)), 0.0)
                 moved = travelled = 0.0
                 for a in range(width):
-                    j, point = start + a, kept * trial[a]
+                    j = start + a
+                    point = shrinkage * trial[a]
                     moved += grams[j, a] * (point - new[a]) * (point - new[a])
                     travelled += grams[j, a] * (point - x[j]) * (point - x[j])
                     new[a] = point
-                if moved <= _SETTLED_IN_A_CELL * travelled:
+                if moved <= _RTOL_IN_A_BLOCK * travelled:
                     break
             length += travelled
-            is_awake[cell] = count > 0 or travelled > 0
+            is_active[block] = count > 0 or travelled > 0
 
+            # A second pass brings the two images up to date.
             for j in range(start, start + width):
-                change, own = new[j - start] - x[j], values[first[j] : last[j]]
+                own = values[first[j] : last[j]]
+                change = new[j - start] - x[j]
                 x[j] = new[j - start]
-                for k in range(len(relieved)):
-                    relieved[k] += change * relief[j, k]
-                if change != 0 and len(rows) and is_even:
+                for k in range(len(schur_image)):
+                    schur_image[k] += change * schur[j, k]
+                if change != 0 and len(rows) and is_uniform:
                     change *= weights[0]
                     for k in range(first[j], last[j]):
-                        pull[rows[k]] += change * values[k]
+                        weighted_image[rows[k]] += change * values[k]
                 elif change != 0 and len(rows):
                     for k in range(first[j], last[j]):
-                        pull[rows[k]] += change * weights[rows[k]] * values[k]
+                        weighted_image[rows[k]] += change * weights[rows[k]] * values[k]
                 elif change != 0:
                     for i in range(len(own)):
-                        pull[i] += change * weights[i] * own[i]
+                        weighted_image[i] += change * weights[i] * own[i]
         for j in range(len(x)):
-            trail[count, j] = x[j]
+            iterates[count, j] = x[j]
         if not length > goal:
             return count + 1, length, entries
-    return len(trail), length, entries
+    return len(iterates), length, entries

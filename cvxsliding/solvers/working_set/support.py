@@ -1,7 +1,11 @@
-"""A better start where the nonzeros are nearly known, as they are along a path of penalties.
+"""A primal-dual active-set method for a quadratic f plus a separable chi, as a warm start.
 
-Between the kinks and bounds of a separable chi, a quadratic model is one linear system. The result
-is only a start, so sliding and the judge still have the last word.
+A prox-gradient step guesses the columns F that are at no kink or bound. chi is linear along them:
+
+    x <- prox(x - step gradient),    x_F <- x_F - H_FF^-1 (gradient + the slope of chi)_F.
+
+This pays where the nonzeros are nearly known, as they are along a path of penalties. The result is
+only a start, so sliding and the judge still have the last word.
 """
 
 import numpy as np
@@ -16,7 +20,7 @@ _MOST_STEPS = 4
 
 
 def solve_on_support(model: Model, meter: Meter, x: Array, gradients_saved: int) -> Array:
-    """Active-set Newton steps from x, or x itself where they do not apply, pay or help."""
+    """Return x after a few active-set steps, or x itself if they do not apply, pay or help."""
     f, chi = model.f, model.chi
     if model.h or not (f.losses and f.is_quadratic and chi.is_separable and f.diagonal.all()):
         return x
@@ -27,10 +31,11 @@ def solve_on_support(model: Model, meter: Meter, x: Array, gradients_saved: int)
         return x
     step = 1 / f.diagonal
     prox = chi.prox_map(step)
-    point, free, to_beat = x, np.zeros(0, np.intp), value + chi.value(x)
+    point = x
+    free = np.zeros(0, np.intp)
     for _ in range(_MOST_STEPS):
-        near = prox(point - step * gradient)
-        earlier, free = free, np.flatnonzero(chi.is_free(near))
+        backward = prox(point - step * gradient)
+        earlier, free = free, np.flatnonzero(chi.is_free(backward))
         if not len(free) or np.array_equal(free, earlier):
             break
         meter.newton_steps += 1
@@ -40,9 +45,9 @@ def solve_on_support(model: Model, meter: Meter, x: Array, gradients_saved: int)
             solve = cholesky_solver(hessian)
         except np.linalg.LinAlgError:  # more nonzeros than the data can tell apart
             return x
-        slope = (point - near) / step - gradient + f.evaluate(near)[0][1]
-        point = near.copy()
-        point[free] -= solve(slope[free])
+        residual = (point - backward) / step - gradient + f.evaluate(backward)[0][1]
+        point = backward.copy()
+        point[free] -= solve(residual[free])
         gradient = f.evaluate(point)[0][1]
     point = prox(point - step * gradient)
-    return point if f.evaluate(point)[0][0] + chi.value(point) < to_beat else x
+    return point if f.evaluate(point)[0][0] + chi.value(point) < value + chi.value(x) else x
