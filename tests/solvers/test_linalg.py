@@ -82,7 +82,7 @@ def test_a_bordered_solve_with_panels_and_a_block(by_ports, density, dtype, monk
 
     monkeypatch.setattr(Partition, "is_port_by_port", by_ports)
     b, factor = rng.standard_normal(90), factoriser(Partition(matrix, is_border))
-    np.testing.assert_allclose(whole @ factor(matrix.values)(b), b, atol=1e-10)
+    np.testing.assert_allclose(whole @ factor(matrix.values, False)(b), b, atol=1e-10)
     matrix.csr.read(matrix.values)
     np.testing.assert_allclose(matrix.apply(b), whole @ b, atol=1e-10)
 

@@ -72,8 +72,7 @@ class KKTSystem:
         w = np.where(is_interval, np.maximum(w, on_w), w * (1 + _PIVOT_MARGIN) + on_w)
         values[self._dual_nodes] = -w
         self._perturbation = values[: self.matrix.size] - exact
-        self.matrix.is_inexact = is_inexact
-        self.solve = self._factoriser(values)
+        self.solve = self._factoriser(values, is_inexact)
 
     def _write_cones(self, blocks: list[KKTBlock]) -> Array:
         """Write the cones' edges and extra nodes into the matrix, and return the diagonal of W."""

@@ -23,12 +23,16 @@ from cvxsliding.solvers.linalg.symmetric import inexact_gram, transpose_times
 _BLAS_DENSITY = 0.05
 
 
-def factoriser(partition: Partition) -> Callable[[Array], Solve]:
-    """Return the function that factorises the matrix, given its values."""
-    return Bordered(partition).factor if len(partition.border) else partition.sparse_part.factor
+def factoriser(partition: Partition) -> Callable[[Array, bool], Solve]:
+    """Return the function that factorises the matrix, with the arguments of `Bordered.factor`."""
+    if len(partition.border):
+        return Bordered(partition).factor
+    return lambda values, _: partition.sparse_part.factor(values)
 
 
 class Bordered:
+    """The factorisation of a matrix with a border, and what it keeps between steps."""
+
     def __init__(self, partition: Partition) -> None:
         self.partition = partition
         self.panels = partition.matrix.panels
@@ -42,13 +46,15 @@ class Bordered:
         self._grams: dict[int, tuple[Array, Array]] = {}
         """The last weights of each constant panel, and its Gram matrix for them."""
 
-    def factor(self, values: Array) -> Solve:
+    def factor(self, values: Array, is_inexact: bool) -> Solve:
+        """Factorise the matrix with these values. `is_inexact` allows `inexact_gram`."""
         interior, border = self.partition.interior, self.partition.border
         self._coupling.read(values)
         if any(panel.is_changing for panel in self.panels):
             self._dense_part = self._dense_part_of_border()
         solve_interior = self.partition.sparse_part.factor(values)
-        solve_border = dense_factor(self._schur_complement(values, solve_interior), self._sign)
+        schur = self._schur_complement(values, solve_interior, is_inexact)
+        solve_border = dense_factor(schur, self._sign)
 
         def solve(b: Array) -> Array:
             b_interior = b[interior]
@@ -60,7 +66,7 @@ class Bordered:
 
         return solve
 
-    def _schur_complement(self, values: Array, solve: Solve) -> Array:
+    def _schur_complement(self, values: Array, solve: Solve, is_inexact: bool) -> Array:
         rows, columns, picks = self._edges
         schur = np.diag(values[self.partition.border])
         schur[rows, columns] = schur[columns, rows] = values[picks]
@@ -68,7 +74,7 @@ class Bordered:
         if not len(self.partition.couplings[0]):
             return schur
         if self.partition.is_port_by_port:
-            self._subtract_by_ports(schur, solve)
+            self._subtract_by_ports(schur, solve, is_inexact)
         else:
             for row, unit_vector in zip(schur, np.eye(len(schur)), strict=True):
                 row -= self._to_border(solve(self._to_interior(unit_vector)))
@@ -87,24 +93,22 @@ class Bordered:
             selection = self._on_border(Entries.selecting(nodes))
             total = total + _placed(block, selection, selection, size)
         for panel, border in zip(self.panels, self._border_maps, strict=True):
-            ports = self._on_border(
-                panel.ports.where(self.partition.is_border[panel.ports.columns])
-            )
+            ports = panel.ports.where(self.partition.is_border[panel.ports.columns])
             if len(ports.rows):
-                part = _placed(
-                    _sparse_times(ports.csr(size).T.tocsr(), panel.array), None, border, size
-                )
+                part = _sparse_times(self._on_border(ports).csr(size).T.tocsr(), panel.array)
+                part = _placed(part, None, border, size)
                 total = total + part + part.T
         return total
 
-    def _subtract_by_ports(self, schur: Array, solve: Solve) -> None:
+    def _subtract_by_ports(self, schur: Array, solve: Solve, is_inexact: bool) -> None:
         """Subtract T'GT, one block of G at a time."""
         (on_border,), *by_panel = self._coupling.inverse_on_ports(solve)
         schur -= on_border.toarray()
         for number, (*above, on_diagonal) in enumerate(by_panel):
             columns = self._border_maps[number]
             if on_diagonal.nnz:
-                schur -= _placed(self._gram(number, on_diagonal), columns, columns, len(schur))
+                part = self._gram(number, on_diagonal, is_inexact)
+                schur -= _placed(part, columns, columns, len(schur))
             for other, block in enumerate(above, start=-1):  # The border comes before panel 0.
                 if block.nnz:
                     part = _sparse_times(block, self.panels[number].array)
@@ -115,7 +119,7 @@ class Bordered:
                     part = _placed(part, rows, columns, len(schur))
                     schur -= part + part.T
 
-    def _gram(self, number: int, block: Matrix) -> Array:
+    def _gram(self, number: int, block: Matrix, is_inexact: bool) -> Array:
         """Return A' block A for a panel's array A. It is kept, as in least squares it repeats."""
         panel = self.panels[number]
         weights = block.diagonal()
@@ -125,7 +129,7 @@ class Bordered:
         if kept and np.array_equal(kept[0], weights):
             return kept[1]
         sign = np.sign(weights.sum())
-        if self.partition.matrix.is_inexact:
+        if is_inexact:
             return sign * inexact_gram(panel, np.abs(weights))
         result = sign * gram(panel.array, np.abs(weights))
         if not panel.is_changing:

@@ -63,8 +63,6 @@ class SymmetricMatrix:
     panels: list[Panel] = field(default_factory=list)
     blocks: list[tuple[Array, Array]] = field(default_factory=list)
     """Each block is a set of nodes and a constant dense matrix on them."""
-    is_inexact: bool = False
-    """Whether the next factorisation may use `inexact_gram` for the panels."""
 
     @property
     def repays_inexact_gram(self) -> bool:

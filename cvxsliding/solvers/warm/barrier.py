@@ -51,28 +51,22 @@ def _assemble(lifted: Lifted, patterns: PatternCache) -> tuple[Pattern, Array, l
 
     The nodes are the unknowns, the duals of the rows, and the cones' auxiliary unknowns.
     """
-    entries, hessian = lifted.entries, lifted.rows.hessian
     width = len(lifted.cost)
-    upper = hessian.where(hessian.rows < hessian.columns)
-    rows, columns = [entries.columns, upper.rows], [width + entries.rows, upper.columns]
-    next_node = width + entries.height
-    size = next_node + sum(len(cone.extra_signs) for cone, _ in lifted.cones)
-    places = []
+    size = width + len(lifted.offset)
+    nodes, edges = [], []
     for cone, at in lifted.cones:
-        auxiliary = next_node + np.arange(len(cone.extra_signs))
-        next_node += len(auxiliary)
-        nodes = np.concatenate([width + np.arange(at.start, at.stop), auxiliary])
-        first_edge = size + sum(map(len, rows))
-        places.append(ConePlaces(cone, at, nodes, slice(first_edge, first_edge + cone.edge_count)))
+        auxiliary = size + np.arange(len(cone.extra_signs))
+        size += len(auxiliary)
+        own = np.concatenate([width + np.arange(at.start, at.stop), auxiliary])
         first, second = cone.edges()
-        rows.append(nodes[first])
-        columns.append(nodes[second])
-    cone_edges = np.zeros(sum(cone.edge_count for cone, _ in lifted.cones))
-    values = np.concatenate([np.zeros(size), entries.values, upper.values, cone_edges])
-    is_diagonal = hessian.rows == hessian.columns
-    values[hessian.rows[is_diagonal]] = hessian.values[is_diagonal]
-    values[width : width + entries.height] = -lifted.softness
-    return patterns.of(size, np.concatenate(rows), np.concatenate(columns)), values, places
+        nodes.append(own)
+        edges.append((own[first], own[second]))
+    pattern, values = patterns.assemble(lifted.entries, lifted.rows.hessian, width, size, edges)
+    values[width : width + len(lifted.offset)] = -lifted.softness
+    counts = [cone.edge_count for cone, _ in lifted.cones]
+    slices = consecutive_slices([len(values) - sum(counts), *counts])[1:]
+    cones = zip(lifted.cones, nodes, slices, strict=True)
+    return pattern, values, [ConePlaces(cone, rows, own, at) for (cone, rows), own, at in cones]
 
 
 class WarmBarrier:

@@ -24,16 +24,10 @@ class Jacobian:
 
     def __init__(self, conditions: KKTConditions, patterns: PatternCache) -> None:
         self.conditions = conditions
-        entries, hessian = conditions.rows.entries, conditions.rows.hessian
-        self._width = hessian.height
-        size = self._width + entries.height
-        upper = hessian.where(hessian.rows < hessian.columns)
-        rows = np.concatenate([entries.columns, upper.rows])
-        columns = np.concatenate([self._width + entries.rows, upper.columns])
-        self._pattern = patterns.of(size, rows, columns)
-        self._values = np.concatenate([np.zeros(size), entries.values, upper.values])
-        diagonal = hessian.where(hessian.rows == hessian.columns).apply(np.ones(self._width))
-        self._values[: self._width] = diagonal + REGULARISATION * conditions.metric
+        K, H = conditions.rows.entries, conditions.rows.hessian
+        self._width = H.height
+        self._pattern, self._values = patterns.assemble(K, H, H.height, H.height + K.height, [])
+        self._values[: self._width] += REGULARISATION * conditions.metric
         self._activity = np.zeros(0)
         """The diagonal of Jt as last factorised: near 1 on an active row, and near 0 otherwise."""
         self._factor: Solve | None = None

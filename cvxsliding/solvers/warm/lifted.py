@@ -62,8 +62,8 @@ class Graphs:
         for same_kind in kinds.values():
             first_cone, *others = (cone for cone, _ in same_kind)
             rows = Affine.stacked([rows for _, rows in same_kind])
-            part, order, signs = placed_cones(first_cone.joined(others), np.arange(rows.size))
-            self.cones.append(part)
+            placed, order, signs = placed_cones(first_cone.joined(others), np.arange(rows.size))
+            self.cones.append(placed)
             blocks.append(rows.take(order).scaled(signs))
         self.rows = Affine.stacked(blocks).compact()
         self.sizes = [block.size for block in blocks]

@@ -63,7 +63,7 @@ class ResumedBarrier(Method[StackedProgram]):
         memory = self.context.cache.warm
         rows, y = memory.start(self.model)
         lifted = memory.lifted(rows)
-        if any(part.uses_eigenbasis for part in lifted.graphs.cones):
+        if any(cone.uses_eigenbasis for cone in lifted.graphs.cones):
             return self.start
         point = lifted.extended(self.start.x, y, memory.iterate)
         barrier = WarmBarrier(lifted, memory.patterns[ResumedBarrier], point, self.meter)

@@ -4,6 +4,7 @@ import numpy as np
 
 from cvxsliding.arrays import Array
 from cvxsliding.caching import cached_property
+from cvxsliding.operators.entries import Entries
 from cvxsliding.solvers.linalg.factors import SparseLDL
 from cvxsliding.solvers.linalg.symmetric import CSRView, SymmetricMatrix
 
@@ -34,13 +35,28 @@ class Pattern:
 
 
 class PatternCache:
+    """The last pattern, which serves again while only the values change."""
+
     def __init__(self) -> None:
         self._last: Pattern | None = None
 
-    def of(self, size: int, rows: Array, columns: Array) -> Pattern:
-        """Return the pattern, or raise `LinAlgError` if its factor would cost too much."""
+    def assemble(
+        self, K: Entries, H: Entries, width: int, size: int, more_edges: list[tuple[Array, Array]]
+    ) -> tuple[Pattern, Array]:
+        """Return the pattern and values of [H, K'; K, 0], on `size` nodes. K has `width` columns.
+
+        The further edges come last, with values of zero. A factor that would cost too much raises
+        `LinAlgError`.
+        """
+        upper = H.where(H.rows < H.columns)
+        edges = [(K.columns, width + K.rows), (upper.rows, upper.columns), *more_edges]
+        rows, columns = map(np.concatenate, zip(*edges, strict=True))
         if not (self._last and self._last.has(size, rows, columns)):
             self._last = Pattern(size, rows, columns)
         if not self._last.is_cheap:
             raise np.linalg.LinAlgError("the factor is too full")
-        return self._last
+        padding = np.zeros(sum(len(first) for first, _ in more_edges))
+        values = np.concatenate([np.zeros(size), K.values, upper.values, padding])
+        is_diagonal = H.rows == H.columns
+        values[H.rows[is_diagonal]] = H.values[is_diagonal]
+        return self._last, values

@@ -152,8 +152,9 @@ class ConeSlacks:
         cone.start(z[rows], margins, mu)
         shift = cone.s + z[rows]
         needed = np.maximum(cone.violations(z[rows]), 0.0) + margins
-        cone.s = cone.s - shift * np.maximum(1 - needed / (cone.pooled(np.abs(shift)) + TINY), 0.0)
-        point[self._duals] = cone.y = cone.y + last
+        excess = np.maximum(1 - needed / (cone.pooled(np.abs(shift)) + TINY), 0.0)
+        cone.advance((1.0, 1.0), -shift * excess, last, last)
+        point[self._duals] = cone.y
         self._right_side = self._ds = self._dy = self._polished = np.zeros(0)
 
     @property
