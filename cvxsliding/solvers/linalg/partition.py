@@ -227,12 +227,8 @@ def best_partition(matrix: SymmetricMatrix) -> Partition:
         needed[nodes] = True
     if matrix.size <= _FEWEST_COUNTED and not needed.any():
         return Partition(matrix, needed)
-    extras = [
-        _hubs(matrix),
-        matrix.degrees >= _HIGH_DEGREE,
-        matrix.is_positive,
-        ~matrix.is_positive,
-    ]
+    is_high_degree = matrix.degrees >= _HIGH_DEGREE
+    extras = [_hubs(matrix), is_high_degree, matrix.is_positive, ~matrix.is_positive]
     masks = {int(mask.sum()): mask for mask in (needed | extra for extra in extras)}
     masks.pop(int(needed.sum()), None)
     # No sparse factor is cheaper than this, so a border that comes close saves the count.

@@ -68,9 +68,8 @@ class StackedModel:
         y = np.zeros(self.blocks.size)
         for block, at in self.blocks.rows.items():
             if block is self.bounds:
-                y[at] = block.function.project(
-                    block.operator.apply(bound_duals), self.penalties[at]
-                )
+                by_row = block.operator.apply(bound_duals)
+                y[at] = block.function.project(by_row, self.penalties[at])
             elif block in block_duals:
                 y[at] = block_duals[block]
         return x, y

@@ -87,9 +87,8 @@ class WarmBarrier:
         self._values[self._duals] -= REGULARISATION * steps
         row_scale = np.sqrt(self._objective_scale * steps)
         column_scale = np.sqrt(self._objective_scale * metric)
-        self._weights = np.concatenate(
-            [1 / column_scale, 1 / (_ROW_ALLOWANCE * row_scale), padding]
-        )
+        row_weights = 1 / (_ROW_ALLOWANCE * row_scale)
+        self._weights = np.concatenate([1 / column_scale, row_weights, padding])
 
         for _, at in lifted.rows.stacked.forms:
             self.point[self._duals][at] = 0.0
@@ -133,9 +132,8 @@ class WarmBarrier:
                 yield polished
             elif self._polish_failures >= _MOST_POLISH_FAILURES:
                 error = self._error(residual)
-                if error <= PROPOSAL_FRACTION * tol and self._is_small(
-                    mu * degree, self.point, tol
-                ):
+                is_accurate = error <= PROPOSAL_FRACTION * tol
+                if is_accurate and self._is_small(mu * degree, self.point, tol):
                     yield self._answer(self.point.copy()), error
             self._step(self._factor(values), residual, mu)
 

@@ -70,9 +70,8 @@ class KKTConditions:
     def curvature(self, point: KKTPoint) -> Curvature:
         """Return J, a generalised Jacobian of the prox's subgradient with respect to v."""
         pairs = zip(self.rows.functions, point.resolved, strict=True)
-        return Curvature.stacked(
-            [g.curvature(point.v[rows], self.steps[rows], *pair) for (g, rows), pair in pairs]
-        )
+        blocks = [g.curvature(point.v[at], self.steps[at], *pair) for (g, at), pair in pairs]
+        return Curvature.stacked(blocks)
 
     def answer(self, point: KKTPoint) -> Answer:
         """Return the answer, with each variable exactly on a kink that is active."""

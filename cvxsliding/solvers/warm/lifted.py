@@ -70,26 +70,24 @@ class Graphs:
 
     def are_of(self, functions: list[Function], first: int) -> bool:
         is_alike = first == self._first and len(functions) == len(self._functions)
-        return is_alike and all(
-            a.equals(b) for a, b in zip(functions, self._functions, strict=True)
-        )
+        pairs = zip(functions, self._functions, strict=True)
+        return is_alike and all(a.equals(b) for a, b in pairs)
 
 
 class Lifted:
     """The program's rows, and then those of the graphs. A linking row keeps its function's dual."""
 
-    def __init__(self, rows: Rows, earlier: Graphs | None) -> None:
+    def __init__(self, rows: Rows, graphs: Graphs | None) -> None:
+        """Use the given graphs of an earlier solve if they are of the same functions."""
         self.rows = rows
         height, width = len(rows.offset), len(rows.cost)
         with_graphs = [(function, at) for function, at in rows.functions if needs_graph(function)]
         functions = [function for function, _ in with_graphs]
-        graphs = (
-            earlier if earlier and earlier.are_of(functions, width) else Graphs(functions, width)
-        )
+        if not (graphs and graphs.are_of(functions, width)):
+            graphs = Graphs(functions, width)
         self.graphs = graphs
-        self.linking_rows = join(
-            [np.arange(0)] + [np.arange(at.start, at.stop) for _, at in with_graphs]
-        )
+        runs = [np.arange(at.start, at.stop) for _, at in with_graphs]
+        self.linking_rows = join([np.arange(0), *runs])
         self.placeholders = width + np.arange(len(self.linking_rows))
         plain, added = rows.entries, graphs.rows.entries
         self.offset = np.concatenate([rows.offset, graphs.rows.offset])

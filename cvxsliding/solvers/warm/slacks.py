@@ -87,9 +87,8 @@ class IntervalSlacks:
         if correction:
             self._target = mu / self.s - correction * self._relative_ds * self._relative_dd * self.d
             self._right_side += self._target
-        b -= np.bincount(
-            self._nodes, self.signs * self.s * self._inverse * self._right_side, len(b)
-        )
+        eliminated = self.signs * self.s * self._inverse * self._right_side
+        b -= np.bincount(self._nodes, eliminated, len(b))
 
     def back_substitute(self, step: Array) -> float:
         """Find the steps of s and d, and return the inverse of the length to the boundary."""
