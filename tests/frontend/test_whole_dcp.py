@@ -262,3 +262,14 @@ def test_whatever_is_not_solved_is_listed_in_the_manual():
         if kind(object.__new__(cls)) not in solved and cls.__name__ not in listed
     }
     assert len(atoms) > 50 and not missing
+
+
+def test_an_expression_inside_and_outside_a_perspective_is_solved_again():
+    z, x, s = cp.Variable(3), cp.Variable(2), cp.Variable(nonneg=True)
+    residual = x - cp.Parameter(2, value=np.array([1.0, 2.0]))
+    inside = cp.perspective(cp.sum_squares(residual), s)
+    objective = cp.sum_squares(z - 1) + inside + cp.norm1(residual) + cp.sum(x) + s
+    problem = cp.Problem(cp.Minimize(objective), [s >= 0.5, s <= 2])
+    for _ in range(3):
+        assert problem.solve(method="rf_sliding") == pytest.approx(3.5)
+        assert problem.status == cp.OPTIMAL

@@ -39,6 +39,7 @@ class Replay:
     """The Parameter values of the last solve, and the recorded effects that still hold."""
 
     def __init__(self, tree: Tree) -> None:
+        self._nodes = tree.nodes
         leaves = [node for node in tree.changing if kind(node) == "Parameter"]
         self._parameters = [node for node in leaves if node.size <= _MOST_ENTRIES]
         self._inputs = {
@@ -76,7 +77,8 @@ class Replay:
 
     def apply_rule(self, context: ParseContext, node: Node) -> None:
         """Parse a node, by its recorded effect if there is one."""
-        if id(node) not in self._unchanged:
+        # The function of a perspective is parsed as a problem of its own, in other columns.
+        if id(node) not in self._unchanged or context.tree.nodes is not self._nodes:
             apply_rule(context, node)
         elif effect := self._effects.get(id(node)):
             for table, entry in zip(_tables(context), effect.entries, strict=True):
