@@ -34,6 +34,8 @@ _MOST_ROUNDED_VERDICTS = 8
 # Where they are cheap, a passing point gets this many more iterations to meet its linear rows to
 # twelve digits. Users feed it to their next solve, and its origin may be far off.
 _SPARE_ITERATIONS = 8
+# They also serve to bring the dual residual down to this fraction of its allowance, about `tol`.
+_POLISHED_DUAL_ERROR = 1e-2
 # An estimated gap needs three more digits of the residual than a proven one, which cost a
 # first-order method about this fraction of its work so far. A proof is worth as much.
 _FRACTION_FOR_MORE_DIGITS = 0.6
@@ -183,7 +185,7 @@ class Driver:
             estimate = replace(estimate, objective=verdict.objective, gap=verdict.gap)
         self.history.add(candidate.phase, estimate)
         if verdict.status == OPTIMAL and not self.options.epsilon:
-            if not candidate.is_second_order or self._is_exactly_feasible(verdict):
+            if not candidate.is_second_order or self._is_polished(verdict):
                 return self._outcome(judged, StopReason.PASSED)
             self._last_iteration = min(self._last_iteration, len(self.history) + _SPARE_ITERATIONS)
         if verdict.status == INACCURATE and verdict.errors.rounding > 1:
@@ -208,7 +210,9 @@ class Driver:
             return self._judged(candidate)
         return judged
 
-    def _is_exactly_feasible(self, verdict: Verdict) -> bool:
+    def _is_polished(self, verdict: Verdict) -> bool:
+        if verdict.errors.dual > _POLISHED_DUAL_ERROR:
+            return False
         is_within_any_weight = verdict.errors.primal <= LEAST_WEIGHT
         return is_within_any_weight or self.judge.is_feasible(verdict.answer.x)
 
