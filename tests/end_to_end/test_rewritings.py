@@ -14,6 +14,7 @@ from tests.rewritings.verdict import (
     SOLVED,
     UNSOLVED,
     WRONG,
+    _is_refuted,
     dual_fault,
     point_fault,
     verdict,
@@ -53,7 +54,7 @@ def test_rewritten_models_are_solved(way):
 
 
 # Points that drift or lie far off, and equations of symmetry of which only rounding is left.
-@pytest.mark.parametrize("seed", [273, 1217, 1238, 1532, 10022, 200372, 300206, 300864])
+@pytest.mark.parametrize("seed", [273, 1217, 1238, 1532, 10022, 200372, 300206, 300864, 704808])
 def test_a_treacherous_rewriting_is_solved(seed):
     outcome, reason = run_known(seed)
     assert outcome == SOLVED, reason
@@ -114,6 +115,15 @@ def test_an_optimum_of_zero_is_reached(seed):
 
 def test_a_singular_form_whose_value_is_all_rounding_is_no_solution():
     assert run_known(20851) == (UNSOLVED, "user_limit, expected optimal")
+
+
+def test_only_a_confirmed_better_point_casts_doubt_on_the_reference():
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(x), [x >= -3])
+    reference = find_reference(problem)
+    assert not _is_refuted(problem, reference)
+    reference.value, reference.point = -1.0, [np.array(-1.0)]
+    assert _is_refuted(problem, reference)
 
 
 def projection():

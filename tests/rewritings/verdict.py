@@ -46,11 +46,27 @@ def verdict(rewriting):
         move_to(rewriting.original, rewriting.point())
         if all(_excess(one) <= NEAR_ZERO for one in rewriting.original.constraints):
             return DOUBTFUL, "the point meets every constraint, though Clarabel says infeasible"
+    is_ray_in_question = (claim, expected) == (cp.UNBOUNDED, cp.OPTIMAL)
+    if is_ray_in_question and _is_refuted(rewriting.original, reference):
+        return DOUBTFUL, f"{status}, and a feasible point is far better than Clarabel's optimum"
     if claim != expected:
         return WRONG, mismatch
     if claim == cp.OPTIMAL and (fault := _solution_fault(rewriting)):
         return fault[0], f"{status}, but {fault[1]}"
     return (SOLVED, status) if status in FIRM else (UNSOLVED, mismatch)
+
+
+def _is_refuted(problem, reference):
+    """Whether CVXPY's own evaluation confirms a better point within twice the reference's size."""
+    variables = enumerate(problem.variables())
+    box = [cp.abs(variable) <= 2 * reference.size(position) for position, variable in variables]
+    boxed = cp.Problem(problem.objective, problem.constraints + box)
+    boxed.solve(method="rf_sliding")
+    if boxed.status != cp.OPTIMAL:
+        return False
+    gain = sense(problem) * (reference.value - problem.objective.value)
+    is_feasible = all(_excess(one) <= FULL.row * _row_size(one) for one in problem.constraints)
+    return is_feasible and gain > 0.1 * abs(reference.value) + 1e-3
 
 
 def _solution_fault(rewriting):
