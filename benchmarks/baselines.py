@@ -22,13 +22,13 @@ def m_sgs(
         x_bar = x
         for k in range(1, length + 1):
             gamma, beta = 2 / (k + 1), 2 * L / k
-            pull = beta * x - parts.gradient((1 - gamma) * x_bar + gamma * x)
+            linear = beta * x - parts.gradient((1 - gamma) * x_bar + gamma * x)
             steps = math.ceil(length * (M * k / L) ** 2 * mu * 2**phase / delta0)
             u = u_tilde = x
             for t in range(1, steps + 1):
                 parts.on_inner_step()
                 damping = beta * t / 2
-                u = parts.minimiser(beta + damping)(pull + damping * u - parts.h(u))
+                u = parts.minimiser(beta + damping)(linear + damping * u - parts.h(u))
                 u_tilde = u_tilde + 2 * (t + 1) / (t * (t + 3)) * (u - u_tilde)
             x, x_bar = u, (1 - gamma) * x_bar + gamma * u_tilde
             yield x_bar
@@ -79,12 +79,12 @@ def m_ags(parts: Oracles, schedule: MagsSchedule, x: Array) -> Iterator[Array]:
         x_bar, eta = x, schedule.eta(stage)
         for k in range(1, schedule.stage_length + 1):
             lam, beta, inner = schedule.outer(stage, k)
-            pull = beta * x - parts.gradient(x_bar + 2 / (k + 1) * (x - x_bar))
+            linear = beta * x - parts.gradient(x_bar + 2 / (k + 1) * (x - x_bar))
             average = x_bar
             for alpha, damping in inner:
                 parts.on_inner_step()
                 low = x_bar + lam * (average + alpha * (x - average) - x_bar)
-                x = parts.minimiser(beta + damping)(pull + damping * x - parts.h(low, eta))
+                x = parts.minimiser(beta + damping)(linear + damping * x - parts.h(low, eta))
                 average = average + alpha * (x - average)
             x_bar = x_bar + lam * (average - x_bar)
             yield x_bar

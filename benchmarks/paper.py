@@ -17,6 +17,7 @@ from benchmarks.tables import table
 from cvxsliding.arrays import Array
 from cvxsliding.frontend.parsing.parser import ParseCache, parse
 from cvxsliding.solvers.published.constants import Constants
+from cvxsliding.solvers.published.convexity import Convexity
 from cvxsliding.solvers.published.loops import Oracles, rf_assgs, rf_sgs
 from cvxsliding.solvers.published.oracles import ExactOracle, SampledOracle
 from cvxsliding.solvers.published.schedules import AssgsSchedule, SgsSchedule
@@ -66,7 +67,8 @@ class Experiment:
             steps += 1
 
         oracle = oracle or ExactOracle(self.model.h)
-        parts = Oracles(lambda x: f.evaluate(x)[0][1], oracle, self.model.chi, moved_mu, count_step)
+        moduli = Convexity(of_f=moved_mu, of_chi=0.0)
+        parts = Oracles(lambda x: f.evaluate(x)[0][1], oracle, self.model.chi, moduli, count_step)
         visited, started = [], time.perf_counter()
         for x in method(parts):
             if steps > budget:
