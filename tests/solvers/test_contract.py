@@ -163,6 +163,15 @@ def test_verbose_says_why_sliding_gave_way(capsys):
     assert "interior-point" in shown[-1] and "so small" in shown[-1]
 
 
+def test_the_architecture_page_names_only_paths_that_exist():
+    root = Path(__file__).parents[2]
+    page = (root / "docs" / "architecture.md").read_text()
+    package = root / "cvxsliding"
+    paths = re.findall(r"`([\w/]+(?:\.py|/))`", page)
+    assert len(paths) > 30
+    assert [path for path in paths if not any(package.glob("**/" + path.rstrip("/")))] == []
+
+
 def test_the_architecture_page_lists_every_method():
     page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text().lower()
     assert [row.name for row in METHODS if f"| {row.name.lower()} |" not in page] == []
