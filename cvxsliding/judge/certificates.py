@@ -39,16 +39,16 @@ class Standard:
     """How strictly a Farkas certificate is tested, and what it then shows."""
 
     status: str
-    if_ignored: float
-    """The weight theta of a variable that the objective ignores."""
+    ignored_weight: float
+    """The weight in `kkt.primal_weights` of a variable that the objective ignores."""
     most_residual: float
 
 
-# No duals of a solution could give the rows allowances that absorb such a conflict.
+# A wide conflict exceeds the allowances that the duals of any solution could give the rows.
 WIDE = Standard("infeasible", 1.0, BACKWARD_ERROR)
-# This is for when the methods have found no solution within those allowances.
+# A narrow one counts only once the methods have found no solution within those allowances.
 NARROW = Standard("infeasible", 2 * LEAST_WEIGHT, BACKWARD_ERROR)
-# This is all there is where the duals must be singular, as for most matrix inequalities.
+# A rough certificate is all there is where duals must be singular, as in matrix inequalities.
 ROUGH = Standard("infeasible_inaccurate", 1.0, 1 / SEARCH_RADIUS)
 
 
@@ -70,7 +70,7 @@ def farkas_test(
     """Test the duals y. The point sets only the allowances."""
     stacked, program, x = point.stacked, point.stacked.program, point.x
     y, support = within_polar_cones(stacked, y)
-    of_bounds, of_rows = _allowances(point, tolerances, standard.if_ignored)
+    of_bounds, of_rows = _allowances(point, tolerances, standard.ignored_weight)
     if (program.lower - program.upper > of_bounds).any():
         return FarkasTest(standard.status, np.inf, np.inf, y, of_rows)
     residual = stacked.adjoint(y)
@@ -82,9 +82,9 @@ def farkas_test(
     vanishes = errors <= np.clip(margin / summands / SEARCH_RADIUS, FINEST, standard.most_residual)
     distances = np.abs(x - np.where(residual > 0, program.lower, program.upper))
     margin -= np.abs(residual[~vanishes]) @ distances[~vanishes]
-    hidden = np.abs(residual[vanishes]) @ np.abs(x[vanishes])
+    from_residual = np.abs(residual[vanishes]) @ np.abs(x[vanishes])
     absorbed = np.abs(y[used]) @ of_rows[used] + np.abs(residual[~vanishes]) @ of_bounds[~vanishes]
-    ratio = (margin - hidden) / (absorbed + TINY)
+    ratio = (margin - from_residual) / (absorbed + TINY)
     by_rotation = _margin_by_rotation(point, y, errors.max(initial=ROUNDING, where=vanishes))
     if np.isnan(ratio) or (ratio > 1 and not margin > by_rotation):
         ratio = 0.0
@@ -93,14 +93,14 @@ def farkas_test(
 
 
 def _allowances(
-    point: PrimalPoint, tolerances: Tolerances, if_ignored: float
+    point: PrimalPoint, tolerances: Tolerances, ignored_weight: float
 ) -> tuple[Array, Array]:
     """Return those of the stopping test, and more. Here the wider one is the safer one."""
     stacked = point.stacked
-    weights = np.full(stacked.size, if_ignored)
+    weights = np.full(stacked.size, ignored_weight)
     if point.is_finite:
         slopes = np.abs(stacked.program.cost) + stacked.column_scales(point.slopes)
-        weights = kkt.primal_weights(point, slopes, if_ignored)
+        weights = kkt.primal_weights(point, slopes, ignored_weight)
     of_bounds, of_rows = kkt.primal_scales(point, weights, tolerances)
     floors = ABSOLUTE * np.minimum(stacked.constraint_norms, 1.0)
     return tolerances.primal * of_bounds + ABSOLUTE, tolerances.primal * of_rows + floors

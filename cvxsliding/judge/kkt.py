@@ -67,13 +67,17 @@ def primal_error(duals: DualPoint, tolerances: Tolerances) -> float:
     return point.violation(*primal_scales(point, weights, tolerances)) / tolerances.primal
 
 
-def primal_weights(point: PrimalPoint, scales: Array, if_ignored: float = LEAST_WEIGHT) -> Array:
+def primal_weights(
+    point: PrimalPoint, scales: Array, ignored_weight: float = LEAST_WEIGHT
+) -> Array:
     """Return theta = clip(min(100 n q, 1 / q), 1e-5, 1) for q = t |x| / S. It only tightens.
 
     A large q means a far origin: the variable matters more finely than its size suggests.
     """
     q = np.nan_to_num(scales * np.abs(point.x) / point.objective_scale)
-    return clip(np.minimum(np.maximum(len(q) * q / IGNORED, if_ignored), 1 / q), LEAST_WEIGHT, 1.0)
+    return clip(
+        np.minimum(np.maximum(len(q) * q / IGNORED, ignored_weight), 1 / q), LEAST_WEIGHT, 1.0
+    )
 
 
 def primal_scales(

@@ -13,8 +13,10 @@ from cvxsliding.solvers.routing.planning import Planner
 
 SMALL = "the model is so small that a whole finish takes milliseconds"
 SLOW = "at the measured rate of progress a Newton finish is cheaper"
-# Where more digits cost next to nothing, sliding must prove this fraction of the tolerance.
-SPARE = 1e-3
+# Sliding may spend this fraction of the cost of a small model's finish.
+_SMALL_TRIAL = 0.25
+# There more digits cost next to nothing, so sliding must prove this fraction of the tolerance.
+SMALL_MODEL_GOAL = 1e-3
 _FEWEST_ITERATIONS = 4
 # In `while_improving`, the judge is asked for the error once this fraction of the work is left.
 _LAST_PART = 0.3
@@ -69,7 +71,7 @@ class Forecast:
         spent, kkt_error = trail[-1]
         if len(trail) < _FEWEST_ITERATIONS or spent < self.least_fraction * least_work:
             return None
-        if self.is_small and (kkt_error <= SPARE or spent > least_work / 4):
+        if self.is_small and (kkt_error <= SMALL_MODEL_GOAL or spent > _SMALL_TRIAL * least_work):
             return SMALL
         earlier_spent, earlier_error = trail[len(trail) // 2 - 1]
         rate = np.log(earlier_error / kkt_error) / (spent - earlier_spent)

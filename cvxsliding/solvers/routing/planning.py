@@ -10,7 +10,7 @@ from cvxsliding.solvers.ipm.costs import BarrierPlan, barrier_plan, least_barrie
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.semismooth.planning import ITERATIVE_RISK, SystemPlanner
 
-# Below this cost for the whole finish, no better plan is worth looking for.
+# A model is small if its whole finish costs less. No better plan is then worth looking for.
 CHEAP_WORK = 1.5e7
 # On kinks and constraints, semismooth steps often crawl, so they must be this much cheaper.
 _SEMISMOOTH_RISK = 10
@@ -39,7 +39,7 @@ class Planner:
 
     @cached_property
     def least_work(self) -> float:
-        """A lower bound on the cost of `best`, which is itself too costly to ask for early."""
+        """A low estimate of the cost of `best`, which is itself too costly to ask for early."""
         others = self.semismooth.dense_work, self.semismooth.iterative.work
         return min(self._least_barrier_work, *others)
 

@@ -18,7 +18,13 @@ from cvxsliding.solvers.ipm.lifting import TooManyUnknownsError
 from cvxsliding.solvers.meter import Meter
 from cvxsliding.solvers.proposals import Candidate, Proposal, Rejection
 from cvxsliding.solvers.routing.finish import finish
-from cvxsliding.solvers.routing.handover import SMALL, SPARE, Forecast, Running, while_improving
+from cvxsliding.solvers.routing.handover import (
+    SMALL,
+    SMALL_MODEL_GOAL,
+    Forecast,
+    Running,
+    while_improving,
+)
 from cvxsliding.solvers.routing.planning import CHEAP_WORK
 from cvxsliding.solvers.routing.table import METHODS, ROW_OF, Role, Row, chosen
 
@@ -127,8 +133,8 @@ def _supervised(
 def _is_sharp(candidate: Candidate, kkt_error: float, tol: float) -> bool:
     """Return whether the point is proven to be as exact as the finish would make it."""
     gap, objective = candidate.estimate.gap, candidate.estimate.objective
-    is_proven = gap is not None and gap <= SPARE * tol * abs(objective)
-    return gap == 0 or (is_proven and kkt_error <= SPARE)
+    is_proven = gap is not None and gap <= SMALL_MODEL_GOAL * tol * abs(objective)
+    return gap == 0 or (is_proven and kkt_error <= SMALL_MODEL_GOAL)
 
 
 def _spectral_then_finish(row: Row, model: Model, start: Start, context: Context) -> Proposals:
