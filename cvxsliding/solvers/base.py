@@ -74,7 +74,7 @@ class Method(ABC, Generic[Input]):
         self.context = context
         self.meter = context.meter
         self.tol = context.tol
-        self._work_before = self.meter.work
+        self._work = 0.0
 
     @abstractmethod
     def iterate(self) -> Iteration:
@@ -82,8 +82,8 @@ class Method(ABC, Generic[Input]):
 
     @property
     def work(self) -> float:
-        """The work spent so far, in nominal nanoseconds."""
-        return self.meter.work - self._work_before
+        """The work so far in nominal nanoseconds, if the method is one that a forecast watches."""
+        return self._work
 
 
 class DescentMethod(Method[Model]):

@@ -85,15 +85,10 @@ class ADMM(Method[Model]):
     def __init__(self, model: Model, start: Start, context: Context) -> None:
         super().__init__(model, start, context)
         self._splitting = Splitting(model)
-        self._work = 0.0
         self._updates = self._factorise(rho=1.0)
         self._anderson = Anderson(self._splitting.size)
         self._residual_tol = _FIRST_TOL_FRACTION * self.tol
         self._feasible: Array | None = None
-
-    @property
-    def work(self) -> float:
-        return self._work
 
     def iterate(self) -> Iteration:
         candidate = None

@@ -53,12 +53,11 @@ class LBFGS(DescentMethod):
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_REMEMBERED_STEPS)
         """The latest triples (s, y, s'y)."""
         self._gamma = 1.0
-        self._other_work = 0.0
         self._gradient_work_before = model.f.tally.work
 
     @property
     def work(self) -> float:
-        return self._other_work + self.model.f.tally.work - self._gradient_work_before
+        return self._work + self.model.f.tally.work - self._gradient_work_before
 
     def candidates(self) -> Iterator[Candidate]:
         x = self.start.x
@@ -71,8 +70,8 @@ class LBFGS(DescentMethod):
             estimate = self._estimator.estimate(point)
             yield Candidate(x, lambda: ({}, np.zeros(self.model.size)), estimate, "quasi-newton")
 
-            self._other_work += 150 * CALL_WORK + (25 + 4 * len(self._pairs)) * len(x)
-            self._other_work += self._metric.improve(self.work)
+            self._work += 150 * CALL_WORK + (25 + 4 * len(self._pairs)) * len(x)
+            self._work += self._metric.improve(self.work)
             new = self._line_search(current, -self._inverse_hessian_times(gradient))
             if new is None:
                 break

@@ -55,12 +55,11 @@ class AdaptiveSliding(DescentMethod):
         self._slider = _Slider(model, y, self._finish_work, self.tol)
         self._iteration_work = 100 * CALL_WORK + 25 * (model.size + model.h.size)
         self._iteration_work += 3 * model.h.operator.work + model.chi.work
-        self._other_work = 0.0
         self._gradient_work_before = model.f.tally.work
 
     @property
     def work(self) -> float:
-        return self._other_work + self.model.f.tally.work - self._gradient_work_before
+        return self._work + self.model.f.tally.work - self._gradient_work_before
 
     def candidates(self) -> Iterator[Candidate]:
         x = interior_start(self.model, self.start.x, self._slider.inner.metric)
@@ -82,7 +81,7 @@ class AdaptiveSliding(DescentMethod):
             step = 1 / (rule.lipschitz * inner.metric)
             v = low.x - step * low.gradient
             x_new, shifted = slider.prox(v, low.x, rule, self.meter.count_inner_steps)
-            self._other_work += inner.steps * inner.step_work + self._iteration_work
+            self._work += inner.steps * inner.step_work + self._iteration_work
             new, next_low = self._evaluate(x_new, current.x, rule.beta)
             # A longer step would make an inner problem that is already too hard still harder.
             if rule.try_step(current, low, new, may_lengthen=inner.steps < slider.most_steps):

@@ -57,14 +57,6 @@ class BasisPursuit(DescentMethod):
             np.count_nonzero(CoordinateBlocks(model.chi).slopes) >= _LEAST_PENALISED * model.size
         )
 
-    def __init__(self, model: Model, start: Start, context: Context) -> None:
-        super().__init__(model, start, context)
-        self._work = 0.0
-
-    @property
-    def work(self) -> float:
-        return self._work
-
     def candidates(self) -> Iterator[Candidate]:
         model, h = self.model, self.model.h
         weights = self._first_weights()

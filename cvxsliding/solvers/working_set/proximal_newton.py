@@ -82,13 +82,8 @@ class ProximalNewton(DescentMethod):
         self._step = SHORT_STEP / self.metric
         self._prox = model.chi.prox_map(self._step)
         self._estimator = ResidualEstimator(model, Blocks([], model.size), self.metric, self.tol)
-        self._work = 0.0
         self.dual_residual = np.zeros(model.size)
         """The Lagrangian's gradient at the last candidate."""
-
-    @property
-    def work(self) -> float:
-        return self._work
 
     def candidates(self) -> Iterator[Candidate]:
         f = self.model.f
