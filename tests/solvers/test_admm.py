@@ -6,9 +6,9 @@ import pytest
 import scipy.sparse as sp
 
 from cvxsliding.functions.nuclear import Nuclear
-from cvxsliding.solvers.admm.anderson import Anderson
 from cvxsliding.solvers.admm.linear_system import CoupledRows
 from cvxsliding.solvers.admm.partial_svd import PartialSVD
+from cvxsliding.solvers.anderson import Anderson
 from cvxsliding.solvers.routing import route
 from tests.helpers import assert_feasible, clarabel, minimise, solve
 
@@ -174,7 +174,8 @@ def test_leading_triplets_follow_a_moving_matrix_at_a_fraction_of_the_work():
 def test_anderson_solves_a_small_linear_system_in_as_many_steps():
     rates, point, anderson = np.geomspace(1e-2, 1, 4), np.zeros(4), Anderson(4)
     for _ in range(9):
-        point = anderson.advance(point, rates * (1 - point))
+        residual = rates * (1 - point)
+        point = anderson.advance(point + residual, residual)
     np.testing.assert_allclose(point, 1, atol=1e-6)
     assert not anderson.accepts(np.ones(4))
 

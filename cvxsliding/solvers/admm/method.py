@@ -21,10 +21,10 @@ from cvxsliding.arrays import EPSILON, TINY, Array, join
 from cvxsliding.memory import fits_in_memory
 from cvxsliding.model.model import Duals, Model
 from cvxsliding.operators.composite import stack
-from cvxsliding.solvers.admm.anderson import Anderson
 from cvxsliding.solvers.admm.linear_system import CoupledRows
 from cvxsliding.solvers.admm.splitting import Splitting, coupled_rows
 from cvxsliding.solvers.admm.updates import Updates
+from cvxsliding.solvers.anderson import Anderson
 from cvxsliding.solvers.base import Context, Iteration, Method, Start
 from cvxsliding.solvers.proposals import (
     Candidate,
@@ -136,7 +136,7 @@ class ADMM(Method[Model]):
                     self._anderson.reset()
                     state = self._state_after(step)
                     continue
-            state = self._anderson.advance(state, move)
+            state = self._anderson.advance(state + move, move)
 
     def _factorise(self, rho: float) -> Updates:
         self.meter.check_time()

@@ -11,8 +11,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cvxsliding.arrays import TINY, Array
+from cvxsliding.arrays import Array
 from cvxsliding.operators.base import CALL_WORK
+from cvxsliding.solvers.anderson import Anderson
 from cvxsliding.solvers.working_set.blocks import BlockPenalty
 from cvxsliding.solvers.working_set.coordinate_kernels import fill_grams, sweep
 from cvxsliding.solvers.working_set.quadratic import RestrictedQuadratic
@@ -61,19 +62,11 @@ class CoordinateDescent(SubproblemSolver):
             on_steps(count)
             if not error > goal:
                 break
-            self._move_if_better(_extrapolated(iterates, self.metric))
+            anderson = Anderson(len(self.x))
+            steps = np.sqrt(self.metric) * np.diff(iterates, axis=0)
+            for x, step in zip(iterates[1:], steps, strict=True):
+                extrapolated = anderson.advance(x, step)
+            self._move_if_better(extrapolated)
             if self._try_newton(self.work - work_at_newton):
                 work_at_newton = self.work
         return self._postsolve(self.x)
-
-
-def _extrapolated(iterates: Array, metric: Array) -> Array:
-    """Return sum c_k x_k, for the c with sum 1 that minimises |sum c_k (x_k - x_(k-1))|.
-
-    This is the offline form of Anderson's method, which keeps nothing from batch to batch.
-    """
-    steps = np.diff(iterates, axis=0)
-    gram = (steps * metric) @ steps.T
-    gram += (1e-13 * gram.trace() + TINY) * np.eye(len(steps))
-    weights = np.linalg.solve(gram / gram.trace(), np.ones(len(steps)))
-    return iterates[-1] + (weights / weights.sum()) @ (iterates[1:] - iterates[-1])

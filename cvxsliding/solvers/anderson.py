@@ -1,10 +1,11 @@
-"""Safeguarded type-II Anderson acceleration of an iteration v <- T(v) whose residual never grows.
+"""Type-II Anderson acceleration of an iteration v <- T(v), with a safeguard for a nonexpansive T.
 
 With r = T(v) - v, and the latest differences of r and of T(v) as the columns of dR and dT,
 
     w = argmin |r - dR w|^2 + a Tikhonov term,    v <- T(v) - dT w.
 
-The safeguard takes back an accelerated step after which |r| has grown.
+ADMM goes on from each such point, and the safeguard takes back a step after which |r| has grown.
+Coordinate descent uses it offline: it records a batch of plain steps, and tries the last point.
 """
 
 import numpy as np
@@ -43,9 +44,8 @@ class Anderson:
         self.reset()
         return plain
 
-    def advance(self, point: Array, residual: Array) -> Array:
-        """Return the next point, where the plain step would be point + residual."""
-        plain = point + residual
+    def advance(self, plain: Array, residual: Array) -> Array:
+        """Return the next point, given T(v), and r scaled so that its 2-norm is the right one."""
         last, self._last = self._last, (plain, residual)
         self._last_squared_norm = float(residual @ residual)
         if last is None:
