@@ -12,13 +12,15 @@ from cvxsliding.model.smooth import Tally
 from cvxsliding.options import Options
 from cvxsliding.solvers.driver import Driver
 from cvxsliding.solvers.history import History
+from cvxsliding.solvers.ipm.method import Barrier
 from cvxsliding.solvers.meter import Meter
-from cvxsliding.solvers.proposals import Candidate, FarkasCertificate, ResidualEstimate
+from cvxsliding.solvers.proposals import Candidate, FarkasCertificate, ResidualEstimate, SearchStep
 from cvxsliding.solvers.routing import planning
 from cvxsliding.splitting.split import Split
 
 
-def test_the_barrier_takes_over_from_semismooth_steps_that_crawl(monkeypatch):
+@pytest.fixture
+def crawling(monkeypatch):
     """Sums of exponentials are so alike that the set of positive weights keeps changing."""
     monkeypatch.setattr(planning, "_SEMISMOOTH_RISK", 0)
     monkeypatch.setattr(planning, "CHEAP_WORK", 0)
@@ -26,14 +28,33 @@ def test_the_barrier_takes_over_from_semismooth_steps_that_crawl(monkeypatch):
     seen = decays[:, [20, 60]].sum(axis=1) + np.random.default_rng(1).normal(0, 1e-3, 200)
     weights = cp.Variable(100, nonneg=True)
     problem = cp.Problem(cp.Minimize(cp.norm(decays @ weights - seen)))
+    return problem, nnls(decays, seen, maxiter=10_000)[1]
+
+
+def test_the_barrier_takes_over_from_semismooth_steps_that_crawl(crawling):
+    problem, optimum = crawling
     problem.solve(method="rf_sliding")
 
     stats = problem.solver_stats.extra_stats
     phases = [row.phase for row in stats.history]
     assert problem.status == "optimal"
-    assert problem.value == pytest.approx(nnls(decays, seen, maxiter=10_000)[1], rel=1e-6)
+    assert problem.value == pytest.approx(optimum, rel=1e-6)
     assert phases.index("newton") < phases.index("barrier")
     assert stats.newton_steps < 150
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_semismooth_steps_go_on_after_a_barrier_that_fails(crawling, monkeypatch):
+    def give_up(barrier):
+        barrier.meter.spend(barrier.plan.work)
+        yield SearchStep()
+        return barrier.start
+
+    monkeypatch.setattr(Barrier, "iterate", give_up)
+    problem = crawling[0]
+    problem.solve(method="rf_sliding")
+    phases = [row.phase for row in problem.solver_stats.extra_stats.history]
+    assert "newton" in phases[phases.index("search") :]
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

@@ -53,6 +53,7 @@ def _multipliers_first(model: Model, start: Start, context: Context, why: str) -
     meter = context.meter
     plan = planner.best
     first_step = meter.newton_steps
+    work_before = meter.work
     spent = 0.0
     why += ", the barrier would cost far more or does not fit"
     multipliers = ROW_OF[SemismoothNewton].begin(model, start, context, why)
@@ -67,6 +68,6 @@ def _multipliers_first(model: Model, start: Start, context: Context, why: str) -
     if other and is_affordable and planner.has_time_for(other.step_work):
         why = "the semismooth steps crawled"
         yield from ROW_OF[Barrier].begin(model, Start(start.x), context, why).iterate()
-        yield from while_improving(running, meter, multipliers.work)
+        yield from while_improving(running, meter, meter.work - work_before)
     else:
         yield from running.rest()
