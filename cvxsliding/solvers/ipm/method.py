@@ -29,22 +29,15 @@ import numpy as np
 
 from cvxsliding.arrays import TINY, Array, clip
 from cvxsliding.judge.tolerances import REDUCED
-from cvxsliding.model.blocks import Block
 from cvxsliding.model.model import Duals, Model
-from cvxsliding.solvers.auxiliary_models import projection_model, recession_model
 from cvxsliding.solvers.base import Context, Iteration, Method, Proposals, Start
+from cvxsliding.solvers.certificate_search import CertificateSearch, Iterates
 from cvxsliding.solvers.ipm.certificates import farkas_certificates, rays
 from cvxsliding.solvers.ipm.costs import BarrierPlan, barrier_plan
 from cvxsliding.solvers.ipm.path import Path
 from cvxsliding.solvers.ipm.polishing import Polisher
 from cvxsliding.solvers.meter import Meter
-from cvxsliding.solvers.proposals import (
-    Candidate,
-    FarkasCertificate,
-    Ray,
-    ResidualEstimate,
-    SearchStep,
-)
+from cvxsliding.solvers.proposals import Candidate, Ray, ResidualEstimate
 
 # The last steps gain two digits each, so the judge is asked only at this fraction of the tolerance.
 _TOL_FRACTION = 0.03
@@ -56,7 +49,6 @@ _MOST_REJECTIONS = 8
 # Rows that are violated by this fraction of the size of x are as good as met, and may be relaxed.
 _NEARLY_FEASIBLE = 1e-6
 _FEASIBLE = 1e-14
-_RAY_TOL = 1e-7
 _NEARLY_OPTIMAL = 1e-3
 
 
@@ -75,7 +67,7 @@ class Barrier(Method[Model]):
         """The work of the first path, and at least that of a typical one."""
         self._metric = np.ones(self.model.size)
         self._rejected_certificates = 0
-        self._feasible: Array | None = None
+        self._search = CertificateSearch(model, self._auxiliary_iterates, _FEASIBLE)
         self.lacks_interior = False
         """Whether the duals grew without bound on the way to a nearly optimal point."""
         self._has_come_close = False
@@ -84,22 +76,23 @@ class Barrier(Method[Model]):
     def iterate(self) -> Iteration:
         """Follow a path. If it fails, seek certificates, and restart from its best point."""
         start = self.start.candidate
-        x = self._within_bounds(np.zeros(self.model.size))
+        x = _within_bounds(self.model, np.zeros(self.model.size))
         is_feasible = start and not self.model.h.has_constraints
         work = self.meter.work
         yield from self._follow(self.plan, x, start.x if start and is_feasible else None)
         self.first_work = max(self.meter.work - work, self.plan.work)
         is_near = self.best is not None and self.best.estimate.primal_residual < _NEARLY_FEASIBLE
         if self._rejected_certificates or not is_near:
-            yield from self._project(x)
+            yield from self._search.project(x, self._metric)
         if not self._has_come_close:
-            yield from self._search_for_ray(x)
+            # Beside a curved function, a path diverges along its ray too slowly.
+            yield from self._search.rays(x, self._metric)
         if self.best:
             x = self.best.x
         plan = barrier_plan(self.model, in_cones=True, near=x)
-        if plan and self._rejected_certificates and self._feasible is not None:
+        if plan and self._rejected_certificates and self._search.feasible is not None:
             # The judge took no certificate, so the constraints cross only within its tolerance.
-            x = self._feasible
+            x = self._search.feasible
             plan.form.relax(x)
         yield from self._follow(plan, x)
         points = filter(None, (start, self.best))
@@ -165,10 +158,8 @@ class Barrier(Method[Model]):
                 form.duals(y, form.reduced_costs(x, y)) if len(form.fixed) else form.block_duals(y)
             )
 
-        return Candidate(self._within_bounds(x), duals, estimate, "barrier", is_second_order=True)
-
-    def _within_bounds(self, x: Array) -> Array:
-        return clip(x[: self.model.size], self.model.chi.lower, self.model.chi.upper)
+        bounded = _within_bounds(form.model, x)
+        return Candidate(bounded, duals, estimate, "barrier", is_second_order=True)
 
     def _certificates(self, path: Path) -> Proposals:
         certificates = list(farkas_certificates(path))
@@ -176,56 +167,21 @@ class Barrier(Method[Model]):
         if certificates and path.norms.has_diverged:
             self._rejected_certificates += 1
         if certificates and self._rejected_certificates == _PATIENCE:
-            yield from self._project(self._within_bounds(path.origin))
+            yield from self._search.project(_within_bounds(self.model, path.origin), self._metric)
         for direction in rays(path):
-            yield from self._project(self._within_bounds(path.origin))
-            assert self._feasible is not None
-            yield Ray(self._feasible, direction)
+            yield from self._search.project(_within_bounds(self.model, path.origin), self._metric)
+            assert self._search.feasible is not None
+            yield Ray(self._search.feasible, direction)
 
-    def _search_for_ray(self, x: Array) -> Proposals:
-        """Solve the recession model, since beside a curved function a path diverges too slowly."""
-        model = recession_model(self.model, self._metric)
-        context = replace(self.context, tol=_RAY_TOL)
-        if not (model and Barrier.applies(model, self.start, context)):
-            return
-        yield from self._project(x)
-        assert self._feasible is not None
-        search = Barrier(model, self.start, context)
-        for found in search._follow(search.plan, np.zeros(len(x))):
-            yield SearchStep()
-            if isinstance(found, Candidate) and found.estimate.kkt_error <= 1:
-                if found.estimate.objective >= 0:
-                    return
-                yield Ray(self._feasible, found.x)
-
-    def _project(self, x: Array) -> Proposals:
-        """Find a feasible point near x, once. No ray then distracts from a Farkas certificate."""
-        if self._feasible is not None:
-            return
-        origins = _constraints(self.model)
-        model = projection_model(self.model, list(origins), x, self._metric, self.model.f.tally)
-        self._feasible = x
-        least = np.inf
+    def _auxiliary_iterates(self, model: Model, x: Array) -> Iterates:
+        """Follow the path of one of the search's models, without polishing."""
         for path in _steps(barrier_plan(model, in_cones=True), x, self.meter):
-            yield SearchStep()
-            for certificate in farkas_certificates(path):
-                duals = {origins[block]: y for block, y in certificate.duals[0].items()}
-                yield FarkasCertificate(certificate.x, (duals, certificate.duals[1]))
-            if path.norms.primal_residual < least:
-                self._feasible = self._within_bounds(path.point.x)
-                least = path.norms.primal_residual
-            if least < _FEASIBLE * max(path.norms.x, path.initial_scales.primal):
-                return
+            yield from farkas_certificates(path)
+            yield self._candidate(path, path.point.x, path.point.y)
 
 
-def _constraints(model: Model) -> dict[Block, Block]:
-    """Return the constraints and the domains of the terms, each with the block that it is from."""
-    origins = {}
-    for block in [loss.block for loss in model.f.losses] + model.nonsmooth:
-        function = block.function if block.function.is_constraint else block.function.domain()
-        if function is not None:
-            origins[replace(block, function=function)] = block
-    return origins
+def _within_bounds(model: Model, x: Array) -> Array:
+    return clip(x[: model.size], model.chi.lower, model.chi.upper)
 
 
 def _steps(
