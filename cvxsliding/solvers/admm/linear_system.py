@@ -3,17 +3,14 @@
 D and W are diagonal. With S = W^(1/2) R D^(-1/2), the matrix to factorise is I + S'S.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.sparse as sp
 
 from cvxsliding.arrays import EPSILON, Array, Matrix, dense
 from cvxsliding.cholesky import cholesky_solver
 from cvxsliding.operators.base import DENSE_ENTRY_WORK, FLOP_WORK, SPARSE_DENSITY, SPARSE_ENTRY_WORK
+from cvxsliding.solvers.linalg.factors import Solve, ldl
 from cvxsliding.solvers.linalg.fill import column_counts
-
-Solve = Callable[[Array], Array]
 
 # Up to this order a dense factor costs less than counting the fill of a sparse one.
 _ALWAYS_DENSE = 300
@@ -62,9 +59,7 @@ def _dense_solver(rows: Matrix) -> Solve:
 
 def _sparse_solver(rows: Matrix) -> Solve:
     """Factorise the quasidefinite KKT matrix [[I, S'], [S, -I]] as LDL'."""
-    import qdldl
-
     height, width = rows.shape
     blocks = [[sp.eye_array(width), sp.csr_array(rows).T], [None, -sp.eye_array(height)]]
-    solver = qdldl.Solver(sp.csc_matrix(sp.block_array(blocks)), upper=True)
+    solver = ldl(sp.csc_matrix(sp.block_array(blocks)))
     return lambda b: solver.solve(np.concatenate([b, np.zeros(height)]))[:width]

@@ -66,11 +66,11 @@ class SparseLDL:
             inverse = 1 / values[self.nodes]
             return lambda b: inverse * b
         self._upper.data = self._lower.read(values).data
-        self._solver = _ldl(self._upper, self._solver)
+        self._solver = ldl(self._upper, self._solver)
         return self._solver.solve
 
 
-def _ldl(upper: Matrix, solver: Any) -> Any:
+def ldl(upper: Matrix, solver: Any = None) -> Any:
     """Factor an upper triangle by QDLDL, in place of an earlier factor of its pattern if given."""
     try:
         if solver is None:
