@@ -40,17 +40,19 @@ _RECESSION_TOL = 1e-6
 
 
 class CertificateSearch:
-    """The two searches on one model, which share the feasible point."""
+    """The two searches on one model, which share the feasible point.
 
-    def __init__(self, model: Model, solve: Solver, feasibility_tol: float) -> None:
+    The solver is not kept: its owner keeps the search, and a cycle would hold on to large arrays.
+    """
+
+    def __init__(self, model: Model, feasibility_tol: float) -> None:
         self.model = model
-        self.solve = solve
         self.feasibility_tol = feasibility_tol
         """A point with this primal residual is feasible enough for a ray to start from."""
         self.feasible: Array | None = None
         """The most nearly feasible point of the projection, once that has begun."""
 
-    def project(self, x: Array, metric: Array) -> Iterator[Proposal]:
+    def project(self, solve: Solver, x: Array, metric: Array) -> Iterator[Proposal]:
         """Find a feasible point near x, once. No ray then distracts from a Farkas certificate.
 
         With a metric of zero, every feasible point will do.
@@ -64,7 +66,7 @@ class CertificateSearch:
         distance = Smooth(0.0, np.zeros(len(x)), metric, x, [], Tally())
         bounds = Proximable(self.model.chi.lower, self.model.chi.upper)
         least = np.inf
-        for found in self.solve(Model(distance, Blocks(list(origins), len(x)), bounds), x):
+        for found in solve(Model(distance, Blocks(list(origins), len(x)), bounds), x):
             if isinstance(found, FarkasCertificate):
                 duals = {origins[block]: y for block, y in found.duals[0].items()}
                 yield FarkasCertificate(found.x, (duals, found.duals[1]))
@@ -76,17 +78,17 @@ class CertificateSearch:
             if least <= self.feasibility_tol:
                 return
 
-    def rays(self, x: Array, metric: Array) -> Iterator[Proposal]:
+    def rays(self, solve: Solver, x: Array, metric: Array) -> Iterator[Proposal]:
         """Yield rays from a feasible point near x, until the recession model shows none."""
         recession = _recession_model(self.model, metric)
         if recession is None:
             return
-        yield from self.project(x, metric)
+        yield from self.project(solve, x, metric)
         assert self.feasible is not None
         slopes = recession.h.each(lambda g, _: g.typical_slopes(np.ones(g.size)))
         squared_gradient = self.model.f.cost**2 + recession.h.operator.squares.adjoint(slopes**2)
         negligible = _NEGLIGIBLE_LENGTH**2 * (squared_gradient @ (1 / metric))
-        for found in self.solve(recession, np.zeros(len(x))):
+        for found in solve(recession, np.zeros(len(x))):
             if isinstance(found, FarkasCertificate):  # Zero is feasible, so it proves nothing.
                 continue
             yield SearchStep()

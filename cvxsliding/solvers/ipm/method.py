@@ -67,7 +67,7 @@ class Barrier(Method[Model]):
         """The work of the first path, and at least that of a typical one."""
         self._metric = np.ones(self.model.size)
         self._rejected_certificates = 0
-        self._search = CertificateSearch(model, self._auxiliary_iterates, _FEASIBLE)
+        self._search = CertificateSearch(model, _FEASIBLE)
         self.lacks_interior = False
         """Whether the duals grew without bound on the way to a nearly optimal point."""
         self._has_come_close = False
@@ -83,10 +83,10 @@ class Barrier(Method[Model]):
         self.first_work = max(self.meter.work - work, self.plan.work)
         is_near = self.best is not None and self.best.estimate.primal_residual < _NEARLY_FEASIBLE
         if self._rejected_certificates or not is_near:
-            yield from self._search.project(x, self._metric)
+            yield from self._search.project(self._auxiliary_iterates, x, self._metric)
         if not self._has_come_close:
             # Beside a curved function, a path diverges along its ray too slowly.
-            yield from self._search.rays(x, self._metric)
+            yield from self._search.rays(self._auxiliary_iterates, x, self._metric)
         if self.best:
             x = self.best.x
         plan = barrier_plan(self.model, in_cones=True, near=x)
@@ -167,9 +167,13 @@ class Barrier(Method[Model]):
         if certificates and path.norms.has_diverged:
             self._rejected_certificates += 1
         if certificates and self._rejected_certificates == _PATIENCE:
-            yield from self._search.project(_within_bounds(self.model, path.origin), self._metric)
+            yield from self._search.project(
+                self._auxiliary_iterates, _within_bounds(self.model, path.origin), self._metric
+            )
         for direction in rays(path):
-            yield from self._search.project(_within_bounds(self.model, path.origin), self._metric)
+            yield from self._search.project(
+                self._auxiliary_iterates, _within_bounds(self.model, path.origin), self._metric
+            )
             assert self._search.feasible is not None
             yield Ray(self._search.feasible, direction)
 

@@ -46,7 +46,7 @@ def search_for_certificates(model: Model, meter: Meter) -> Iterator[Proposal]:
             yield state.candidate
             yield from farkas_certificates(stacked, state)
 
-    search = CertificateSearch(model, solve, _FEASIBLE)
+    search = CertificateSearch(model, _FEASIBLE)
     x = np.clip(np.zeros(model.size), model.chi.lower, model.chi.upper)
-    yield from search.project(x, np.zeros(model.size))
-    yield from search.rays(x, model.scales.metric)
+    yield from search.project(solve, x, np.zeros(model.size))
+    yield from search.rays(solve, x, model.scales.metric)
