@@ -1,6 +1,7 @@
 """Changes to an answer, above all to its duals, tried when the judge has refused it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from cvxsliding.judge.stacked import StackedProgram
 from cvxsliding.judge.tolerances import REDUCED
 from cvxsliding.precision import RESOLUTION
 from cvxsliding.program import Answer
+from cvxsliding.solvers.repairs.feasibility import affine_scaling_step
 
 # Duals whose products with their rows are below these fractions of the largest are tried as zero.
 _NOISE_LEVELS = (1e-11, 1e-8)
@@ -21,19 +23,43 @@ _MOST_CORRECTED = 4
 _MOST_DOUBLINGS = 6
 # Each round of rescaling settles one level of nested atoms, from the outside in.
 _MOST_LEVELS = 4
+# A step can push a row that passed over its allowance, and the next one mends that.
+_MOST_SCALING_STEPS = 4
 
 
 def best_verdict(judge: Judge, answer: Answer) -> Verdict:
-    """Return the verdict on the answer's own duals, or on a repair of them that does better."""
+    """Return the verdict on the answer's own duals, or on a repair that does better."""
     given = judge.duals(answer)
     best = judge.optimality(given)
     if best.status == OPTIMAL or not given.point.is_finite:
         return best
+    if moved := _made_feasible(judge, answer, given, best):
+        return moved
     for duals in _repairs(judge, given) if best.ceiling < np.inf else ():
         best = min(best, judge.optimality(duals), key=lambda verdict: verdict.rank)
         if best.status == OPTIMAL:
             break
     return best
+
+
+def _made_feasible(
+    judge: Judge, answer: Answer, duals: DualPoint, verdict: Verdict
+) -> Verdict | None:
+    """Return a verdict of `OPTIMAL`, if only feasibility fails and a few scaling steps mend it."""
+    last_error = np.inf
+    for _ in range(_MOST_SCALING_STEPS):
+        errors = verdict.errors
+        if not (max(errors.dual, errors.gap) <= 1 < errors.primal < last_error / 2):
+            break
+        last_error = errors.primal
+        x = affine_scaling_step(duals, judge.tolerances)
+        if x is None:
+            break
+        duals = judge.duals(replace(answer, x=x))
+        verdict = judge.optimality(duals)
+        if verdict.status == OPTIMAL:
+            return verdict
+    return None
 
 
 def _repairs(judge: Judge, given: DualPoint) -> Iterator[DualPoint]:
