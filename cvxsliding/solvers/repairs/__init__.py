@@ -1,1 +1,1 @@
-"""Changes to a method's duals, certificate or ray that may make them pass. They only propose."""
+"""Changes to a method's answer, certificate or ray that may make them pass. They only propose."""
