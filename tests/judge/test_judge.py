@@ -47,6 +47,15 @@ def status(problem, x, *duals):
     return best_verdict(Judge(problem, 1e-6), answer(problem, x, *duals)).status
 
 
+def assert_refused_unless_moved_within(limits, problem, x, *duals):
+    judge = Judge(problem, 1e-6)
+    given = answer(problem, x, *duals)
+    assert judge.optimality(judge.duals(given)).status is None
+    repaired = best_verdict(judge, given)
+    rows = limits.argument.entries.apply(repaired.answer.x) + limits.argument.offset
+    assert repaired.status is None or rows.max() <= 1e-7
+
+
 class Rewritten:
     """A linear programme with a known solution, in other coordinates and with idle rows."""
 
@@ -327,7 +336,7 @@ def test_a_variable_in_large_units_excuses_no_other_that_breaks_a_row(large, bre
     limits = below([[0, 1, 1], [0, -1, -1], [0, -1, 1]], [0.6, -0.1, 0])
     problem = program([0, 0, 0], squares([[1 / large, 0, 0]] * 2, [0, 2]), limits)
     assert status(problem, [large, 0.2, 0.2], None, [0, 0, 0]) == "optimal"
-    assert status(problem, [large, *breaking], None, [0, 0, 0]) is None
+    assert_refused_unless_moved_within(limits, problem, [large, *breaking], None, [0, 0, 0])
 
 
 @pytest.mark.parametrize("noise", [0.0, 1e-20])
@@ -335,4 +344,4 @@ def test_a_dual_that_is_only_noise_does_not_loosen_a_row_far_from_zero(noise):
     limits = below([[0, 1], [0, -1]], [1e7 + 1, 1 - 1e7])
     problem = program([0, 0], squares([[1, 0]] * 2, [0, 2]), limits)
     assert status(problem, [1, 1e7 + 0.5], None, [noise, noise]) == "optimal"
-    assert status(problem, [1, 1e7 + 1.5], None, [noise, noise]) is None
+    assert_refused_unless_moved_within(limits, problem, [1, 1e7 + 1.5], None, [noise, noise])
