@@ -20,11 +20,13 @@ _LSQR_ITERATIONS = 50
 
 
 def affine_scaling_step(duals: DualPoint, tolerances: Tolerances) -> Array | None:
-    """Return a point that is nearer to feasible, or None if every explicit linear row passes."""
+    """Return a point that is nearer to feasible, or None if the step does not apply."""
     point, stacked = duals.point, duals.stacked
+    if stacked.is_curved.any():  # the step cannot see these rows, and would move the error to them
+        return None
     program, entries, x = stacked.program, stacked.entries, point.x
     least, most = stacked.intervals
-    is_linear = stacked.is_constraint & ~stacked.is_curved & (stacked.counts > 0)
+    is_linear = stacked.is_constraint & (stacked.counts > 0)
     is_tight = np.where(point.z > 0, most > 0, least < 0) | (duals.y != 0)
     weights = kkt.primal_weights(point, duals.objective_scales + duals.constraint_scales)
     allowed = tolerances.primal * kkt.primal_scales(point, weights, tolerances)[1]
