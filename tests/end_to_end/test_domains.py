@@ -7,6 +7,8 @@ import scipy.sparse as sp
 
 import cvxsliding
 from cvxsliding.frontend.parsing.parser import ParseCache, parse
+from cvxsliding.frontend.writing.domains import moved_inside
+from cvxsliding.frontend.writing.point import UserPoint
 from cvxsliding.solvers.routing.handover import Forecast
 from cvxsliding.splitting.split import Split
 from tests.helpers import assert_matches_clarabel, clarabel, minimise, solve
@@ -265,3 +267,17 @@ def test_a_row_of_a_matrix_that_nothing_presses_on():
     problem = cp.Problem(cp.Maximize(cp.lambda_min(X)), [X[0, 1] == 123])
     assert solve(problem).newton_steps < 20
     assert (problem.status, problem.value) == (cp.OPTIMAL, pytest.approx(-246))
+
+
+@pytest.mark.parametrize("origin", [1.0, 2e5])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_matrix_that_is_indefinite_by_rounding_is_moved_inside(seed, origin):
+    basis = np.linalg.qr(np.random.default_rng(seed).standard_normal((3, 3)))[0]
+    x = cp.Variable(3)
+    parsed = parse(minimise(-cp.log_det(basis @ cp.diag(x - origin) @ basis.T)), ParseCache())
+    outside = np.zeros(parsed.program.size)
+    outside[:3] = origin * (1 - 1e-14), origin + 1, origin + 2
+    assert not np.isfinite(UserPoint(parsed, outside).objective)
+    inside = moved_inside(UserPoint(parsed, outside), parsed.program.lower, parsed.program.upper)
+    assert np.isfinite(UserPoint(parsed, inside).objective)
+    np.testing.assert_allclose(inside, outside, rtol=1e-12)

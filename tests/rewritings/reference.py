@@ -75,6 +75,11 @@ def find_reference(problem):
         # Clarabel says so on finding a ray, even where no point is feasible.
         status = run_clarabel(cp.Problem(cp.Minimize(0), problem.constraints), 1e-8)
         return {cp.OPTIMAL: best, cp.INFEASIBLE: Reference(cp.INFEASIBLE)}.get(status)
+    if best.status == cp.INFEASIBLE:
+        # It has said so where the cones of an objective without a minimum misled it.
+        limits = problem.constraints + problem.objective.expr.domain
+        if run_clarabel(cp.Problem(cp.Minimize(0), limits), 1e-8) == cp.OPTIMAL:
+            return None
     if best.status == cp.OPTIMAL:
         best.doubt = np.ptp([run.value for run in runs])
         if not best.doubt <= 3e-6 * abs(best.value) + 1e-7:

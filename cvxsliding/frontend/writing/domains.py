@@ -4,6 +4,7 @@ A solution on the edge of a domain meets it only to the feasibility tolerance, o
 of summation. CVXPY would then evaluate the atom, and all above it, as NaN.
 """
 
+import cvxpy as cp
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr
 
@@ -32,7 +33,7 @@ def moved_inside(point: UserPoint, lower: Array, upper: Array) -> Array | None:
         if not undefined:
             return point.x if move else None
         atoms |= {id(atom): atom for atom in undefined}
-        limits = [limit.expr for atom in atoms.values() for limit in _domain_inequalities(atom)]
+        limits = [limit for atom in atoms.values() for limit in _domain_limits(atom, point)]
         violations = join([value.ravel() for value in point.values(limits)])
         if not (violations >= 0).any():
             break
@@ -55,8 +56,18 @@ def _undefined_atoms(point: UserPoint) -> list[Node]:
     return [a for a, v in zip(atoms, point.values(atoms), strict=True) if not np.isfinite(v).all()]
 
 
-def _domain_inequalities(atom: Node) -> list[Node]:
-    return [one for one in atom._domain() if kind(one) == "Inequality" and one.variables()]
+def _domain_limits(atom: Node, point: UserPoint) -> list[Node]:
+    """Return affine expressions that must be negative. Those of a matrix hold near the point."""
+    limits = []
+    for constraint in atom._domain():
+        side = constraint.expr if constraint.variables() else None
+        if side is not None and kind(constraint) == "Inequality":
+            limits.append(side)
+        elif side is not None and kind(constraint) == "PSD":
+            value = point.values([side])[0]
+            vectors = np.linalg.eigh(value + value.T)[1]
+            limits.append(-cp.sum(cp.multiply(vectors, side @ vectors), axis=0))
+    return limits
 
 
 def _rows(parsed: Parsed, limits: list[Node]) -> Affine:
