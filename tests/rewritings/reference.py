@@ -77,7 +77,9 @@ def find_reference(problem):
         return {cp.OPTIMAL: best, cp.INFEASIBLE: Reference(cp.INFEASIBLE)}.get(status)
     if best.status == cp.INFEASIBLE:
         # It has said so where the cones of an objective without a minimum misled it.
-        limits = problem.constraints + problem.objective.expr.domain
+        # A domain that is not DCP, such as abs(x) >= 0 under a power, holds by its sign.
+        domain = [limit for limit in problem.objective.expr.domain if limit.is_dcp()]
+        limits = problem.constraints + domain
         if run_clarabel(cp.Problem(cp.Minimize(0), limits), 1e-8) == cp.OPTIMAL:
             return None
     if best.status == cp.OPTIMAL:
