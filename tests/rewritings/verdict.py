@@ -124,7 +124,10 @@ def _wobble(problem, point):
     rng, values = np.random.default_rng(0), []
     for _ in range(40):
         move_to(problem, [x * (1 + 1e-15 * rng.standard_normal(np.shape(x))) for x in point])
-        values.append(np.sum(problem.objective.value))
+        try:
+            values.append(np.sum(problem.objective.value))
+        except np.linalg.LinAlgError:  # exactly singular
+            return np.inf
     return np.ptp(values)
 
 
