@@ -68,6 +68,12 @@ def test_a_treacherous_rewriting_ends_close_to_its_optimum(seed):
     assert reason.startswith(cp.OPTIMAL), reason
 
 
+@pytest.mark.parametrize("seed", [1000438, 1002850, 2000101, 2000253])
+def test_rows_hold_at_a_far_origin_beside_an_outlier(seed):
+    outcome, reason = run(Trial(seed, ["translated", "outlier"]))
+    assert outcome != WRONG, reason
+
+
 @pytest.mark.parametrize("seed", [17, 29, 61, 67])
 def test_an_outlier_excuses_no_conflict_and_no_violation(seed):
     outcome, reason = run(Trial(seed, ["outlier"]))

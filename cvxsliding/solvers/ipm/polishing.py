@@ -70,11 +70,11 @@ class Polisher:
         return self._snapped(x, point.y + rest * direction.dy)
 
     def _refined(self) -> tuple[Array, Array]:
-        """Return the interior point, with its dual residual reduced to each column's rounding."""
+        """Return the interior point without its residuals, the dual one to a column's rounding."""
         path, point = self.path, self.path.point
         rounding = ROUNDING * self.form.dual_residual_scales(point.gradient, point.y) + TINY**0.25
         tolerances = rounding, path.tolerances(0.0)[1]
-        dx, dy = path.system.newton_step(-point.dual_residual, np.zeros(len(point.y)), tolerances)
+        dx, dy = path.system.newton_step(-point.dual_residual, -point.primal_residual, tolerances)
         return point.x + dx, point.y + dy
 
     def _active_set_step(self) -> tuple[Array, Array]:
