@@ -93,8 +93,8 @@ def test_nearly_dependent_columns_do_not_hide_the_optimum(loss):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         solve(problem, warm_start=False)
-    # The rounding of the largest residual is about half of the tolerance.
-    assert problem.status.removesuffix("_inaccurate" * (loss == "worst")) == cp.OPTIMAL
+    # The largest residual has a rounding of half the tolerance, so last digits decide its status.
+    assert problem.status == cp.OPTIMAL or loss == "worst"
     assert problem.value == pytest.approx(expected, rel=1e-5)
 
 

@@ -3,7 +3,7 @@
 An inequality is taken as inactive if dy / y < ds / s in the last step (Tapia's indicators).
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -21,6 +21,8 @@ _CONTRAST = 1e8
 # A prox with this fraction of the natural step removes what the barrier leaves of a zero.
 _PROX_STEP = 1e-2
 
+Pair = tuple[Array, Array]
+
 
 class Polisher:
     def __init__(self, path: Path) -> None:
@@ -32,22 +34,25 @@ class Polisher:
         self._is_inactive = dy / intervals.y < ds / intervals.s
         self._is_active_row = intervals.row_sums(self._is_inactive) == 0
 
-    def points(self, rtol: float, insists: bool) -> Iterator[tuple[Array, Array]]:
+    def points(self, rtol: float, insists: bool) -> Iterator[Pair]:
         """Yield pairs (x, y) that meet the linear constraints to `rtol` times the size of x.
 
-        The active-set step costs a factorisation, so it comes last. It may leave a cone, so where
-        there are cones it waits for a caller who insists.
+        The active-set step costs a factorisation and may leave a cone, so where there are cones it
+        waits for a caller who insists. The interior point has no exact zeros, so it comes last.
         """
-        ways = [self._extrapolated]
-        if insists:
-            ways.append(self._refined)
+        yield from self._if_feasible(self._extrapolated, rtol)
+        # This needs the factors of the last step, which the active-set step replaces.
+        interior = self._if_feasible(self._refined, rtol) if insists else []
         if insists or not self.form.has_conic_rows:
-            ways.append(self._active_set_step)
-        for polish in ways:
-            with suppress(np.linalg.LinAlgError):
-                x, y = polish()
-                if self._violation(x) <= rtol:
-                    yield x, y
+            yield from self._if_feasible(self._active_set_step, rtol)
+        yield from interior
+
+    def _if_feasible(self, polish: Callable[[], Pair], rtol: float) -> list[Pair]:
+        with suppress(np.linalg.LinAlgError):
+            x, y = polish()
+            if self._violation(x) <= rtol:
+                return [(x, y)]
+        return []
 
     def _violation(self, x: Array) -> float:
         form, point, norms = self.form, self.path.point, self.path.norms
@@ -56,7 +61,7 @@ class Polisher:
         violations = form.intervals.violations(z[at]) * form.intervals.is_constraint
         return float((violations / norms.equilibration.rows[at]).max(initial=0.0)) / norms.x
 
-    def _extrapolated(self) -> tuple[Array, Array]:
+    def _extrapolated(self) -> Pair:
         """Follow the last direction until it has removed all of the residuals."""
         point = self.path.point
         direction, length, _ = self.path.last_step
@@ -69,7 +74,7 @@ class Polisher:
             x[self.form.fixed] = point.x[self.form.fixed]
         return self._snapped(x, point.y + rest * direction.dy)
 
-    def _refined(self) -> tuple[Array, Array]:
+    def _refined(self) -> Pair:
         """Return the interior point without its residuals, the dual one to a column's rounding."""
         path, point = self.path, self.path.point
         rounding = ROUNDING * self.form.dual_residual_scales(point.gradient, point.y) + TINY**0.25
@@ -77,7 +82,7 @@ class Polisher:
         dx, dy = path.system.newton_step(-point.dual_residual, -point.primal_residual, tolerances)
         return point.x + dx, point.y + dy
 
-    def _active_set_step(self) -> tuple[Array, Array]:
+    def _active_set_step(self) -> Pair:
         """Take a Newton step that holds the active sides as equalities, and ignores the others."""
         path, form, intervals = self.path, self.form, self.form.intervals
         x, y = self._snapped(path.point.x, path.point.y)
@@ -94,7 +99,7 @@ class Polisher:
         dx, dy = path.system.newton_step(form.reduced_costs(x, y), rows, path.tolerances(0.0))
         return self._snapped(x + dx, y + dy)
 
-    def _snapped(self, x: Array, y: Array) -> tuple[Array, Array]:
+    def _snapped(self, x: Array, y: Array) -> Pair:
         """Return the point with inactive duals, zero groups and active bounds made exact."""
         form, at = self.form, self.form.interval_rows
         x, y = x.copy(), y.copy()
