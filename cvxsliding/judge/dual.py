@@ -39,6 +39,7 @@ class DualPoint:
         self._choose_at_kinks()
         if stacked.has_bounds:
             self._choose_at_bounds()
+        self.point = point.priced(self.y, self.w)
 
     def _choose_at_kinks(self) -> None:
         single = self.stacked.singles

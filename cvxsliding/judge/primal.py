@@ -32,6 +32,7 @@ class PrimalPoint:
                     self.gradients[rows] = function.subgradient(self.z[rows])
         program = stacked.program
         self.objective = float(program.constant + program.cost @ x + self.values.sum())
+        self._floor = floor
         self.above_floor = self.objective - floor
 
     @property
@@ -52,19 +53,36 @@ class PrimalPoint:
 
     @cached_property
     def largest_constant(self) -> float:
-        """L, in the units of x. A limit counts if zero breaks it, or x has reached it.
+        """L, in the units of x, where each limit that x has reached may be the one that binds."""
+        return self._largest_constant(True, True)
+
+    def priced(self, y: Array, w: Array) -> "PrimalPoint":
+        """Return the point with an L that leaves out the limits whose duals are zero.
+
+        Nothing pushes x to such a limit, so it cannot account for the size of x.
+        """
+        largest = self._largest_constant(y != 0, w != 0) if self.stacked.has_limits else np.inf
+        if np.abs(self.x).max() <= MOST_PRIMAL_GROWTH * largest:
+            return self
+        point = PrimalPoint(self.stacked, self.x, self._floor)
+        point.largest_constant = largest
+        return point
+
+    def _largest_constant(self, rows_bind: Array | bool, bounds_bind: Array | bool) -> float:
+        """A limit counts if zero breaks it, or if it binds and x has reached it.
 
         If none counts, the least limit stands in, and without any constant x has no cap.
         """
         stacked, program = self.stacked, self.stacked.program
         lengths = [stacked.constant_lengths]
-        counts = [~stacked.holds_at_zero | (np.abs(self.z) <= REACHED * np.abs(stacked.offset))]
+        is_reached = np.abs(self.z) <= REACHED * np.abs(stacked.offset)
+        counts = [~stacked.holds_at_zero | (is_reached & rows_bind)]
         if stacked.has_bounds:
             nearest_to_zero = clip(np.zeros(stacked.size), program.lower, program.upper)
             for bound in (program.lower, program.upper):
                 is_reached = np.abs(self.x - bound) <= REACHED * np.abs(self.x)
                 lengths.append(np.abs(bound))
-                counts.append(is_reached | (bound == nearest_to_zero))
+                counts.append((is_reached & bounds_bind) | (bound == nearest_to_zero))
         every = join(lengths)
         largest = every.max(initial=0.0, where=join(counts))
         return float(largest if largest > ZERO else every.min(initial=np.inf, where=every > ZERO))

@@ -112,6 +112,12 @@ class TestPrimal:
         problem = program([-1, 0], below([[1, 1], [0, -1]], [1e12, 1]))
         assert passes(problem, [1e12 + 2, -1], [1, 1])
 
+    def test_a_limit_without_a_price_excuses_no_violation(self):
+        rows = below([[1, 0, 0], [0, 0, -1], [1, -1, 0]], [1e12, 1, 1])
+        problem = program([0, 0, 1], rows)
+        assert passes(problem, [1, 0, -1], [0, 1, 0])
+        assert not passes(problem, [1e12, 1e12 - 1.5, -1], [0, 1, 0])
+
 
 class TestDual:
     def test_a_light_part_has_its_duals_beside_a_heavy_one(self):
