@@ -17,7 +17,7 @@ from cvxsliding.judge.dual_bound import DualBound, ImpliedBounds
 from cvxsliding.judge.near_null import dual_change
 from cvxsliding.judge.primal import PrimalPoint
 from cvxsliding.judge.tolerances import (
-    BACKWARD_ERROR,
+    FINEST,
     FLOOR,
     IGNORED,
     LEAST_WEIGHT,
@@ -169,7 +169,7 @@ def backward_errors(duals: DualPoint, implied: ImpliedBounds, tolerances: Tolera
 def rounding_error(duals: DualPoint, allowed: float) -> float:
     """4. (eps / 8) (|y s|_2 + |c x|_2 + |c0| + diag(P)'z^2) <= A, with the uncapped x.
 
-    And rounding may not decide whether a constraint holds: eps (|K||x|)_i <= max(|z_i|, 1e-9 s_i).
+    Nor may rounding decide if a constraint holds: eps (|K||x|)_i <= max(|z_i|, 1e-12 s_i).
     """
     point, stacked = duals.point, duals.stacked
     rounding = USUAL_ROUNDING * value_scale(duals, stacked.row_scale_bounds(point.x))
@@ -198,7 +198,7 @@ def constraint_rounding(point: PrimalPoint) -> float:
     if not stacked.is_constraint.any() or (point.magnitudes == np.abs(point.x)).all():
         return 0.0
     rounding = EPSILON * stacked.row_scales(point.x, stacked.is_constraint) * stacked.is_constraint
-    allowed = np.maximum(np.abs(point.z), BACKWARD_ERROR * point.constraint_scales)
+    allowed = np.maximum(np.abs(point.z), FINEST * point.constraint_scales)
     return float(_ratios(rounding, allowed).max())
 
 

@@ -112,6 +112,11 @@ class TestPrimal:
         problem = program([-1, 0], below([[1, 1], [0, -1]], [1e12, 1]))
         assert passes(problem, [1e12 + 2, -1], [1, 1])
 
+    def test_a_row_that_holds_by_less_than_its_rounding_is_not_met(self):
+        problem = program([0, 0, 1], below([[0, 0, -1], [1, -1, 0]], [1, 1]))
+        assert passes(problem, [1e3 + 1, 1e3, -1], [1, 0])
+        assert not passes(problem, [1e10 + 1, 1e10, -1], [1, 0])
+
     def test_a_limit_without_a_price_excuses_no_violation(self):
         rows = below([[1, 0, 0], [0, 0, -1], [1, -1, 0]], [1e12, 1, 1])
         problem = program([0, 0, 1], rows)
