@@ -62,7 +62,7 @@ class PrimalPoint:
         Nothing pushes x to such a limit, so it cannot account for the size of x.
         """
         largest = self._largest_constant(y != 0, w != 0) if self.stacked.has_limits else np.inf
-        if np.abs(self.x).max() <= MOST_PRIMAL_GROWTH * largest:
+        if np.abs(self.x).max() <= MOST_PRIMAL_GROWTH * largest or largest == self.largest_constant:
             return self
         point = PrimalPoint(self.stacked, self.x, self._floor)
         point.largest_constant = largest
