@@ -128,10 +128,9 @@ class Barrier(Method[Model]):
 
     def _polish(self, path: Path, interior: Candidate, rejections: int) -> Proposals:
         """Propose polished points, with looser tests the more steps the judge has rejected."""
-        polisher = Polisher(path)
+        polisher = Polisher(path, self.meter)
         has_proposed = False
         for x, y in polisher.points(_TOL_FRACTION * self.tol * 10**rejections, rejections > 0):
-            self.meter.newton_steps += polisher.factorisations
             has_proposed = True
             rejection = yield self._candidate(path, x, y)
             if rejection and rejection.kkt_error <= REDUCED.relaxation:

@@ -15,6 +15,7 @@ from cvxsliding.judge.tolerances import ROUNDING
 from cvxsliding.operators.explicit import Selection
 from cvxsliding.precision import ROUNDOFF
 from cvxsliding.solvers.ipm.path import Path
+from cvxsliding.solvers.meter import Meter
 
 # A polishing step multiplies the W of inactive sides by this, and divides that of active ones.
 _CONTRAST = 1e8
@@ -25,10 +26,10 @@ Pair = tuple[Array, Array]
 
 
 class Polisher:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, meter: Meter) -> None:
         self.path = path
         self.form = path.form
-        self.factorisations = 0
+        self._meter = meter
         intervals = self.form.intervals
         ds, dy = path.last_step.direction.cone_steps[self.form.cones.index(intervals)]
         self._is_inactive = dy / intervals.y < ds / intervals.s
@@ -89,7 +90,7 @@ class Polisher:
         blocks = [cone.update_scaling() for cone in form.cones]
         w = intervals.s / intervals.y * np.where(self._is_inactive, _CONTRAST, 1 / _CONTRAST)
         blocks[form.cones.index(intervals)] = intervals.kkt_block(w)
-        self.factorisations += 1
+        self._meter.newton_steps += 1
         natural = path.regularisation.natural_diagonals(path.point, path.norms)
         path.system.factorise(blocks, natural, path.regularisation.delta)
         slacks = join([cone.row_slacks() for cone in form.cones])
